@@ -1,0 +1,65 @@
+"""Everything that gets timed.
+
+A contender takes a task and its settings, does whatever is not to be timed, and returns a function that
+makes one run and gives an `Outcome`. Modules are imported on demand, so no run pays for another's libraries.
+"""
+
+import os
+from importlib import import_module
+from typing import Any, NamedTuple
+
+
+class Outcome(NamedTuple):
+    answer: Any  # a function that gives the answer, if fetching it is not to be timed; None if there is none
+    products: int | None = None
+    note: str = ""
+
+
+class Contender(NamedTuple):
+    location: str
+    choices: dict[str, list] = {}  # the candidates for each setting, with the default first
+
+    def load(self):
+        module, function = self.location.split(".")
+        return getattr(import_module(f"{__name__}.{module}"), function)
+
+    @property
+    def defaults(self):
+        return {name: candidates[0] for name, candidates in self.choices.items()}
+
+
+THREADS = {"threads": [1, os.cpu_count()]}
+BASIS = {"basis": [20, 10, 6, 40]}
+
+CONTENDERS = {
+    "solve": {
+        "ours": Contender("ours.solve"),
+        **{
+            f"ours-{str(choice).lower()}": Contender("ours.solve", {"preconditioner": [choice]})
+            for choice in (None, "jacobi", "amg", "direct")
+        },
+        "pymanopt": Contender(
+            "toolbox.solve",
+            THREADS | {"theta": [1.0, 0.5, 0.0], "max_inner": [None, 500], "radius": [1 / 8, 1]},
+        ),
+        "eigsh": Contender("specialists.lanczos", THREADS | BASIS),
+        "shift-invert": Contender("specialists.shift_invert", THREADS | BASIS),
+        "lobpcg": Contender(
+            "specialists.preconditioned", THREADS | {"multigrid": ["classical", "aggregation", "diagonal"]}
+        ),
+        "svds": Contender("specialists.singular", THREADS | {"solver": ["arpack", "propack"]}),
+        "newton-krylov": Contender(
+            "specialists.constrained",
+            THREADS | {"method": ["gmres", "lgmres", "bicgstab"], "inner": [20, 10, 5]},
+        ),
+    },
+    "product": {
+        "ours": Contender("ours.apply"),
+        "ours-matvec": Contender("ours.matvec"),
+        "pymanopt": Contender("toolbox.product", THREADS),
+        "numpy": Contender("products.by_hand", THREADS),
+        "jax": Contender("products.jitted", {"layout": ["padded", "bcsr", "bcoo"]}),
+    },
+    "restart": {"ours": Contender("startup.second_process"), "imports": Contender("startup.imports")},
+    "first": {"ours": Contender("startup.first_solve")},
+}

@@ -1,0 +1,94 @@
+"""Each problem as a user of this library would declare it."""
+
+from functools import cache
+
+import sympy as sp
+
+import riemann_symbolic as rs
+
+k, m, n, p = sp.symbols("k m n p")
+
+
+def symmetric(name, sparse=True):
+    return rs.Parameter(name, (n, n), sparse=sparse, symmetric=True)
+
+
+def weights():
+    return rs.diag(rs.Parameter("w", (p, 1)))
+
+
+@cache
+def rayleigh(sparse=True):
+    x = rs.Variable("x", rs.Sphere(n))
+    return rs.Problem(cost=x.T * symmetric("A", sparse) * x, name="rayleigh")
+
+
+@cache
+def brockett():
+    X = rs.Variable("X", rs.Stiefel(n, p))
+    return rs.Problem(cost=sp.Trace(X.T * symmetric("A") * X * weights()), name="brockett")
+
+
+@cache
+def subspace():
+    X = rs.Variable("X", rs.Grassmann(n, p))
+    return rs.Problem(cost=sp.Trace(X.T * symmetric("A") * X), name="subspace")
+
+
+@cache
+def truncated_svd(sparse=True):
+    P, Q = rs.Variable("P", rs.Stiefel(m, p)), rs.Variable("Q", rs.Stiefel(n, p))
+    A = rs.Parameter("A", (m, n), sparse=sparse)
+    return rs.Problem(cost=-sp.Trace(P.T * A * Q * weights()), name="truncated_svd")
+
+
+@cache
+def gross_pitaevskii():
+    x, beta = rs.Variable("x", rs.Sphere(n)), sp.Symbol("beta")
+    cost = rs.inner(x, symmetric("H") * x) / 2 + beta * rs.sum(sp.HadamardPower(x, 4)) / 4
+    return rs.Problem(cost=cost, name="gross_pitaevskii")
+
+
+@cache
+def max_cut():
+    Y = rs.Variable("Y", rs.Oblique(n, p))
+    return rs.Problem(cost=-sp.Trace(Y.T * symmetric("L") * Y) / 4, name="max_cut")
+
+
+@cache
+def f1():
+    P = rs.Variable("P", rs.SPD(n))
+    return rs.Problem(cost=rs.logdet(P) + sp.Trace(P**-1), name="f1")
+
+
+@cache
+def f2():
+    P = rs.Variable("P", rs.SPD(n))
+    return rs.Problem(cost=rs.logdet(P) - sp.Trace(P), name="f2")
+
+
+@cache
+def karcher():
+    P, C, i = rs.Variable("P", rs.SPD(n)), rs.Parameter("C", (k, n, n), symmetric=True), sp.Symbol("i")
+    whiten = C[i] ** -sp.S.Half
+    return rs.Problem(cost=sp.Sum(rs.norm(rs.logm(whiten * P * whiten)) ** 2, (i, 0, k - 1)), name="karcher")
+
+
+@cache
+def perron():
+    x = rs.Variable("x", rs.Sphere(n))
+    return rs.Problem(field=rs.Parameter("A", (n, n), sparse=True) * x, name="perron")
+
+
+@cache
+def nonconservative():
+    x = rs.Variable("x", rs.Sphere(n))
+    field = rs.Parameter("Q", (n, n)) * (x - rs.Parameter("zero", (n, 1)))
+    return rs.Problem(field=field, name="nonconservative")
+
+
+@cache
+def completion():
+    U, V = rs.Variable("U", rs.Euclidean(m, p)), rs.Variable("V", rs.Euclidean(n, p))
+    Mask, M = (rs.Parameter(name, (m, n), sparse=True) for name in ("Mask", "M"))
+    return rs.Problem(cost=rs.norm(sp.HadamardProduct(Mask, U * V.T) - M) ** 2, name="completion")

@@ -1,0 +1,1 @@
+"""Experiments from Bortoloti, Fernandes and Ferreira, "On the globalization of Riemannian Newton method"."""
