@@ -1,0 +1,1 @@
+"""A matrix IR, and the stages that turn it into Numba source. `program.py` is the driver."""

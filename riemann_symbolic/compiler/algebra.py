@@ -1,0 +1,521 @@
+"""Constructors of the IR. Each checks shapes and returns a canonical, simplified node.
+
+Transposes and conjugates are pushed down to the leaves and sums are sorted, so a matrix is provably
+symmetric exactly when `transpose(a) == a`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from ..errors import ExpressionError
+from .ir import SCALAR, Dim, Node, Phase, Shape, describe
+
+Number = float | complex
+Term = tuple[Number, Node]
+
+
+def _number(value: Number) -> Number:
+    value = complex(value)
+    return value + 0.0 if value.imag else value.real + 0.0
+
+
+# Leaves
+
+
+def symbol(
+    name: str,
+    shape: Shape,
+    phase: Phase = Phase.DATA,
+    flags: Iterable[str] = (),
+    stack: Dim | None = None,
+    is_complex: bool = False,
+) -> Node:
+    return Node("input", (), shape, (name, int(phase), tuple(sorted(flags)), stack), is_complex)
+
+
+ONE = Node("one", (), SCALAR)
+
+
+def zero(shape: Shape) -> Node:
+    return Node("zero", (), shape)
+
+
+def constant(value: Number) -> Node:
+    return scale(value, ONE)
+
+
+def ones(shape: Shape) -> Node:
+    return broadcast(ONE, shape)
+
+
+def identity(dim: Dim) -> Node:
+    return ONE if dim == 1 else Node("identity", (), (dim, dim))
+
+
+def size(dim: Dim) -> Node:
+    return constant(dim) if isinstance(dim, int) else Node("size", (), SCALAR, dim)
+
+
+def counting(dim: Dim) -> Node:
+    """The column 0, 1, 2, …"""
+    return Node("counting", (), (dim, 1))
+
+
+def literal(rows: Sequence[Sequence[float]]) -> Node:
+    entries = tuple(tuple(float(v) for v in row) for row in rows)
+    shape = (len(entries), len(entries[0]))
+    return constant(entries[0][0]) if shape == SCALAR else Node("literal", (), shape, entries)
+
+
+def window(count: Dim, total: Dim, start: int, from_end: bool = False) -> Node:
+    """The matrix that picks `count` consecutive rows from row `start` (plus `total`, if `from_end`)."""
+    if count == total and start == 0 and not from_end:
+        return identity(total)
+    return Node("window", (), (count, total), (start, from_end))
+
+
+# Sums and elementwise operations
+
+
+def terms_of(node: Node) -> list[Term]:
+    if node.op == "add":
+        return list(zip(node.attr, node.args, strict=True))
+    return [] if node.op == "zero" else [(1.0, node)]
+
+
+def raw_sum(terms: Iterable[Term], shape: Shape) -> Node:
+    """A sorted sum that leaves nested sums as they are."""
+    kept = sorted(((_number(c), t) for c, t in terms if c != 0), key=lambda term: term[1])
+    if not kept:
+        return zero(shape)
+    if len(kept) == 1 and kept[0][0] == 1:
+        return kept[0][1]
+    is_complex = any(isinstance(c, complex) or t.is_complex for c, t in kept)
+    return Node("add", [t for _, t in kept], shape, tuple(c for c, _ in kept), is_complex)
+
+
+def combine(terms: Iterable[Term], shape: Shape) -> Node:
+    """The linear combination Σ c·t."""
+    merged: dict[Node, Number] = {}
+    for outer, node in terms:
+        if node.shape != shape:
+            raise ExpressionError(f"cannot add a {describe(node.shape)} term to a {describe(shape)} one")
+        for inner_coefficient, term in terms_of(node):
+            merged[term] = merged.get(term, 0.0) + outer * inner_coefficient
+    return raw_sum(((c, t) for t, c in merged.items()), shape)
+
+
+def add(*nodes: Node) -> Node:
+    return combine(((1.0, node) for node in nodes), nodes[0].shape)
+
+
+def sub(a: Node, b: Node) -> Node:
+    return combine([(1.0, a), (-1.0, b)], a.shape)
+
+
+def scale(coefficient: Number, node: Node) -> Node:
+    return combine([(coefficient, node)], node.shape)
+
+
+def peel(node: Node) -> Term:
+    """Split off a numeric factor."""
+    return (node.attr[0], node.args[0]) if node.op == "add" and len(node.args) == 1 else (1.0, node)
+
+
+def joint_shape(nodes: Sequence[Node]) -> Shape:
+    rows, cols = ({node.shape[axis] for node in nodes} - {1} for axis in (0, 1))
+    if len(rows) > 1 or len(cols) > 1:
+        shapes = " and ".join(sorted({describe(node.shape) for node in nodes}))
+        raise ExpressionError(f"cannot multiply {shapes} entry by entry")
+    return (rows.pop() if rows else 1, cols.pop() if cols else 1)
+
+
+def raw_product(factors: Sequence[Node]) -> Node:
+    if len(factors) < 2:
+        return factors[0] if factors else ONE
+    return Node("mul", sorted(factors), joint_shape(factors))
+
+
+def mul(*nodes: Node) -> Node:
+    """The entrywise product; scalars, columns and rows are broadcast."""
+    shape = joint_shape(nodes)
+    coefficient: Number = 1.0
+    factors, pending = [], list(nodes)
+    while pending:
+        number, node = peel(pending.pop())
+        coefficient *= number
+        if node.op == "zero":
+            return zero(shape)
+        if node.op in ("mul", "broadcast"):
+            pending.extend(node.args)
+        elif node.op != "one":
+            factors.append(node)
+    return scale(coefficient, broadcast(raw_product(factors), shape))
+
+
+def broadcast(node: Node, shape: Shape) -> Node:
+    if node.shape == shape:
+        return node
+    if node.op == "zero":
+        return zero(shape)
+    coefficient, node = peel(node)
+    return scale(coefficient, Node("broadcast", node.args if node.op == "broadcast" else [node], shape))
+
+
+def power(node: Node, exponent: float) -> Node:
+    """The entrywise power."""
+    exponent = float(exponent)
+    if exponent == 0 or node.op == "one":
+        return ones(node.shape)
+    if exponent == 1 or (node.op == "zero" and exponent > 0):
+        return node
+    if node.op == "power" and (exponent.is_integer() or not (node.attr.is_integer() or node.is_complex)):
+        return power(node.args[0], node.attr * exponent)
+    if node.op == "map" and node.attr == "abs" and exponent % 2 == 0:
+        return power(node.args[0], exponent)
+    return Node("power", [node], node.shape, exponent)
+
+
+def apply(function: str, node: Node) -> Node:
+    """An elementary function of each entry, by its NumPy name."""
+    if node.is_complex and function == "abs":
+        return power(real(mul(conj(node), node)), 0.5)
+    if node.is_complex and function in ("sign", "erf"):
+        raise ExpressionError(f"{function} takes real arguments only; apply it to sp.re(...) or sp.Abs(...)")
+    return Node("map", [node], node.shape, function)
+
+
+def real(node: Node) -> Node:
+    if not node.is_complex:
+        return node
+    coefficient, core = peel(node)
+    if not core.is_complex:
+        return scale(coefficient.real, core)
+    if core.op == "mul" and (outside := [a for a in core.args if not a.is_complex]):
+        # Real factors, masks and diagonals among them, stay visible to the other rules.
+        return mul(*outside, real(scale(coefficient, mul(*(a for a in core.args if a.is_complex)))))
+    return Node("real", [min(node, conj(node))], node.shape, is_complex=False)
+
+
+def conj(node: Node) -> Node:
+    if not node.is_complex:
+        return node
+    if "conj" not in node.memo:
+        if node.op == "conj":
+            result = node.args[0]
+        elif node.op == "add":
+            result = combine(((c.conjugate(), conj(t)) for c, t in terms_of(node)), node.shape)
+        elif node.op == "input" or (node.op == "transpose" and node.args[0].op == "input"):
+            result = Node("conj", [node], node.shape)
+        else:
+            result = rebuild(node, [conj(a) for a in node.args])
+        node.memo["conj"] = result
+    return node.memo["conj"]
+
+
+# Transposes, products and reductions
+
+
+def transpose(node: Node) -> Node:
+    if "transpose" not in node.memo:
+        node.memo["transpose"] = node if node.is_scalar else _transposed(node)
+    return node.memo["transpose"]
+
+
+def _transposed(node: Node) -> Node:
+    op, shape = node.op, (node.cols, node.rows)
+    if op in ("identity", "diag") or node.declared("symmetric"):
+        return node
+    if node.declared("hermitian"):
+        return conj(node)
+    if op == "transpose":
+        return node.args[0]
+    if op == "zero":
+        return zero(shape)
+    if op in ("input", "literal", "window", "counting", "diagonal"):
+        return Node("transpose", [node], shape)
+    flipped = [transpose(a) for a in node.args]
+    if op == "add":
+        return combine(zip(node.attr, flipped, strict=True), shape)
+    if op == "matmul":
+        return matmul(*reversed(flipped))
+    if op == "broadcast":
+        return broadcast(flipped[0], shape)
+    if op == "sum":
+        return reduce_to(flipped[0], shape)
+    return rebuild(node, flipped)
+
+
+def adjoint(node: Node) -> Node:
+    return conj(transpose(node))
+
+
+def sym(node: Node) -> Node:
+    """The Hermitian part."""
+    require_square(node, "sym")
+    return scale(0.5, add(node, adjoint(node)))
+
+
+def skew(node: Node) -> Node:
+    return scale(0.5, sub(node, adjoint(node)))
+
+
+def require_square(node: Node, what: str) -> None:
+    if node.rows != node.cols:
+        raise ExpressionError(f"{what} needs a square matrix, not {describe(node.shape)}")
+
+
+def split_scalars(node: Node) -> tuple[Node, Node]:
+    """(s, m) with node = s·m for a scalar s."""
+    coefficient, node = peel(node)
+    if node.is_scalar:
+        return scale(coefficient, node), ONE
+    scalars = [a for a in node.args if a.is_scalar] if node.op == "mul" else []
+    if scalars:
+        node = raw_product([a for a in node.args if not a.is_scalar])
+    return scale(coefficient, raw_product(scalars)), node
+
+
+def matmul(*nodes: Node) -> Node:
+    """A chain of matrix products; the order of evaluation is chosen when it is lowered."""
+    for left, right in zip(nodes, nodes[1:], strict=False):
+        if left.cols != right.rows:
+            raise ExpressionError(f"cannot multiply {describe(left.shape)} by {describe(right.shape)}")
+    shape = (nodes[0].rows, nodes[-1].cols)
+    scalars: list[Node] = []
+    chain: list[Node] = []
+    pending = list(reversed(nodes))
+    while pending:
+        if pending[-1].op == "zero":
+            return zero(shape)
+        scalar, factor = split_scalars(pending.pop())
+        scalars.append(scalar)
+        if factor.op == "matmul":
+            pending.extend(reversed(factor.args))
+        elif chain and (merged := _merge(chain[-1], factor)) is not None:
+            chain.pop()
+            pending.append(merged)
+        elif factor.op not in ("identity", "one"):
+            chain.append(factor)
+            first = next((k for k, f in enumerate(chain) if f.rows == 1), None)
+            if factor.cols == 1 and first is not None:
+                scalars.append(_scalar_chain(chain[first:]))
+                del chain[first:]
+    core = Node("matmul", chain, shape) if len(chain) > 1 else chain[0] if chain else identity(shape[0])
+    return mul(core, *scalars)
+
+
+def _scalar_chain(chain: list[Node]) -> Node:
+    mirrored = [transpose(factor) for factor in reversed(chain)]
+    return min(Node("matmul", chain, SCALAR), Node("matmul", mirrored, SCALAR))
+
+
+def _powers_in(node: Node) -> tuple[Node, list[tuple[Number, float]]] | None:
+    """(P, [(c, e)]) if node is Σ c·Pᵉ for a positive definite P."""
+    bases, powers = set(), []
+    for coefficient, term in terms_of(node):
+        if term.op == "identity":
+            powers.append((coefficient, 0.0))
+            continue
+        is_power = term.op == "function" and term.attr[0] == "power"
+        base, exponent = (term.args[0], term.attr[1]) if is_power else (term, 1.0)
+        if not base.declared("definite"):
+            return None
+        bases.add(base)
+        powers.append((coefficient, exponent))
+    return (bases.pop(), powers) if len(bases) == 1 else None
+
+
+def _merge(left: Node, right: Node) -> Node | None:
+    """Multiply out powers of one matrix, so that P(P⁻¹ − P⁻²)P cancels before it is rounded."""
+    for a, b in ((left, right), (right, left)):
+        if is_inverse(a) and a.args[0] == b:
+            return identity(left.rows)
+    first, second = _powers_in(left), _powers_in(right)
+    if first is None or second is None or first[0] != second[0]:
+        return None
+    products = [(c * d, matrix_power(first[0], e + f)) for c, e in first[1] for d, f in second[1]]
+    return combine(products, left.shape)
+
+
+def reduce_to(node: Node, shape: Shape) -> Node:
+    """Sum over the axes in which `shape` is 1."""
+    if node.shape == shape:
+        return node
+    if node.op == "zero":
+        return zero(shape)
+    scalar, core = split_scalars(node)
+    if shape == SCALAR:
+        core = min(core, transpose(core))
+    return mul(scalar, Node("sum", [core], shape))
+
+
+def total(node: Node) -> Node:
+    return reduce_to(node, SCALAR)
+
+
+def inner(a: Node, b: Node) -> Node:
+    """Re tr(aᴴb)."""
+    if a.shape != b.shape:
+        raise ExpressionError(f"inner needs equal shapes, not {describe(a.shape)} and {describe(b.shape)}")
+    return real(matmul(adjoint(a), b) if a.cols == 1 else total(mul(conj(a), b)))
+
+
+def trace(node: Node) -> Node:
+    require_square(node, "Trace")
+    if node.op in ("add", "zero") and not node.is_scalar:
+        return combine(((c, trace(t)) for c, t in terms_of(node)), SCALAR)
+    scalar, core = split_scalars(node)
+    if core.op in ("one", "identity"):
+        return mul(scalar, size(core.rows))
+    return mul(scalar, Node("trace", [min(core, transpose(core))], SCALAR))
+
+
+def diag(column: Node) -> Node:
+    """The diagonal matrix of a column."""
+    if column.is_scalar or column.op == "zero":
+        return broadcast(column, (column.rows, column.rows))
+    scalar, core = split_scalars(column)
+    if core.op == "broadcast":
+        return mul(scalar, core.args[0], identity(core.rows))
+    return mul(scalar, Node("diag", [core], (core.rows, core.rows)))
+
+
+def diagonal(node: Node) -> Node:
+    """The diagonal of a square matrix, as a column."""
+    require_square(node, "a diagonal")
+    shape = (node.rows, 1)
+    if node.op in ("add", "zero") and not node.is_scalar:
+        return combine(((c, diagonal(t)) for c, t in terms_of(node)), shape)
+    scalar, core = split_scalars(node)
+    if core.op in ("one", "identity", "diag"):
+        return mul(scalar, core.args[0] if core.op == "diag" else ones(shape))
+    return mul(scalar, Node("diagonal", [min(core, transpose(core))], shape))
+
+
+def unstack(column: Node) -> Node:
+    """The entries of a column as a stack of scalars."""
+    return Node("unstack", [column], SCALAR)
+
+
+def stack_sum(node: Node, count: Dim) -> Node:
+    if node.stack is None:
+        return mul(size(count), node)
+    coefficient, core = peel(node)
+    return scale(coefficient, Node("stack_sum", [core], node.shape, count))
+
+
+# Matrix functions. One is named ("power", exponent), ("log", 0.0) or ("exp", 0.0).
+
+Function = tuple[str, float]
+INVERSE: Function = ("power", -1.0)
+
+
+def is_inverse(node: Node) -> bool:
+    return node.op == "function" and node.attr == INVERSE
+
+
+def matrix_power(node: Node, exponent: float) -> Node:
+    require_square(node, "a matrix power")
+    exponent = float(exponent)
+    if node.is_scalar:
+        return power(node, exponent)
+    if exponent == 0 or node.op == "identity":
+        return identity(node.rows)
+    if exponent == 1:
+        return node
+    if node.op == "function" and node.attr[0] == "power":
+        if node.args[0].declared("definite") or (is_inverse(node) and exponent.is_integer()):
+            return matrix_power(node.args[0], node.attr[1] * exponent)
+    if node.op == "diag":
+        return diag(power(node.args[0], exponent))
+    if exponent.is_integer() and not node.declared("definite"):
+        scalar, core = split_scalars(node)
+        if scalar != ONE:
+            return mul(power(scalar, exponent), matrix_power(core, exponent))
+        if exponent != -1:
+            return matmul(*[node if exponent > 0 else matrix_power(node, -1)] * int(abs(exponent)))
+    return Node("function", [node], node.shape, ("power", exponent))
+
+
+def matrix_function(function: Function, node: Node) -> Node:
+    if function[0] == "power":
+        return matrix_power(node, function[1])
+    require_square(node, f"{function[0]}m")
+    if node.is_scalar or node.op == "diag":
+        return diag(apply(function[0], diagonal(node)))
+    return Node("function", [node], node.shape, function)
+
+
+def is_function_of(node: Node, matrix: Node) -> bool:
+    if node == matrix or node.op == "identity":
+        return True
+    if node.op == "mul":
+        core = split_scalars(node)[1]
+        return core != node and is_function_of(core, matrix)
+    return node.op in ("add", "matmul", "function") and all(is_function_of(a, matrix) for a in node.args)
+
+
+def frechet(function: Function, matrix: Node, *directions: Node) -> Node:
+    """The first or second derivative of a matrix function, in one direction or two."""
+    if any(d.op == "zero" for d in directions):
+        return zero(matrix.shape)
+    if len(directions) == 1 and is_function_of(directions[0], matrix):
+        name, exponent = function
+        if name == "power":
+            slope = scale(exponent, matrix_power(matrix, exponent - 1))
+        else:
+            slope = matrix_function(INVERSE if name == "log" else function, matrix)
+        return matmul(slope, directions[0])
+    return Node("frechet", [matrix, *sorted(directions)], matrix.shape, function)
+
+
+def log_abs_det(node: Node) -> Node:
+    require_square(node, "a determinant")
+    if node.is_scalar or node.op in ("diag", "identity"):
+        return total(apply("log", apply("abs", diagonal(node))))
+    return Node("log_abs_det", [node], SCALAR, is_complex=False)
+
+
+def det_sign(node: Node) -> Node:
+    """det/|det|."""
+    require_square(node, "a determinant")
+    return ONE if node.declared("definite") else Node("det_sign", [node], SCALAR)
+
+
+def lyapunov(matrix: Node, right_side: Node) -> Node:
+    """S with GS + SG = C, for a Hermitian positive definite G."""
+    if matrix.is_scalar or right_side.op == "zero":
+        return scale(0.5, mul(power(matrix, -1), right_side))
+    return Node("lyapunov", [matrix, right_side], matrix.shape)
+
+
+_REBUILD: dict[str, Any] = {
+    "add": lambda node, *args: combine(zip(node.attr, args, strict=True), node.shape),
+    "mul": lambda node, *args: mul(*args),
+    "broadcast": lambda node, a: broadcast(a, node.shape),
+    "power": lambda node, a: power(a, node.attr),
+    "map": lambda node, a: apply(node.attr, a),
+    "real": lambda node, a: real(a),
+    "conj": lambda node, a: conj(a),
+    "transpose": lambda node, a: transpose(a),
+    "matmul": lambda node, *args: matmul(*args),
+    "sum": lambda node, a: reduce_to(a, node.shape),
+    "trace": lambda node, a: trace(a),
+    "diag": lambda node, a: diag(a),
+    "diagonal": lambda node, a: diagonal(a),
+    "unstack": lambda node, a: unstack(a),
+    "stack_sum": lambda node, a: stack_sum(a, node.attr),
+    "function": lambda node, a: matrix_function(node.attr, a),
+    "frechet": lambda node, *args: frechet(node.attr, *args),
+    "log_abs_det": lambda node, a: log_abs_det(a),
+    "det_sign": lambda node, a: det_sign(a),
+    "lyapunov": lambda node, *args: lyapunov(*args),
+}
+
+
+def rebuild(node: Node, args: Sequence[Node]) -> Node:
+    """The same operation on new arguments, checked and simplified."""
+    return _REBUILD[node.op](node, *args) if args else node

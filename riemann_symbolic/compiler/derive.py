@@ -1,0 +1,135 @@
+"""From a cost or a field, and the geometry of each variable, to every operator the solvers use."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+from . import algebra as al
+from .costs import Scales
+from .differentiate import direction_of, forward, gradient, substitute, transpose_linear
+from .ir import Node
+from .structure import Structure, analyse, multiplied_out
+
+
+class Geometry(Protocol):
+    """What the compiler asks of a manifold. Coordinates make the metric the Frobenius inner product."""
+
+    has_ambient_metric: bool
+
+    def projection(self, x: Node, u: Node) -> Node: ...
+
+    def raise_index(self, x: Node, euclidean_gradient: Node) -> Node: ...
+
+    def curvature_term(self, x: Node, v: Node, field: Node) -> Node: ...
+
+    def to_coordinates(self, x: Node, v: Node) -> Node: ...
+
+    def from_coordinates(self, x: Node, w: Node) -> Node: ...
+
+
+@dataclass
+class Derivation:
+    """With F the ambient field and P the projection: X = P(F), and ∇X·v = P(DF·v + curvature term)."""
+
+    variables: Sequence[Node]
+    geometries: Sequence[Geometry]
+    cost: Node | None
+    given_field: Sequence[Node] | None
+    scales: Scales
+
+    @cached_property
+    def directions(self) -> list[Node]:
+        """Coordinates of a tangent vector."""
+        return [direction_of(x, "tangent") for x in self.variables]
+
+    @cached_property
+    def vectors(self) -> list[Node]:
+        """Coordinates that need not be tangent, or symmetric."""
+        return [
+            al.symbol(v.name, v.shape, v.attr[1], ["ambient"], is_complex=v.is_complex)
+            for v in self.directions
+        ]
+
+    def _each(self, method: str, *arguments: Sequence[Node]) -> list[Node]:
+        rows = zip(self.geometries, self.variables, *arguments, strict=True)
+        return [getattr(geometry, method)(*rest) for geometry, *rest in rows]
+
+    def project(self, vectors: Sequence[Node]) -> list[Node]:
+        return self._each("projection", vectors)
+
+    def to_coordinates(self, tangents: Sequence[Node]) -> list[Node]:
+        return self._each("to_coordinates", tangents)
+
+    def from_coordinates(self, coordinates: Sequence[Node]) -> list[Node]:
+        return self._each("from_coordinates", coordinates)
+
+    @cached_property
+    def ambient_field(self) -> list[Node]:
+        if self.cost is None:
+            return list(self.given_field or ())
+        return self._each("raise_index", gradient(al.real(self.cost), self.variables))
+
+    @cached_property
+    def field(self) -> list[Node]:
+        """X, in coordinates."""
+        return self.to_coordinates(self.project(self.ambient_field))
+
+    @cached_property
+    def _parts(self) -> list[tuple[Node, Node]]:
+        tangents = self.from_coordinates(self.directions)
+        own = forward(self.ambient_field, dict(zip(self.variables, tangents, strict=True)))
+        curvature = self._each("curvature_term", tangents, self.ambient_field)
+        return list(zip(self.to_coordinates(own), self.to_coordinates(curvature), strict=True))
+
+    @cached_property
+    def unprojected(self) -> list[Node]:
+        return self._folded([al.add(*pair) for pair in self._parts])
+
+    def _folded(self, nodes: Sequence[Node]) -> list[Node]:
+        """Changes of coordinates cancel against the field's own factors only once multiplied out."""
+        return [
+            node if geometry.has_ambient_metric else multiplied_out(node, self.scales)
+            for geometry, node in zip(self.geometries, nodes, strict=True)
+        ]
+
+    @cached_property
+    def product(self) -> list[Node]:
+        """∇X·v for a tangent v."""
+        return self.project(self.unprojected)
+
+    @cached_property
+    def adjoint(self) -> list[Node]:
+        """∇X*·v for a tangent v."""
+        if self.cost is not None:
+            return self.product
+        return self.project(
+            self._folded(transpose_linear(self.unprojected, self.directions, self.directions))
+        )
+
+    @property
+    def is_self_adjoint(self) -> bool:
+        return self.adjoint == self.product
+
+    def extended(self, operator: Sequence[Node]) -> list[Node]:
+        """An operator on tangents, extended by zero to all vectors."""
+        return substitute(operator, dict(zip(self.directions, self.project(self.vectors), strict=True)))
+
+    @cached_property
+    def structure(self) -> Structure:
+        parts = [
+            pair if geometry.has_ambient_metric else (geometry.projection(x, whole), al.zero(x.shape))
+            for geometry, x, pair, whole in zip(
+                self.geometries, self.variables, self._parts, self.unprojected, strict=True
+            )
+        ]
+        return analyse(parts, self.directions, self.scales)
+
+    @cached_property
+    def ambient_derivative(self) -> list[Node]:
+        """∇X·v before projection, with v and the result as ambient matrices: the form people write."""
+        own = forward(self.ambient_field, dict(zip(self.variables, self.directions, strict=True)))
+        curvature = self._each("curvature_term", self.directions, self.ambient_field)
+        return self._folded([al.add(*pair) for pair in zip(own, curvature, strict=True)])

@@ -1,0 +1,170 @@
+"""Forward derivative rules, and transposition of the linear maps they give.
+
+There is no table of reverse rules: a gradient or an adjoint is a transposed forward derivative.
+Adjoints are taken in the real inner product Re tr(aᴴb), so complex expressions need not be holomorphic.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+from ..errors import ExpressionError
+from . import algebra as al
+from .ir import Node, Phase, postorder
+
+
+def _one_plus(sign: float, a: Node) -> Node:
+    return al.combine([(1.0, al.ones(a.shape)), (sign, al.power(a, 2))], a.shape)
+
+
+# The slope of each elementary function, from its argument a and its value f.
+SLOPES: dict[str, Callable[[Node, Node], Node]] = {
+    "exp": lambda a, f: f,
+    "log": lambda a, f: al.power(a, -1),
+    "sin": lambda a, f: al.apply("cos", a),
+    "cos": lambda a, f: al.scale(-1, al.apply("sin", a)),
+    "tan": lambda a, f: _one_plus(1, f),
+    "sinh": lambda a, f: al.apply("cosh", a),
+    "cosh": lambda a, f: al.apply("sinh", a),
+    "tanh": lambda a, f: _one_plus(-1, f),
+    "arcsin": lambda a, f: al.power(_one_plus(-1, a), -0.5),
+    "arccos": lambda a, f: al.scale(-1, al.power(_one_plus(-1, a), -0.5)),
+    "arctan": lambda a, f: al.power(_one_plus(1, a), -1),
+    "arcsinh": lambda a, f: al.power(_one_plus(1, a), -0.5),
+    "arccosh": lambda a, f: al.power(al.apply("sinh", f), -1),
+    "arctanh": lambda a, f: al.power(_one_plus(-1, a), -1),
+    "erf": lambda a, f: al.scale(2 / math.sqrt(math.pi), al.apply("exp", al.scale(-1, al.power(a, 2)))),
+    "abs": lambda a, f: al.apply("sign", a),
+    "sign": lambda a, f: al.zero(a.shape),
+}
+
+_LINEAR = frozenset(
+    {"add", "broadcast", "real", "conj", "transpose", "sum", "trace", "diag", "diagonal", "stack_sum"}
+)
+
+
+def substitute(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
+    new = dict(replacements)
+    for node in postorder(roots):
+        if node not in new and any(a in new for a in node.args):
+            new[node] = al.rebuild(node, [new.get(a, a) for a in node.args])
+    return [new.get(root, root) for root in roots]
+
+
+def forward(roots: Sequence[Node], directions: Mapping[Node, Node]) -> list[Node]:
+    """The derivative of each root when each key of `directions` moves along its value."""
+    tangents = dict(directions)
+    for node in postorder(roots):
+        if node not in tangents and any(a in tangents for a in node.args):
+            tangents[node] = _tangent(node, [tangents.get(a, al.zero(a.shape)) for a in node.args])
+    return [tangents.get(root, al.zero(root.shape)) for root in roots]
+
+
+def _one_at_a_time(node: Node, tangents: list[Node], first: int = 0) -> list[Node]:
+    """The product rule, for a node that is linear in each argument from `first` on."""
+    return [
+        al.rebuild(node, [*node.args[:k], tangent, *node.args[k + 1 :]])
+        for k, tangent in enumerate(tangents)
+        if k >= first and tangent.op != "zero"
+    ]
+
+
+def _tangent(node: Node, tangents: list[Node]) -> Node:
+    op, a, da = node.op, node.args[0], tangents[0]
+    if op in _LINEAR:
+        return al.rebuild(node, tangents)
+    if op in ("mul", "matmul"):
+        return al.add(al.zero(node.shape), *_one_at_a_time(node, tangents))
+    if op == "map":
+        return al.mul(SLOPES[node.attr](a, node), da)
+    if op == "power":
+        return al.scale(node.attr, al.mul(al.power(a, node.attr - 1), da))
+    if op == "function":
+        return _function_tangent(node.attr, a, da)
+    if op == "frechet" and len(node.args) == 2:
+        return al.add(al.frechet(node.attr, a, node.args[1], da), *_one_at_a_time(node, tangents, first=1))
+    if op in ("log_abs_det", "det_sign"):
+        change = al.trace(al.matmul(al.matrix_power(a, -1), da))
+        return al.real(change) if op == "log_abs_det" else al.mul(node, al.sub(change, al.real(change)))
+    if op == "lyapunov":
+        return al.lyapunov(a, al.sub(tangents[1], al.add(al.matmul(da, node), al.matmul(node, da))))
+    raise ExpressionError(f"there is no derivative rule for the operation {op!r}")
+
+
+def _function_tangent(function: al.Function, a: Node, da: Node) -> Node:
+    name, exponent = function
+    if name != "power" or not exponent.is_integer():
+        return al.frechet(function, a, da)
+    # Whole powers stay products, which the Sylvester analysis can read.
+    e = int(exponent)
+    lefts = range(e) if e > 0 else range(e, 0)
+    terms = [al.matmul(al.matrix_power(a, k), da, al.matrix_power(a, e - 1 - k)) for k in lefts]
+    return al.scale(math.copysign(1, e), al.add(*terms))
+
+
+def transpose_linear(
+    outputs: Sequence[Node], cotangents: Sequence[Node], inputs: Sequence[Node]
+) -> list[Node]:
+    """Apply the adjoint of the linear map inputs → outputs to `cotangents`."""
+    received: dict[Node, list[Node]] = defaultdict(list)
+    for output, cotangent in zip(outputs, cotangents, strict=True):
+        received[output].append(cotangent)
+    totals = {}
+    for node in reversed(postorder(outputs)):
+        if node.phase != Phase.DIRECTION:
+            continue
+        cotangent = al.add(al.zero(node.shape), *received[node])
+        totals[node] = cotangent = cotangent if node.is_complex else al.real(cotangent)
+        for arg, share in _pull_back(node, cotangent):
+            leaves_stack = node.stack is not None and arg.stack is None
+            received[arg].append(al.stack_sum(share, node.stack or 1) if leaves_stack else share)
+    return [totals.get(node, al.zero(node.shape)) for node in inputs]
+
+
+def _pull_back(node: Node, c: Node) -> Iterator[tuple[Node, Node]]:
+    for k, arg in enumerate(node.args):
+        if arg.phase == Phase.DIRECTION:
+            yield arg, _share(node, k, c)
+
+
+def _share(node: Node, k: int, c: Node) -> Node:
+    op, arg, before, after = node.op, node.args[k], node.args[:k], node.args[k + 1 :]
+    if op == "add":
+        return al.scale(node.attr[k].conjugate(), c)
+    if op == "mul":
+        return al.reduce_to(al.mul(c, *map(al.conj, before + after)), arg.shape)
+    if op == "matmul":
+        return al.matmul(*map(al.adjoint, reversed(before)), c, *map(al.adjoint, reversed(after)))
+    if op in ("real", "stack_sum"):
+        return c
+    if op in ("conj", "transpose"):
+        return al.rebuild(node, [c])
+    if op == "broadcast":
+        return al.reduce_to(c, arg.shape)
+    if op == "sum":
+        return al.broadcast(c, arg.shape)
+    if op == "trace":
+        return al.mul(c, al.identity(arg.rows))
+    if op == "diag":
+        return al.diagonal(c)
+    if op == "diagonal":
+        return al.diag(c)
+    if op == "frechet":
+        return al.frechet(node.attr, *map(al.adjoint, before + after), c)
+    if op == "lyapunov":
+        return al.lyapunov(node.args[0], c)
+    raise ExpressionError(f"there is no transposition rule for the operation {op!r}")
+
+
+def gradient(cost: Node, variables: Sequence[Node]) -> list[Node]:
+    """The Euclidean gradient of a real scalar."""
+    probes = [direction_of(variable, "probe") for variable in variables]
+    return transpose_linear(forward([cost], dict(zip(variables, probes, strict=True))), [al.ONE], probes)
+
+
+def direction_of(variable: Node, role: str) -> Node:
+    """An input that moves `variable`: symmetric if it is, but no longer definite."""
+    flags = [role, "symmetric"] if variable.declared("symmetric") else [role]
+    return al.symbol(variable.name, variable.shape, Phase.DIRECTION, flags, is_complex=variable.is_complex)

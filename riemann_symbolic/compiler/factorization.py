@@ -1,0 +1,208 @@
+"""A square matrix with its factorisations, each computed at most once, and the functions they give.
+
+Hermitian matrices use one eigendecomposition and divided differences (Daleckii–Krein), which stay
+accurate at repeated eigenvalues. Other matrices use SciPy's functions of a block triangular matrix.
+A singular or out-of-domain matrix gives NaN, which the solvers treat as a rejected point.
+"""
+
+from __future__ import annotations
+
+import math
+import warnings
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sparse
+from scipy.sparse.linalg import splu
+
+Array = np.ndarray
+Function = tuple[str, float]
+
+# Three eigenvalues closer than this, relative to the function's scale, use a Taylor series.
+CLUSTER = 4e-3
+
+
+def adjoint(a: Any) -> Any:
+    a = a.T if a.ndim == 2 else a.swapaxes(-1, -2)
+    return a.conj() if a.dtype.kind == "c" else a
+
+
+def _derivative(function: Function, t: Array, order: int) -> Array:
+    name, exponent = function
+    if name == "exp":
+        return np.exp(t)
+    if name == "log":
+        return np.log(t) if order == 0 else _derivative(("power", -1.0), t, order - 1)
+    return math.prod(exponent - k for k in range(order)) * t ** (exponent - order)
+
+
+def first_differences(function: Function, a: Array, b: Array) -> Array:
+    """(f(a) − f(b))/(a − b), without cancellation."""
+    name, exponent = function
+    low, high = np.minimum(a, b), np.maximum(a, b)
+    gap = high - low
+    if name == "exp":
+        change = -np.exp(high) * np.expm1(-gap)
+    elif name == "log":
+        change = np.log1p(gap / low)
+    else:
+        change = -(high**exponent) * np.expm1(-exponent * np.log1p(gap / low))
+    return np.where(gap == 0, _derivative(function, low, 1), change / gap)
+
+
+def second_differences(function: Function, a: Array, b: Array, c: Array) -> Array:
+    low, high = np.minimum(np.minimum(a, b), c), np.maximum(np.maximum(a, b), c)
+    middle = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
+    result = first_differences(function, middle, high) - first_differences(function, low, middle)
+    result /= high - low
+    close = high - low <= CLUSTER * (1.0 if function[0] == "exp" else np.abs(middle))
+    points = np.stack([low[close], middle[close], high[close]])
+    centre = points.mean(axis=0)
+    squares, cubes = ((points - centre) ** 2).sum(axis=0), ((points - centre) ** 3).sum(axis=0)
+    # The complete symmetric polynomials of three offsets that sum to zero.
+    weights = {2: 1.0, 4: squares / 2, 5: cubes / 3, 6: squares**2 / 4}
+    result[close] = sum(_derivative(function, centre, k) / math.factorial(k) * h for k, h in weights.items())
+    return result
+
+
+class Factorization:
+    """`matrix` is dense, sparse, or a stack of dense matrices."""
+
+    def __init__(self, matrix: Any, definite: bool = False) -> None:
+        self.matrix = matrix
+        self.definite = definite
+        self._differences: dict[Function, Array] = {}
+
+    @cached_property
+    def dense(self) -> Array:
+        return self.matrix.toarray() if sparse.issparse(self.matrix) else self.matrix
+
+    @cached_property
+    def is_hermitian(self) -> bool:
+        """Also true of a matrix that is not finite, whose functions are then NaN."""
+        a = self.dense
+        return self.definite or not np.any(
+            np.abs(a - adjoint(a)).max(axis=(-1, -2)) > 2e-14 * np.abs(a).max(axis=(-1, -2))
+        )
+
+    @cached_property
+    def spectrum(self) -> tuple[Array, Array]:
+        if not np.isfinite(self.dense).all():
+            return np.full(self.dense.shape[:-1], np.nan), np.full_like(self.dense, np.nan)
+        values, vectors = np.linalg.eigh(self.dense)
+        return (np.where(values > 0, values, np.nan) if self.definite else values), vectors
+
+    @cached_property
+    def _lu(self) -> Any:
+        if sparse.issparse(self.matrix):
+            try:
+                return splu(sparse.csc_array(self.matrix))
+            except RuntimeError:
+                return None
+        return la.get_lapack_funcs("getrf", [self.matrix])(self.matrix)[:2]
+
+    def solve(self, right_side: Array, transposed: bool = False) -> Array:
+        if self.matrix.ndim == 3 or right_side.ndim == 3:
+            inverse = self._inverse
+            return (inverse.swapaxes(-1, -2) if transposed else inverse) @ right_side
+        if not sparse.issparse(self.matrix):
+            return la.lu_solve(self._lu, right_side, trans=int(transposed), check_finite=False)
+        if self._lu is None:
+            return right_side * np.nan
+        if right_side.dtype.kind == "c" and self.matrix.dtype.kind != "c":
+            return self.solve(right_side.real, transposed) + 1j * self.solve(right_side.imag, transposed)
+        return self._lu.solve(right_side.astype(self.matrix.dtype), "T" if transposed else "N")
+
+    @cached_property
+    def _inverse(self) -> Array:
+        if self.matrix.ndim == 2:
+            return self.solve(np.eye(self.matrix.shape[0]))
+        try:
+            return np.linalg.inv(self.matrix)
+        except np.linalg.LinAlgError:
+            return self.matrix * np.nan
+
+    @cached_property
+    def determinant(self) -> tuple[Array, Array]:
+        """Its sign and the logarithm of its modulus."""
+        if self.definite:
+            logarithm = np.log(self.spectrum[0]).sum(axis=-1)
+            return np.ones_like(logarithm), logarithm
+        if self.matrix.ndim == 3 or sparse.issparse(self.matrix):
+            sign, logarithm = np.linalg.slogdet(self.dense)
+            return sign, logarithm
+        factors, pivots = self._lu
+        swaps = np.count_nonzero(pivots != np.arange(len(pivots)))
+        pivot_values = factors.diagonal()
+        return (-1.0) ** swaps * np.prod(np.sign(pivot_values)), np.log(np.abs(pivot_values)).sum()
+
+    def function(self, function: Function) -> Array:
+        if function == ("power", -1.0) and not self.definite:
+            return self._inverse
+        if not self.is_hermitian:
+            return _general_function(function, self.dense)
+        values, vectors = self.spectrum
+        return (vectors * _derivative(function, values, 0)[..., None, :]) @ adjoint(vectors)
+
+    def frechet(self, function: Function, *directions: Array) -> Array:
+        if not self.is_hermitian:
+            if len(directions) == 1:
+                return self._corner(function, directions)
+            return self._corner(function, directions) + self._corner(function, directions[::-1])
+        values, vectors = self.spectrum
+        turned = [adjoint(vectors) @ direction @ vectors for direction in directions]
+        rows, cols = values[..., :, None], values[..., None, :]
+        if len(turned) == 1:
+            if function not in self._differences:
+                self._differences[function] = first_differences(function, rows, cols)
+            core = self._differences[function] * turned[0]
+        else:
+            e, f = turned
+            # One slice of the n × n × n table at a time.
+            core = sum(
+                second_differences(function, rows, cols, values[..., k, None, None])
+                * (e[..., :, k, None] * f[..., None, k, :] + f[..., :, k, None] * e[..., None, k, :])
+                for k in range(values.shape[-1])
+            )
+        return vectors @ core @ adjoint(vectors)
+
+    def _corner(self, function: Function, directions: tuple[Array, ...]) -> Array:
+        """The top right block of f([[M, E₁, 0], [0, M, E₂], [0, 0, M]])."""
+        matrix, *parts = np.broadcast_arrays(self.dense, *directions)
+        n, count = matrix.shape[-1], len(parts) + 1
+        block = np.zeros((*matrix.shape[:-2], count * n, count * n), np.result_type(matrix, *parts))
+        undo = 1.0
+        for k in range(count):
+            block[..., k * n : (k + 1) * n, k * n : (k + 1) * n] = matrix
+        for k, part in enumerate(parts):
+            # Directions as large as the matrix keep the corner's relative accuracy.
+            ratio = float(np.abs(part).max() / np.abs(matrix).max()) or 1.0
+            block[..., k * n : (k + 1) * n, (k + 1) * n : (k + 2) * n] = part / ratio
+            undo *= ratio
+        return _general_function(function, block)[..., :n, -n:] * undo
+
+    def lyapunov(self, right_side: Array) -> Array:
+        values, vectors = self.spectrum
+        core = (adjoint(vectors) @ right_side @ vectors) / (values[:, None] + values[None, :])
+        return vectors @ core @ adjoint(vectors)
+
+
+def _general_function(function: Function, matrix: Array) -> Array:
+    if matrix.ndim == 3:
+        return np.stack([_general_function(function, item) for item in matrix])
+    if not np.isfinite(matrix).all():
+        return matrix * np.nan
+    name, exponent = function
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        if name == "power":
+            result = la.fractional_matrix_power(matrix, exponent)
+        else:
+            result = la.expm(matrix) if name == "exp" else la.logm(matrix)
+    if matrix.dtype.kind == "c" or result.dtype.kind != "c":
+        return result
+    # A real matrix with a negative eigenvalue has no real principal logarithm or root.
+    is_real = np.abs(result.imag).max() <= 1e-9 * np.abs(result).max()
+    return result.real if is_real else matrix * np.nan

@@ -1,0 +1,148 @@
+"""Immutable matrix expressions. A scalar is a 1 × 1 matrix; equal structure is equal identity."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterable
+from enum import IntEnum
+from hashlib import blake2b
+from typing import Any
+
+Dim = int | str
+Shape = tuple[Dim, Dim]
+SCALAR: Shape = (1, 1)
+
+ELEMENTWISE = frozenset({"add", "mul", "map", "power", "conj", "real", "copy"})
+ZERO_PRESERVING = frozenset(
+    {"sin", "tan", "sinh", "tanh", "arcsin", "arctan", "arcsinh", "arctanh", "erf", "abs", "sign"}
+)
+
+
+class Phase(IntEnum):
+    """When a value becomes known: at bind, once per Newton step, or once per product."""
+
+    DATA = 0
+    POINT = 1
+    DIRECTION = 2
+
+
+class Node:
+    """One operation on its arguments. Build nodes with `algebra`, which checks and simplifies."""
+
+    __slots__ = ("op", "args", "attr", "shape", "is_complex", "phase", "stack", "sparse", "digest", "memo")
+
+    def __init__(
+        self,
+        op: str,
+        args: Iterable[Node],
+        shape: Shape,
+        attr: Any = None,
+        is_complex: bool | None = None,
+    ) -> None:
+        self.op = op
+        self.args = tuple(args)
+        self.attr = attr
+        self.shape = shape
+        self.is_complex: bool = any(a.is_complex for a in self.args) if is_complex is None else is_complex
+        self.phase: int = attr[1] if op == "input" else max((a.phase for a in self.args), default=0)
+        self.stack: Dim | None = _stack_of(self)
+        self.sparse: bool = _is_sparse(self)
+        label = repr((op, attr, shape, self.is_complex)).encode()
+        self.digest: bytes = blake2b(label + b"".join(a.digest for a in self.args), digest_size=16).digest()
+        self.memo: dict[str, Node] = {}
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Node) and self.digest == other.digest
+
+    def __lt__(self, other: Node) -> bool:
+        return self.digest < other.digest
+
+    def __repr__(self) -> str:
+        return f"<{self.name if self.op == 'input' else self.op} {describe(self.shape)}>"
+
+    @property
+    def rows(self) -> Dim:
+        return self.shape[0]
+
+    @property
+    def cols(self) -> Dim:
+        return self.shape[1]
+
+    @property
+    def is_scalar(self) -> bool:
+        return self.shape == SCALAR
+
+    @property
+    def name(self) -> str:
+        return self.attr[0]
+
+    def declared(self, flag: str) -> bool:
+        return self.op == "input" and flag in self.attr[2]
+
+    def with_args(self, args: Iterable[Node]) -> Node:
+        """The same operation on arguments of the same shapes, without simplification."""
+        args = tuple(args)
+        return self if args == self.args else Node(self.op, args, self.shape, self.attr, self.is_complex)
+
+
+def _stack_of(node: Node) -> Dim | None:
+    if node.op == "input":
+        return node.attr[3]
+    if node.op == "unstack":
+        return node.args[0].rows
+    if node.op == "stack_sum":
+        return None
+    return next((a.stack for a in node.args if a.stack is not None), None)
+
+
+def _is_sparse(node: Node) -> bool:
+    """Whether all but O(nnz) entries are structurally zero."""
+    op, args = node.op, node.args
+    if 1 in node.shape or node.stack is not None:
+        return False
+    if op in ("identity", "diag", "window", "pattern", "scatter"):
+        return True
+    if op == "mul":
+        return any(a.sparse for a in args)
+    if op in ("add", "matmul", "transpose", "conj", "real"):
+        return all(a.sparse for a in args)
+    if op == "map":
+        return args[0].sparse and node.attr in ZERO_PRESERVING
+    if op == "power":
+        return args[0].sparse and node.attr > 0
+    return node.declared("sparse")
+
+
+def describe(shape: Iterable[Dim]) -> str:
+    return " × ".join(str(d) for d in shape)
+
+
+def postorder(
+    roots: Iterable[Node], children: Callable[[Node], Iterable[Node]] = lambda node: node.args
+) -> list[Node]:
+    """Every node under `roots` once, arguments first."""
+    order: list[Node] = []
+    seen: set[Node] = set()
+    pending = [(root, False) for root in reversed(list(roots))]
+    while pending:
+        node, expanded = pending.pop()
+        if expanded:
+            order.append(node)
+        elif node not in seen:
+            seen.add(node)
+            pending.append((node, True))
+            pending.extend((child, False) for child in reversed(list(children(node))))
+    return order
+
+
+def inputs_of(roots: Iterable[Node]) -> list[Node]:
+    return [node for node in postorder(roots) if node.op == "input"]
+
+
+def allow_deep_recursion() -> None:
+    """Second derivatives nest several times deeper than the expression, and the rules recurse."""
+    # The limit is shared by all threads, so it is only ever raised.
+    sys.setrecursionlimit(max(sys.getrecursionlimit(), 5000))

@@ -1,0 +1,167 @@
+"""The compiler's driver: derive, lower, regroup, schedule, emit."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+from . import algebra as al
+from .derive import Derivation
+from .emit import KernelWriter
+from .frame import Frame, Slot
+from .ir import ELEMENTWISE, SCALAR, Node, Phase, allow_deep_recursion
+from .lower import Lowering
+from .regroup import collect_terms, defer_low_rank, nest
+from .schedule import Pass, Scheduler
+
+# Routines that map a vector, by the routine that prepares their point values.
+TIERS = {
+    "prepare": ("product", "adjoint", "project", "to_tangent", "to_coordinates"),
+    "prepare_operator": ("operator", "operator_adjoint"),
+}
+
+
+@dataclass
+class Kernel:
+    name: str
+    source: str
+    step: Pass
+    reductions: list[Node]
+    scratch_count: int
+    slots: list[Slot]
+
+
+@dataclass
+class Routine:
+    steps: list[Kernel | Node]
+    # One output per variable, then scalars.
+    outputs: list[Node]
+    slots: dict[Node, Slot]
+    stored: list[Node]
+    reads: list[Node] = field(default_factory=list)
+
+
+class Program:
+    """Every routine of a problem.
+
+    `evaluate` gives the field, the cost, ‖X‖² and ‖F‖² at a point, and keeps what later routines use.
+    `product` and `adjoint` take a tangent vector; the `operator`s project their argument first.
+    """
+
+    def __init__(self, derivation: Derivation) -> None:
+        allow_deep_recursion()
+        self.derivation = derivation
+        self.has_coordinates = not all(geometry.has_ambient_metric for geometry in derivation.geometries)
+        self.lowering = Lowering(derivation.scales)
+        self.scheduler = Scheduler(derivation.scales)
+        self.frame = Frame(len(derivation.variables))
+        self.routines: dict[str, Routine] = {}
+        self.kept: set[Node] = set()
+        # Guards later use of `lowering`, which remembers what it has seen.
+        self.lock = threading.Lock()
+        self._build(self._optimised(self._expressions()))
+
+    def _expressions(self) -> dict[str, list[Node]]:
+        d, lower = self.derivation, self.lowering
+
+        cost = al.zero(SCALAR) if d.cost is None else al.real(d.cost)
+        vectors = {"evaluate": d.field, "product": d.product, "project": d.project(d.vectors)}
+        vectors["operator"] = d.extended(d.product)
+        if not d.is_self_adjoint:
+            vectors |= {"adjoint": d.adjoint, "operator_adjoint": d.extended(d.adjoint)}
+        if self.has_coordinates:
+            vectors["to_tangent"] = d.project(d.from_coordinates(d.vectors))
+            vectors["to_coordinates"] = d.to_coordinates(d.project(d.vectors))
+        lowered = {name: [lower(node) for node in nodes] for name, nodes in vectors.items()}
+        ambient = d.field if self.has_coordinates else d.ambient_field
+        lowered["evaluate"] += [lower(cost), *map(lower, ambient)]
+        return lowered
+
+    def _optimised(self, lowered: Mapping[str, list[Node]]) -> dict[str, list[Node]]:
+        scales = self.derivation.scales
+        roots = [node for nodes in lowered.values() for node in nodes]
+        for stage in (partial(defer_low_rank, scales=scales), partial(collect_terms, scales=scales), nest):
+            roots = stage(roots)
+        remaining = iter(map(self.scheduler.explicit, roots))
+        outputs = {name: [next(remaining) for _ in nodes] for name, nodes in lowered.items()}
+        # Norms and ⟨v, ∇X·v⟩ are added last, so that they join the passes that make their arguments.
+        count = len(self.derivation.variables)
+        values = outputs["evaluate"]
+        values[count + 1 :] = [_dot(part, part) for part in (values[:count], values[count + 1 :])]
+        outputs["product"].append(_dot(self.derivation.directions, outputs["product"]))
+        return {name: self._outputs(roots, name) for name, roots in outputs.items()}
+
+    def _outputs(self, roots: list[Node], name: str) -> list[Node]:
+        """Each output is a value of its own, made by this routine, of its variable's type."""
+        phase = Phase.POINT if name == "evaluate" else Phase.DIRECTION
+        kinds = [x.is_complex for x in self.derivation.variables] + [False] * len(roots)
+        outputs: list[Node] = []
+        for k, (root, is_complex) in enumerate(zip(roots, kinds, strict=False)):
+            is_own = root.op in ELEMENTWISE or (root.op == "sum" and k >= len(self.derivation.variables))
+            is_own = is_own and root.phase == phase and root.is_complex == is_complex and root not in outputs
+            if not is_own or self.scheduler.is_inline(root):
+                root = Node("copy", [root], root.shape, (name, k), is_complex)
+            outputs.append(root)
+        return outputs
+
+    def _build(self, outputs: dict[str, list[Node]]) -> None:
+        computed, operands = self.scheduler.computed, self.scheduler.operands
+        nodes = {
+            name: computed(roots, Phase.POINT if name == "evaluate" else Phase.DIRECTION)
+            for name, roots in outputs.items()
+        }
+        known = set(nodes["evaluate"])
+        for tier, members in TIERS.items():
+            needed = [a for name in members for node in nodes.get(name, ()) for a, _ in operands(node)]
+            nodes[tier] = computed(needed, Phase.POINT, known)
+            known.update(nodes[tier])
+        reads = {}
+        for name, own in nodes.items():
+            inside = set(own)
+            reads[name] = list(dict.fromkeys(a for node in own for a, _ in operands(node) if a not in inside))
+            self.kept.update(a for a in reads[name] if a.phase == Phase.POINT)
+        for name, own in nodes.items():
+            self.routines[name] = self._routine(name, own, outputs.get(name, []), reads[name])
+
+    def _routine(self, name: str, nodes: list[Node], outputs: list[Node], reads: list[Node]) -> Routine:
+        schedule = self.scheduler.schedule(nodes, outputs, self.kept)
+        slots = {node: Slot("value", node) for node in [*reads, *schedule.stored]}
+        if name != "evaluate" and outputs:
+            d = self.derivation
+            for k, (tangent, vector) in enumerate(zip(d.directions, d.vectors, strict=True)):
+                slots |= {tangent: Slot("in", k), vector: Slot("in", k), outputs[k]: Slot("out", k)}
+        slots |= {node: slots[output] for node, output in schedule.in_place.items()}
+        steps: list[Kernel | Node] = []
+        for step in schedule.steps:
+            if isinstance(step, Node):
+                steps.append(step)
+                continue
+            writer = KernelWriter(step, self.frame, slots, self.scheduler)
+            label = f"{name}_{len(steps) + 1}"
+            what = "small values" if step.rows is None else f"a pass over {self.frame.name(step.rows)} rows"
+            source = writer.source(label, f"Step {len(steps) + 1} of {name}: {what}.")
+            steps.append(Kernel(label, source, step, writer.reductions, len(writer.scratch), writer.used))
+        return Routine(steps, outputs, slots, schedule.stored, reads)
+
+    def source(self) -> str:
+        """The kernels, in order, with the steps between them that NumPy, BLAS and LAPACK run."""
+        blocks = []
+        for name, routine in self.routines.items():
+            for number, step in enumerate(routine.steps, 1):
+                if isinstance(step, Kernel):
+                    blocks.append(step.source)
+                else:
+                    call = f"{step.op}({', '.join(map(self.frame.name, step.args))})"
+                    blocks.append(f"# Step {number} of {name}, in NumPy: {self.frame.name(step)} = {call}")
+        return "\n\n\n".join(blocks) + "\n"
+
+
+def _dot(first: Sequence[Node], second: Sequence[Node]) -> Node:
+    sums = []
+    for a, b in zip(first, second, strict=True):
+        entry = Node("mul", [Node("conj", [a], a.shape) if a.is_complex else a, b], a.shape)
+        entry = Node("real", [entry], a.shape, is_complex=False) if entry.is_complex else entry
+        sums.append((1.0, entry if entry.is_scalar else Node("sum", [entry], SCALAR)))
+    return al.raw_sum(sums, SCALAR)

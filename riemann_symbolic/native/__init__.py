@@ -1,0 +1,42 @@
+"""What generated kernels call: their decorators, pointers, and SIMD routines on a tile of rows."""
+
+from .pointers import complexes, integers, reals, shift, words
+from .store import kernel, ordered_kernel
+from .tiles import (
+    gram,
+    gram_complex,
+    repeat_column,
+    repeat_column_complex,
+    repeat_row,
+    repeat_row_complex,
+    row_product,
+    row_product_complex,
+    row_sums,
+    row_sums_complex,
+    sparse_rows,
+    sparse_rows_complex,
+    transposed,
+)
+
+__all__ = [
+    "complexes",
+    "gram",
+    "gram_complex",
+    "integers",
+    "kernel",
+    "ordered_kernel",
+    "reals",
+    "repeat_column",
+    "repeat_column_complex",
+    "repeat_row",
+    "repeat_row_complex",
+    "row_product",
+    "row_product_complex",
+    "row_sums",
+    "row_sums_complex",
+    "shift",
+    "sparse_rows",
+    "sparse_rows_complex",
+    "transposed",
+    "words",
+]

@@ -1,0 +1,228 @@
+"""Runs kernels over their rows, on Numba's threads when there is enough work.
+
+Every sum over the long dimension, in generated kernels and Krylov methods alike, is completed in
+`_run_pass`. Rows are cut into chunks by size alone, so results do not depend on the number of threads.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import threading
+from collections.abc import Iterator, Sequence
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+
+from .pointers import call, exchange, reals, words
+from .store import Kernel, entry_point, helper
+
+# A pass is threaded from this many entries on. Measured on two cores: waking them costs about 2 µs,
+# the time in which one of them streams 8,000 entries.
+THREADED_FROM = 24_000
+_MAX_CHUNKS = 64
+
+# The words of a launch record.
+_KERNEL, _FRAME, _CHUNKS, _BOUNDS, _SUMS, _SUM_COUNT, _PARTIALS, _SCRATCH, _SCRATCH_BYTES, _THREADS, _TEAM = (
+    range(11)
+)
+# The words of the team: the threaded loop's address, and whether it is in use.
+_LOOP, _BUSY = range(2)
+_team = np.zeros(2, np.int64)
+
+
+def address(array: np.ndarray) -> int:
+    return array.ctypes.data
+
+
+def empty(shape: int | tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
+    """An array that starts on a cache line, so that SIMD loads do not straddle two."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    if size < 4096:
+        return np.empty(shape, dtype)
+    raw = np.empty(size + 64, np.uint8)
+    start = -address(raw) % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+@helper
+def _run_chunks(launch: int, first: int, last: int, thread: int) -> None:
+    record = words(launch)
+    bounds = words(record[_BOUNDS])
+    scratch = record[_SCRATCH] + thread * record[_SCRATCH_BYTES]
+    for chunk in range(first, last):
+        partial = record[_PARTIALS] + 8 * chunk * record[_SUM_COUNT]
+        for k in range(record[_SUM_COUNT]):
+            reals(partial)[k] = 0.0
+        call(record[_KERNEL], record[_FRAME], bounds[chunk], bounds[chunk + 1], partial, scratch)
+
+
+def _threaded_loop(launch: int, chunks: int, threads: int, _a: int, _b: int) -> None:
+    for thread in numba.prange(threads):
+        share = np.int64(thread)
+        _run_chunks(launch, share * chunks // threads, (share + 1) * chunks // threads, share)
+
+
+_THREADED_LOOP = Kernel(_threaded_loop, parallel=True, _nrt=True)
+
+
+@helper
+def _run_pass(launch: int) -> None:
+    record = words(launch)
+    chunks, busy = record[_CHUNKS], record[_TEAM] + 8 * _BUSY
+    # A second Python thread finds the team busy and works alone: Numba's own pool allows only one caller.
+    if record[_THREADS] > 1 and exchange(busy, 1) == 0:
+        call(words(record[_TEAM])[_LOOP], launch, chunks, record[_THREADS], 0, 0)
+        exchange(busy, 0)
+    else:
+        _run_chunks(launch, 0, chunks, 0)
+    if chunks > 1:
+        count, partials = record[_SUM_COUNT], reals(record[_PARTIALS])
+        for k in range(count):
+            total = 0.0
+            for chunk in range(chunks):
+                total += partials[chunk * count + k]
+            reals(record[_SUMS])[k] = total
+
+
+def _run_plan(plan: np.ndarray, source: np.ndarray, target: np.ndarray) -> None:
+    frame, ports = words(plan[0]), plan[1]
+    for k in range(ports):
+        frame[2 * k] = np.int64(source.ctypes.data) + plan[2 + k]
+        frame[2 * k + 1] = np.int64(target.ctypes.data) + plan[2 + k]
+    for k in range(2 + ports, len(plan)):
+        _run_pass(plan[k])
+
+
+def _run_on_vectors(
+    launch: int,
+    a: np.ndarray,
+    b: np.ndarray,
+    c: np.ndarray,
+    d: np.ndarray,
+    s: float,
+    t: float,
+    u: float,
+    v: float,
+) -> tuple[float, float, float]:
+    record = words(launch)
+    frame, scalars, sums = words(record[_FRAME]), reals(record[_FRAME], 4), reals(record[_SUMS])
+    frame[0], frame[1], frame[2], frame[3] = a.ctypes.data, b.ctypes.data, c.ctypes.data, d.ctypes.data
+    scalars[0], scalars[1], scalars[2], scalars[3] = s, t, u, v
+    _run_pass(launch)
+    return sums[0], sums[1], sums[2]
+
+
+def vector_runner() -> Any:
+    """Calls a launch whose frame starts with four vectors and four scalars; gives its first three sums."""
+    return entry_point(_run_on_vectors, "(int64, " + "float64[::1], " * 4 + "float64, " * 4 + ")")
+
+
+_forked_from_threads = False
+
+
+def _note_fork() -> None:
+    """GNU OpenMP's threads do not survive a fork, so the child of a process that started them is serial."""
+    global _forked_from_threads, _blas_lock
+    _blas_lock = threading.Lock()
+    with contextlib.suppress(ValueError):
+        numba.threading_layer()
+        _forked_from_threads = True
+        _team[_BUSY] = 1
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
+
+def _thread_count() -> int:
+    count = 1 if _forked_from_threads else numba.get_num_threads()
+    if count > 1:
+        _team[_LOOP] = _THREADED_LOOP.address
+    return count
+
+
+class Launch:
+    """One kernel, ready to run on one frame. `work` counts the entries it touches."""
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        frame: np.ndarray,
+        rows: int,
+        work: int,
+        sum_count: int = 0,
+        scratch_floats: int = 0,
+        indptr: np.ndarray | None = None,
+        threaded: bool = True,
+    ) -> None:
+        chunks = 1
+        while 2 * chunks <= min(_MAX_CHUNKS, rows) and chunks * THREADED_FROM <= work:
+            chunks *= 2
+        bounds = np.array([0, rows]) if chunks == 1 else _bounds(rows, chunks, indptr)
+        threads = min(_thread_count(), chunks) if threaded and chunks > 1 else 1
+        self.sums = np.zeros(max(sum_count, 3))
+        partials = self.sums if chunks == 1 else np.empty(chunks * sum_count)
+        scratch = empty(threads * scratch_floats) if scratch_floats else partials
+        self._arrays = (frame, bounds, partials, scratch)
+        self._record = np.array(
+            [
+                *(kernel.address, address(frame), chunks, address(bounds)),
+                *(address(self.sums), sum_count, address(partials)),
+                *(address(scratch), 8 * scratch_floats, threads, address(_team)),
+            ],
+            np.int64,
+        )
+        self.address = address(self._record)
+
+
+def _bounds(rows: int, chunks: int, indptr: np.ndarray | None) -> np.ndarray:
+    """Equal shares of the rows, or of rows and stored entries together."""
+    bounds = np.arange(chunks + 1, dtype=np.int64) * rows // chunks
+    if indptr is not None:
+        marks = np.arange(0, rows, max(1, rows // 4096))
+        load = indptr[marks] + 3 * marks
+        shares = np.arange(1, chunks) * ((int(indptr[-1]) + 3 * rows) / chunks)
+        bounds[1:-1] = marks[np.searchsorted(load, shares, side="right") - 1]
+    return bounds
+
+
+class Plan:
+    """Launches that run in one call. `offsets` place each variable, in bytes, in a flat vector."""
+
+    def __init__(self, frame: np.ndarray, launches: Sequence[Launch], offsets: Sequence[int] = ()) -> None:
+        self._launches = list(launches)
+        self._words = np.array(
+            [address(frame), len(offsets), *offsets, *(one.address for one in launches)], np.int64
+        )
+        self._run = entry_point(_run_plan, "(int64[::1], float64[::1], float64[::1])")
+
+    def __call__(self, source: np.ndarray, target: np.ndarray) -> None:
+        self._run(self._words, source, target)
+
+
+_blas_lock = threading.Lock()
+_blas_holders: list[Any] = []
+
+
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextlib.contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Idle BLAS threads spin, and take the cores from the kernels' threads. The last user restores them."""
+    with _blas_lock:
+        _blas_holders.append(_blas_holders[0] if _blas_holders else _blas().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            original = _blas_holders.pop()
+            if not _blas_holders:
+                original.restore_original_limits()

@@ -1,0 +1,69 @@
+"""Raw pointers for Numba.
+
+Kernels take pointers rather than arrays: they compile several times faster, pay for no negative-index
+test, and all share one C signature, so one threaded loop serves every problem. There are no bounds
+checks; `runtime.data` validates every index first.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+_WORD = ir.IntType(64)
+
+
+def _caster(dtype: Any) -> Any:
+    target = types.CPointer(dtype)
+
+    @intrinsic
+    def cast(typing_context: Any, address: Any, floats: Any = 0) -> Any:
+        """The pointer `floats` doubles beyond an integer address."""
+        has_offset = isinstance(floats, types.Integer)
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            location = builder.add(args[0], builder.mul(args[1], _WORD(8))) if has_offset else args[0]
+            return builder.inttoptr(location, context.get_value_type(target))
+
+        return target(types.int64, types.int64 if has_offset else types.Omitted(0)), generate
+
+    return cast
+
+
+reals = _caster(types.float64)
+singles = _caster(types.float32)
+complexes = _caster(types.complex128)
+integers = _caster(types.int32)
+words = _caster(types.int64)
+
+
+@intrinsic
+def shift(typing_context: Any, pointer: Any, count: Any) -> Any:
+    return pointer(pointer, types.int64), lambda context, builder, signature, args: builder.gep(
+        args[0], [args[1]]
+    )
+
+
+@intrinsic
+def call(typing_context: Any, function: Any, a: Any, b: Any, c: Any, d: Any, e: Any) -> Any:
+    """Call the kernel at an address."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kernel_type = ir.FunctionType(ir.VoidType(), [_WORD] * 5)
+        builder.call(builder.inttoptr(args[0], kernel_type.as_pointer()), args[1:])
+        return context.get_dummy_value()
+
+    return types.void(*[types.int64] * 6), generate
+
+
+@intrinsic
+def exchange(typing_context: Any, address: Any, value: Any) -> Any:
+    """Atomically store a word and return the one it replaces."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.atomic_rmw("xchg", builder.inttoptr(args[0], _WORD.as_pointer()), args[1], "acq_rel")
+
+    return types.int64(types.int64, types.int64), generate

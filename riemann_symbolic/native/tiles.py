@@ -1,0 +1,145 @@
+"""Products and broadcasts on a tile of row-major rows. Real ones use SIMD lanes; complex ones plain loops."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .lanes import WIDTH, axpy, load, splat, store, total
+from .store import helper
+
+Pointer = Any
+
+
+@helper
+def sparse_rows(
+    out: Pointer, indptr: Pointer, indices: Pointer, data: Pointer, x: Pointer, lo: int, rows: int, p: int
+) -> None:
+    for j in range(0, p, WIDTH):
+        for i in range(rows):
+            acc = splat(0.0)
+            for k in range(indptr[lo + i], indptr[lo + i + 1]):
+                acc = axpy(data[k], load(x, indices[k] * p + j, p - j), acc)
+            store(out, i * p + j, p - j, acc)
+
+
+@helper
+def row_product(out: Pointer, x: Pointer, small: Pointer, rows: int, p: int, q: int) -> None:
+    """Four rows at a time hide the latency of the multiply-add; a short last block repeats its last row."""
+    for j in range(0, q, WIDTH):
+        for a in range(0, rows, 4):
+            b, c, d = min(a + 1, rows - 1), min(a + 2, rows - 1), min(a + 3, rows - 1)
+            sum_a = sum_b = sum_c = sum_d = splat(0.0)
+            for k in range(p):
+                row = load(small, k * q + j, q - j)
+                sum_a = axpy(x[a * p + k], row, sum_a)
+                sum_b = axpy(x[b * p + k], row, sum_b)
+                sum_c = axpy(x[c * p + k], row, sum_c)
+                sum_d = axpy(x[d * p + k], row, sum_d)
+            store(out, a * q + j, q - j, sum_a)
+            store(out, b * q + j, q - j, sum_b)
+            store(out, c * q + j, q - j, sum_c)
+            store(out, d * q + j, q - j, sum_d)
+
+
+@helper
+def gram(out: Pointer, x: Pointer, y: Pointer, rows: int, p: int, q: int) -> None:
+    """out += xᵀy, four rows of it at a time."""
+    for j in range(0, q, WIDTH):
+        for a in range(0, p, 4):
+            b, c, d = min(a + 1, p - 1), min(a + 2, p - 1), min(a + 3, p - 1)
+            sum_a, sum_b = load(out, a * q + j, q - j), load(out, b * q + j, q - j)
+            sum_c, sum_d = load(out, c * q + j, q - j), load(out, d * q + j, q - j)
+            for i in range(rows):
+                row = load(y, i * q + j, q - j)
+                sum_a = axpy(x[i * p + a], row, sum_a)
+                sum_b = axpy(x[i * p + b], row, sum_b)
+                sum_c = axpy(x[i * p + c], row, sum_c)
+                sum_d = axpy(x[i * p + d], row, sum_d)
+            store(out, a * q + j, q - j, sum_a)
+            store(out, b * q + j, q - j, sum_b)
+            store(out, c * q + j, q - j, sum_c)
+            store(out, d * q + j, q - j, sum_d)
+
+
+@helper
+def row_sums(out: Pointer, x: Pointer, rows: int, p: int) -> None:
+    for i in range(rows):
+        acc = splat(0.0)
+        for j in range(0, p, WIDTH):
+            acc = axpy(1.0, load(x, i * p + j, p - j), acc)
+        out[i] = total(acc)
+
+
+@helper
+def repeat_row(out: Pointer, row: Pointer, rows: int, p: int) -> None:
+    for j in range(0, p, WIDTH):
+        part = load(row, j, p - j)
+        for i in range(rows):
+            store(out, i * p + j, p - j, part)
+
+
+@helper
+def repeat_column(out: Pointer, column: Pointer, rows: int, p: int) -> None:
+    for j in range(0, p, WIDTH):
+        for i in range(rows):
+            store(out, i * p + j, p - j, splat(column[i]))
+
+
+@helper
+def transposed(out: Pointer, x: Pointer, rows: int, p: int) -> None:
+    for i in range(rows):
+        for j in range(p):
+            out[i * p + j] = x[j * rows + i]
+
+
+@helper
+def sparse_rows_complex(
+    out: Pointer, indptr: Pointer, indices: Pointer, data: Pointer, x: Pointer, lo: int, rows: int, p: int
+) -> None:
+    for i in range(rows):
+        for j in range(p):
+            acc = 0j
+            for k in range(indptr[lo + i], indptr[lo + i + 1]):
+                acc += data[k] * x[indices[k] * p + j]
+            out[i * p + j] = acc
+
+
+@helper
+def row_product_complex(out: Pointer, x: Pointer, small: Pointer, rows: int, p: int, q: int) -> None:
+    for i in range(rows):
+        for j in range(q):
+            acc = 0j
+            for k in range(p):
+                acc += x[i * p + k] * small[k * q + j]
+            out[i * q + j] = acc
+
+
+@helper
+def gram_complex(out: Pointer, x: Pointer, y: Pointer, rows: int, p: int, q: int) -> None:
+    for k in range(p):
+        for j in range(q):
+            acc = 0j
+            for i in range(rows):
+                acc += x[i * p + k] * y[i * q + j]
+            out[k * q + j] += acc
+
+
+@helper
+def row_sums_complex(out: Pointer, x: Pointer, rows: int, p: int) -> None:
+    for i in range(rows):
+        acc = 0j
+        for j in range(p):
+            acc += x[i * p + j]
+        out[i] = acc
+
+
+@helper
+def repeat_row_complex(out: Pointer, row: Pointer, rows: int, p: int) -> None:
+    for k in range(rows * p):
+        out[k] = row[k % p]
+
+
+@helper
+def repeat_column_complex(out: Pointer, column: Pointer, rows: int, p: int) -> None:
+    for k in range(rows * p):
+        out[k] = column[k // p]
