@@ -1,0 +1,138 @@
+"""What a manifold provides."""
+
+from __future__ import annotations
+
+import copy
+import math
+import numbers
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, MutableMapping
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from ..compiler.evaluate import extent
+from ..compiler.ir import Node
+from ..errors import ExpressionError
+
+Array = np.ndarray
+
+
+class Manifold(ABC):
+    """A set of rows × cols matrices.
+
+    The same object serves three stages. As declared, its sizes are SymPy expressions. In a problem they
+    are IR dimensions, and the methods on nodes apply. After `bound` they are numbers, and the methods on
+    2-D arrays apply.
+    """
+
+    # The first is the default. Each is a method `_retract_<name>`.
+    retractions: tuple[str, ...]
+    has_ambient_metric: ClassVar[bool] = True
+    is_bounded: ClassVar[bool] = True
+    variable_flags: ClassVar[tuple[str, ...]] = ()
+    # The matrix of the constraint xᴴBx = I, if there is one.
+    B: Any = None
+
+    def __init__(self, rows: Any, cols: Any, is_complex: bool = False) -> None:
+        for size in (rows, cols):
+            is_number = isinstance(size, numbers.Number)
+            is_count = isinstance(size, numbers.Integral) and not isinstance(size, bool) and int(size) > 0
+            if not (is_count if is_number else hasattr(size, "free_symbols")):
+                raise ExpressionError(
+                    f"a size of {type(self).__name__} must be a positive integer or a SymPy symbol, not {size!r}"
+                )
+        self.rows, self.cols, self.is_complex = rows, cols, bool(is_complex)
+
+    def __repr__(self) -> str:
+        extras = [*(["B"] if self.B is not None else []), *(["complex"] if self.is_complex else [])]
+        return f"{type(self).__name__}({', '.join([f'{self.rows} × {self.cols}', *extras])})"
+
+    # As data
+
+    def expressions(self) -> dict[str, Node]:
+        """The IR that, with its kind and shape, defines this manifold."""
+        return {} if self.B is None else {"B": self.B}
+
+    @classmethod
+    def restored(cls, variable: Node, expressions: Mapping[str, Node]) -> Self:
+        manifold = cls.__new__(cls)
+        Manifold.__init__(manifold, 1, 1, variable.is_complex)
+        manifold.rows, manifold.cols = variable.shape
+        manifold.B = expressions.get("B")
+        return manifold
+
+    def bound(self, values: MutableMapping[Node, Any], sizes: MutableMapping[str, int]) -> Self:
+        manifold = copy.copy(self)
+        manifold.rows, manifold.cols = extent(self.rows, sizes), extent(self.cols, sizes)
+        manifold.B = None if self.B is None else values[self.B]
+        return manifold
+
+    # Geometry, on nodes. The defaults are those of a submanifold with the Frobenius metric; one with
+    # another metric overrides all three and clears `has_ambient_metric`.
+
+    @abstractmethod
+    def projection(self, x: Node, u: Node) -> Node:
+        """The tangent part of u."""
+
+    @abstractmethod
+    def curvature_term(self, x: Node, v: Node, field: Node) -> Node:
+        """What the connection adds to DF·v, before projection, for the ambient field F."""
+
+    def raise_index(self, x: Node, euclidean_gradient: Node) -> Node:
+        return euclidean_gradient
+
+    def to_coordinates(self, x: Node, v: Node) -> Node:
+        return v
+
+    def from_coordinates(self, x: Node, w: Node) -> Node:
+        return w
+
+    # On arrays
+
+    @property
+    @abstractmethod
+    def dimension(self) -> int:
+        """The number of real degrees of freedom."""
+
+    @abstractmethod
+    def normalize(self, y: Array) -> Array:
+        """A point of the manifold near y."""
+
+    @abstractmethod
+    def violation(self, x: Array) -> str | None:
+        """Why x is not a point of the manifold, beyond what rounding to single precision explains."""
+
+    def gaussian(self, rng: np.random.Generator) -> Array:
+        if self.is_complex:
+            return rng.standard_normal((self.rows, 2 * self.cols)).view(np.complex128)
+        return rng.standard_normal((self.rows, self.cols))
+
+    def random_point(self, rng: np.random.Generator) -> Array:
+        return self.normalize(self.gaussian(rng))
+
+    def retract(self, x: Array, v: Array, name: str) -> Array:
+        """A point that could not be computed comes back with NaN in it."""
+        try:
+            return getattr(self, "_retract_" + name.replace("-", "_"))(x, v)
+        except np.linalg.LinAlgError:
+            return x * math.nan
+
+    def length_scale(self, x: Array) -> float:
+        """The length of a step that changes x entirely."""
+        return float(np.linalg.norm(x))
+
+    def longest_fraction(self, x: Array, coordinates: Array) -> float:
+        """The multiple of a step beyond which its linear model says nothing."""
+        return 1.5 * self.length_scale(x) / max(float(np.linalg.norm(coordinates)), 1e-300)
+
+    def has_escaped(self, x: Array, start: Array) -> bool:
+        """Whether x has run off to the edge of what floating point can represent."""
+        return False
+
+    def normals(self, x: Array) -> tuple[Array, list[Array]] | None:
+        """(N, multipliers) if the normal space is spanned by the few matrices N·S, S among the multipliers."""
+        return None
+
+
+TOLERANCE = 1e-6

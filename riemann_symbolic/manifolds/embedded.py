@@ -1,0 +1,128 @@
+"""A submanifold that the user describes by its tangent projection and a retraction."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, MutableMapping
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from ..compiler import algebra as al
+from ..compiler.costs import Scales
+from ..compiler.differentiate import forward, substitute
+from ..compiler.evaluate import dense, evaluate
+from ..compiler.ir import Node, Phase, inputs_of
+from ..compiler.lower import Lowering
+from ..errors import DataError
+from .base import TOLERANCE, Array, Manifold
+
+# The flags of the two inputs in which a user's formulas are written.
+POINT, VECTOR = "formal point", "formal vector"
+
+
+class Embedded(Manifold):
+    """A submanifold of the n × p matrices, with the Frobenius metric.
+
+    `projection(x, u)` and `retraction(x, v)` take and return SymPy matrix expressions, which may use
+    parameters. `retraction(y, 0)` must carry any matrix y onto the manifold, as a nearest-point map does;
+    if it does not, give `normalize(y)`, which must.
+    """
+
+    retractions = ("given",)
+    is_bounded = False
+
+    def __init__(
+        self,
+        n: Any,
+        p: Any = 1,
+        *,
+        projection: Callable[[Any, Any], Any],
+        retraction: Callable[[Any, Any], Any],
+        normalize: Callable[[Any], Any] | None = None,
+        complex: bool = False,
+    ) -> None:
+        super().__init__(n, p, complex)
+        self.formulas: dict[str, Any] = {"projection": projection, "retraction": retraction}
+        if normalize is not None:
+            self.formulas["normalize"] = lambda y, _: normalize(y)
+
+    def expressions(self) -> dict[str, Node]:
+        return dict(self.formulas)
+
+    @classmethod
+    def restored(cls, variable: Node, expressions: Mapping[str, Node]) -> Self:
+        manifold = super().restored(variable, expressions)
+        manifold.formulas = dict(expressions)
+        return manifold
+
+    def bound(self, values: MutableMapping[Node, Any], sizes: MutableMapping[str, int]) -> Self:
+        manifold = super().bound(values, sizes)
+        formal = [al.symbol("x", (self.rows, self.cols), Phase.POINT)]
+        lower = Lowering(Scales.infer(formal, self.formulas.values()))
+        manifold.formulas = {name: lower(formula) for name, formula in self.formulas.items()}
+        manifold.__dict__.update(_values=dict(values), _sizes=dict(sizes))
+        manifold._check_formulas()
+        return manifold
+
+    def projection(self, x: Node, u: Node) -> Node:
+        formula = self.formulas["projection"]
+        return substitute([formula], self._arguments(formula, x, u))[0]
+
+    def curvature_term(self, x: Node, v: Node, field: Node) -> Node:
+        """The derivative of the projection, with the field held fixed."""
+        held = al.symbol("held", x.shape, Phase.POINT, [VECTOR], is_complex=field.is_complex)
+        return substitute(forward([self.projection(x, held)], {x: v}), {held: field})[0]
+
+    def _arguments(self, formula: Node, x: Any, u: Any) -> dict[Node, Any]:
+        inputs = inputs_of([formula])
+        return {
+            node: value for flag, value in ((POINT, x), (VECTOR, u)) for node in inputs if node.declared(flag)
+        }
+
+    def _apply(self, name: str, x: Array, u: Array) -> Array:
+        formula = self.formulas[name]
+        values = self.__dict__["_values"] | self._arguments(formula, x, u)
+        return np.array(dense(evaluate([formula], values, self.__dict__["_sizes"])[0]))
+
+    def _check_formulas(self) -> None:
+        rng = np.random.default_rng(0)
+        x, u, w = self.random_point(rng), self.gaussian(rng), self.gaussian(rng)
+        v, size = self._apply("projection", x, u), np.linalg.norm(u)
+        asymmetry = np.vdot(v, w).real - np.vdot(u, self._apply("projection", x, w)).real
+        if not np.linalg.norm(self._apply("projection", x, v) - v) + abs(asymmetry) / size <= 1e-8 * size:
+            raise DataError(
+                "the manifold's projection is not an orthogonal projection at a random point; check it, and "
+                "that normalize(y), or else retraction(y, 0), lands on the manifold"
+            )
+        step = v * (1e-5 * (np.linalg.norm(x) or 1.0) / size)
+        for move, expected in ((step, step), (step + w * (np.linalg.norm(step) / size), None)):
+            if expected is None:
+                # A move in any direction, carried back to the manifold, must be tangent.
+                change = (self.normalize(x + move) - self.normalize(x - move)) / 2
+                expected = self._apply("projection", x, change)
+            else:
+                change = (self._retract_given(x, move) - self._retract_given(x, -move)) / 2
+            if not np.linalg.norm(change - expected) <= 1e-4 * np.linalg.norm(move):
+                raise DataError(
+                    "the manifold's retraction and projection disagree: retraction(x, v) must be x + v to first "
+                    "order for a tangent v, and normalize(y), or else retraction(y, 0), must land on the manifold"
+                )
+
+    @cached_property
+    def dimension(self) -> int:
+        """An upper bound; the true one is not declared."""
+        return self.rows * self.cols * (1 + self.is_complex)
+
+    def normalize(self, y: Array) -> Array:
+        return self._apply("normalize" if "normalize" in self.formulas else "retraction", y, np.zeros_like(y))
+
+    def violation(self, x: Array) -> str | None:
+        distance = np.linalg.norm(self.normalize(x) - x)
+        return None if distance <= TOLERANCE * np.linalg.norm(x) else f"it is {distance:.1e} away from it"
+
+    def _retract_given(self, x: Array, v: Array) -> Array:
+        return self._apply("retraction", x, v)
+
+    def has_escaped(self, x: Array, start: Array) -> bool:
+        return bool(np.abs(x).max() > 1e30 * max(np.abs(start).max(), 1.0))

@@ -1,0 +1,45 @@
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..compiler import algebra as al
+from ..compiler.ir import Node
+from .base import Array, Manifold
+
+
+class Euclidean(Manifold):
+    """All n × p matrices."""
+
+    retractions = ("exp",)
+    is_bounded = False
+
+    def __init__(self, n: Any, p: Any = 1, *, complex: bool = False) -> None:
+        super().__init__(n, p, complex)
+
+    def projection(self, x: Node, u: Node) -> Node:
+        return u
+
+    def curvature_term(self, x: Node, v: Node, field: Node) -> Node:
+        return al.zero(x.shape)
+
+    @property
+    def dimension(self) -> int:
+        return self.rows * self.cols * (1 + self.is_complex)
+
+    def normalize(self, y: Array) -> Array:
+        return y
+
+    def violation(self, x: Array) -> str | None:
+        return None
+
+    def _retract_exp(self, x: Array, v: Array) -> Array:
+        return x + v
+
+    def longest_fraction(self, x: Array, coordinates: Array) -> float:
+        return math.inf
+
+    def has_escaped(self, x: Array, start: Array) -> bool:
+        return bool(np.abs(x).max() > 1e30 * max(np.abs(start).max(), 1.0))

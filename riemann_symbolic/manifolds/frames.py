@@ -1,0 +1,116 @@
+"""What the sphere, Stiefel and Grassmann manifolds share: matrices with XᴴBX = I."""
+
+from __future__ import annotations
+
+from collections.abc import MutableMapping
+from typing import Any, Self
+
+import numpy as np
+
+from ..compiler import algebra as al
+from ..compiler.factorization import adjoint
+from ..compiler.ir import Node
+from ..errors import DataError
+from .base import TOLERANCE, Array, Manifold
+
+
+class Frames(Manifold):
+    """The metric is the Frobenius one also with B, so B is never factorised. Normals are BX·S."""
+
+    def __init__(self, n: Any, p: Any, B: Any, is_complex: bool) -> None:
+        super().__init__(n, p, is_complex)
+        self.B = B
+
+    def bound(self, values: MutableMapping[Node, Any], sizes: MutableMapping[str, int]) -> Self:
+        manifold = super().bound(values, sizes)
+        if manifold.cols > manifold.rows:
+            raise DataError(
+                f"{type(self).__name__} needs p ≤ n: there are no {manifold.cols} orthonormal columns "
+                f"of length {manifold.rows}"
+            )
+        return manifold
+
+    def _weighted(self, x: Node) -> Node:
+        return x if self.B is None else al.matmul(self.B, x)
+
+    def multiplier(self, x: Node, u: Node) -> Node:
+        """S such that u − BX·S is tangent."""
+        normal = self._weighted(x)
+        overlap = al.inner(normal, u) if x.cols == 1 else al.sym(al.matmul(al.adjoint(normal), u))
+        if self.B is None:
+            return overlap
+        gram = al.inner(normal, normal) if x.cols == 1 else al.matmul(al.adjoint(normal), normal)
+        return al.scale(2, al.lyapunov(gram, overlap))
+
+    def projection(self, x: Node, u: Node) -> Node:
+        return al.sub(u, al.matmul(self._weighted(x), self.multiplier(x, u)))
+
+    def curvature_term(self, x: Node, v: Node, field: Node) -> Node:
+        return al.scale(-1, al.matmul(self._weighted(v), self.multiplier(x, field)))
+
+    @property
+    def dimension(self) -> int:
+        n, p = self.rows, self.cols
+        return 2 * n * p - p * p if self.is_complex else n * p - p * (p + 1) // 2
+
+    def _times_b(self, y: Array) -> Array:
+        return y if self.B is None else self.B @ y
+
+    def gram(self, y: Array) -> Array:
+        return adjoint(y) @ self._times_b(y)
+
+    def violation(self, x: Array) -> str | None:
+        defect = np.abs(self.gram(x) - np.eye(self.cols)).max()
+        product = "xᴴx" if self.B is None else "xᴴBx"
+        remedy = "divide it by its norm" if self.cols == 1 else "orthonormalise its columns"
+        return (
+            None if defect <= TOLERANCE else f"{product} differs from the identity by {defect:.1e}; {remedy}"
+        )
+
+    def _orthonormalized(self, y: Array, triangular: bool) -> Array:
+        """Through the p × p Gram matrix, again if it was ill-conditioned, and by Householder if very."""
+        for _ in range(4):
+            gram = self.gram(y)
+            values, vectors = np.linalg.eigh(gram)
+            if not values[0] > 1e-8 * values[-1]:
+                y = _householder(y, triangular)
+                continue
+            if triangular:
+                y = y @ np.linalg.inv(adjoint(np.linalg.cholesky(gram)))
+            else:
+                y = y @ ((vectors / np.sqrt(values)) @ adjoint(vectors))
+            if values[0] > 0.1 * values[-1]:
+                return y
+        return y * np.nan
+
+    def normalize(self, y: Array) -> Array:
+        return self._orthonormalized(y, triangular=False)
+
+    def _retract_polar(self, x: Array, v: Array) -> Array:
+        return self.normalize(x + v)
+
+    def _retract_qr(self, x: Array, v: Array) -> Array:
+        return self._orthonormalized(x + v, triangular=True)
+
+    def normals(self, x: Array) -> tuple[Array, list[Array]] | None:
+        return self._times_b(x), self._multiplier_basis()
+
+    def _multiplier_basis(self) -> list[Array]:
+        return [e + adjoint(e) for e in unit_matrices(self.cols, self.is_complex) if _is_upper(e)]
+
+
+def unit_matrices(p: int, is_complex: bool) -> list[Array]:
+    units = list(np.eye(p * p).reshape(-1, p, p))
+    return units + [1j * e for e in units] if is_complex else units
+
+
+def _is_upper(e: Array) -> bool:
+    return bool(np.triu(e, int(np.iscomplexobj(e))).any())
+
+
+def _householder(y: Array, triangular: bool) -> Array:
+    if not triangular:
+        left, _, right = np.linalg.svd(y, full_matrices=False)
+        return left @ right
+    q, r = np.linalg.qr(y)
+    return q * np.where(r.diagonal() == 0, 1, np.sign(r.diagonal()))

@@ -1,0 +1,57 @@
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..compiler import algebra as al
+from ..compiler.factorization import adjoint
+from ..compiler.ir import Node
+from .base import Array
+from .frames import Frames, unit_matrices
+
+
+class Grassmann(Frames):
+    """p-dimensional subspaces, each given by a basis X with XᴴX = I or XᴴBX = I. Tangents have XᴴBV = 0."""
+
+    def __init__(self, n: Any, p: Any, *, B: Any = None, complex: bool = False) -> None:
+        super().__init__(n, p, B, complex)
+
+    @property
+    def retractions(self) -> tuple[str, ...]:  # type: ignore[override]
+        return ("polar", "qr", "exp") if self.B is None else ("polar", "qr")
+
+    def multiplier(self, x: Node, u: Node) -> Node:
+        normal = self._weighted(x)
+        overlap = al.matmul(al.adjoint(normal), u)
+        if self.B is None:
+            return overlap
+        return al.matmul(al.matrix_power(al.matmul(al.adjoint(normal), normal), -1), overlap)
+
+    def curvature_term(self, x: Node, v: Node, field: Node) -> Node:
+        term = super().curvature_term(x, v, field)
+        if self.B is None:
+            return term
+        # Changes of basis XΩ are not orthogonal to the tangents, which gives the projected derivative a
+        # torsion. These terms, from Koszul's formula, remove it; they vanish with the field.
+        w = self.projection(x, field)
+        return al.combine(
+            [
+                (1, term),
+                (1, al.matmul(x, al.skew(al.matmul(al.adjoint(v), self.B, w)))),
+                (-1, al.matmul(self.B, w, al.skew(al.matmul(al.adjoint(x), v)))),
+                (-1, al.matmul(self.B, v, al.skew(al.matmul(al.adjoint(x), w)))),
+            ],
+            x.shape,
+        )
+
+    @property
+    def dimension(self) -> int:
+        return (self.rows - self.cols) * self.cols * (1 + self.is_complex)
+
+    def _retract_exp(self, x: Array, v: Array) -> Array:
+        left, angles, right = np.linalg.svd(v, full_matrices=False)
+        return self.normalize((x @ adjoint(right) * np.cos(angles) + left * np.sin(angles)) @ right)
+
+    def _multiplier_basis(self) -> list[Array]:
+        return unit_matrices(self.cols, self.is_complex)

@@ -1,0 +1,53 @@
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..compiler import algebra as al
+from ..compiler.ir import Node
+from .base import TOLERANCE, Array, Manifold
+
+
+def _row_norms(y: Array) -> Array:
+    parts = np.ascontiguousarray(y).view(np.float64)
+    return np.sqrt(np.einsum("ij,ij->i", parts, parts))[:, None]
+
+
+def _row_overlaps(x: Node, u: Node) -> Node:
+    return al.reduce_to(al.real(al.mul(al.conj(x), u)), (x.rows, 1))
+
+
+class Oblique(Manifold):
+    """n × p matrices with unit rows; complex ones with p = 1 are vectors of phases."""
+
+    retractions = ("projection", "exp")
+
+    def __init__(self, n: Any, p: Any, *, complex: bool = False) -> None:
+        super().__init__(n, p, complex)
+
+    def projection(self, x: Node, u: Node) -> Node:
+        return al.sub(u, al.mul(_row_overlaps(x, u), x))
+
+    def curvature_term(self, x: Node, v: Node, field: Node) -> Node:
+        return al.scale(-1, al.mul(_row_overlaps(x, field), v))
+
+    @property
+    def dimension(self) -> int:
+        return self.rows * (self.cols * (1 + self.is_complex) - 1)
+
+    def normalize(self, y: Array) -> Array:
+        return y / _row_norms(y)
+
+    def violation(self, x: Array) -> str | None:
+        norms = _row_norms(x)[:, 0]
+        worst = int(np.abs(norms - 1).argmax())
+        is_close = abs(norms[worst] - 1) <= TOLERANCE
+        return None if is_close else f"row {worst} has norm {norms[worst]:.7g}; divide each row by its norm"
+
+    def _retract_projection(self, x: Array, v: Array) -> Array:
+        return self.normalize(x + v)
+
+    def _retract_exp(self, x: Array, v: Array) -> Array:
+        angles = _row_norms(v)
+        return self.normalize(np.cos(angles) * x + np.sinc(angles / np.pi) * v)

@@ -1,0 +1,99 @@
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+
+from ..compiler import algebra as al
+from ..compiler.ir import Node
+from .base import TOLERANCE, Array, Manifold
+
+
+class SPD(Manifold):
+    """n × n symmetric positive definite matrices, with ⟨U, V⟩ = tr(P⁻¹UP⁻¹V)."""
+
+    retractions = ("exp", "exp-product", "second-order", "first-order")
+    has_ambient_metric = False
+    is_bounded = False
+    variable_flags = ("definite", "symmetric")
+
+    def __init__(self, n: Any) -> None:
+        super().__init__(n, n)
+
+    def projection(self, x: Node, u: Node) -> Node:
+        return al.sym(u)
+
+    def curvature_term(self, x: Node, v: Node, field: Node) -> Node:
+        return al.scale(-1, al.sym(al.matmul(v, al.matrix_power(x, -1), al.sym(field))))
+
+    def raise_index(self, x: Node, euclidean_gradient: Node) -> Node:
+        return al.matmul(x, al.sym(euclidean_gradient), x)
+
+    def to_coordinates(self, x: Node, v: Node) -> Node:
+        root = al.matrix_power(x, -0.5)
+        return al.matmul(root, v, root)
+
+    def from_coordinates(self, x: Node, w: Node) -> Node:
+        root = al.matrix_power(x, 0.5)
+        return al.matmul(root, w, root)
+
+    @property
+    def dimension(self) -> int:
+        return self.rows * (self.rows + 1) // 2
+
+    def normalize(self, y: Array) -> Array:
+        return (y + y.T) / 2
+
+    def violation(self, x: Array) -> str | None:
+        if np.abs(x - x.T).max() > TOLERANCE * np.abs(x).max():
+            return "it is not symmetric"
+        try:
+            np.linalg.cholesky(x)
+        except np.linalg.LinAlgError:
+            return f"it is not positive definite: its smallest eigenvalue is {np.linalg.eigvalsh(x)[0]:.3g}"
+        return None
+
+    def random_point(self, rng: np.random.Generator) -> Array:
+        basis = np.linalg.qr(self.gaussian(rng))[0]
+        return self.normalize(basis * np.exp(rng.uniform(-1, 1, self.rows)) @ basis.T)
+
+    def length_scale(self, x: Array) -> float:
+        return math.sqrt(self.rows)
+
+    def longest_fraction(self, x: Array, coordinates: Array) -> float:
+        """Caps ‖P^−½ V P^−½‖₂ at 1, so that no eigenvalue changes by more than a factor e."""
+        bound = float(np.linalg.norm(coordinates))
+        if 1 < bound < math.inf:
+            bound = float(np.abs(np.linalg.eigvalsh(coordinates)).max())
+        return 1 / max(bound, 1e-300)
+
+    def has_escaped(self, x: Array, start: Array) -> bool:
+        growth = np.trace(x) / np.trace(start)
+        return not 1e-30 < growth < 1e30 or _condition(x) > max(1e13, 100 * _condition(start))
+
+    def _retract_exp(self, x: Array, v: Array) -> Array:
+        # With P = LLᵀ the map is L expm(L⁻¹VL⁻ᵀ) Lᵀ, for any such L.
+        factor = np.linalg.cholesky(x)
+        whitened = la.lapack.dsygst(v, factor, lower=1)[0]
+        if not np.isfinite(whitened).all():
+            return x * np.nan
+        values, vectors = np.linalg.eigh(whitened)
+        half = factor @ (vectors * np.exp(values / 2))
+        return half @ half.T
+
+    def _retract_exp_product(self, x: Array, v: Array) -> Array:
+        return self.normalize(x @ la.expm(np.linalg.solve(x, v)))
+
+    def _retract_second_order(self, x: Array, v: Array) -> Array:
+        half = la.solve_triangular(np.linalg.cholesky(x), v, lower=True, check_finite=False)
+        return self.normalize(x + v + half.T @ half / 2)
+
+    def _retract_first_order(self, x: Array, v: Array) -> Array:
+        return self.normalize(x + v)
+
+
+def _condition(x: Array) -> float:
+    factor, failed = la.lapack.dpotrf(x)
+    return math.inf if failed else 1 / max(la.lapack.dpocon(factor, np.abs(x).sum(axis=0).max())[0], 1e-300)

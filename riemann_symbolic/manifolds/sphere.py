@@ -1,0 +1,34 @@
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .base import Array
+from .frames import Frames
+
+
+class Sphere(Frames):
+    """Vectors of length n with xᴴx = 1, or xᴴBx = 1 for a positive definite Parameter B."""
+
+    retractions = ("projection", "exp")
+
+    def __init__(self, n: Any, *, B: Any = None, complex: bool = False) -> None:
+        super().__init__(n, 1, B, complex)
+
+    def _length(self, y: Array) -> float:
+        square = np.vdot(y, self._times_b(y)).real
+        return math.sqrt(square) if 0 <= square < math.inf else math.nan
+
+    def normalize(self, y: Array) -> Array:
+        return y / self._length(y)
+
+    def _retract_projection(self, x: Array, v: Array) -> Array:
+        y = x + v
+        y /= self._length(y)
+        return y
+
+    def _retract_exp(self, x: Array, v: Array) -> Array:
+        angle = self._length(v)
+        return self.normalize(math.cos(angle) * x + (math.sin(angle) / angle if angle else 1.0) * v)
