@@ -1,0 +1,175 @@
+"""Algebraic multigrid: PyAMG builds the hierarchy, and its V-cycle runs on our threaded kernels.
+
+PyAMG's own cycle is serial and takes one column at a time; ours is about ten times as fast on two cores.
+The matrices are held in single precision, which a preconditioner does not notice.
+"""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+
+from ..native.lanes import WIDTH, axpy, load, splat, store
+from ..native.launch import Launch, Plan, address, empty
+from ..native.pointers import integers, reals, singles, words
+from ..native.store import ordered_kernel
+from .direct import SetupFailed
+
+_COARSEST = 60
+_DENSE_LIMIT = 1500
+
+
+@ordered_kernel
+def _sweep(table: int, start: int, stop: int, sums: int, scratch: int) -> None:
+    """out = base + weights∘(b − A·x). A null pointer leaves its part out; vectors are passed by reference."""
+    frame = words(table)
+    indptr, indices, data, weights = (
+        integers(frame[0]),
+        integers(frame[1]),
+        singles(frame[2]),
+        singles(frame[3]),
+    )
+    out, base = reals(words(frame[4])[0]), reals(words(frame[5])[0])
+    b, x = reals(words(frame[6])[0]), reals(words(frame[7])[0])
+    has_base, has_b, has_x = words(frame[5])[0] != 0, words(frame[6])[0] != 0, words(frame[7])[0] != 0
+    has_weights = frame[3] != 0
+    for i in range(start, stop):
+        value = b[i] if has_b else 0.0
+        if has_x:
+            for k in range(indptr[i], indptr[i + 1]):
+                value -= data[k] * x[indices[k]]
+        if has_weights:
+            value *= weights[i]
+        out[i] = base[i] + value if has_base else value
+
+
+@ordered_kernel
+def _sweep_columns(table: int, start: int, stop: int, sums: int, scratch: int) -> None:
+    frame = words(table)
+    indptr, indices, data, weights = (
+        integers(frame[0]),
+        integers(frame[1]),
+        singles(frame[2]),
+        singles(frame[3]),
+    )
+    out, base = reals(words(frame[4])[0]), reals(words(frame[5])[0])
+    b, x = reals(words(frame[6])[0]), reals(words(frame[7])[0])
+    has_base, has_b, has_x = words(frame[5])[0] != 0, words(frame[6])[0] != 0, words(frame[7])[0] != 0
+    has_weights, p, zero = frame[3] != 0, frame[8], splat(0.0)
+    for j in range(0, p, WIDTH):
+        for i in range(start, stop):
+            value = load(b, i * p + j, p - j) if has_b else zero
+            if has_x:
+                for k in range(indptr[i], indptr[i + 1]):
+                    value = axpy(-data[k], load(x, indices[k] * p + j, p - j), value)
+            rest = load(base, i * p + j, p - j) if has_base else zero
+            store(out, i * p + j, p - j, axpy(weights[i] if has_weights else 1.0, value, rest))
+
+
+def _hierarchy(matrix: Any) -> list[Any]:
+    """Classical coarsening suits matrices with mostly negative couplings; aggregation suits the rest."""
+    import pyamg
+
+    off_diagonal = np.abs(matrix.data).sum() - matrix.diagonal().sum()
+    is_like_laplacian = -np.minimum(matrix.data, 0).sum() >= 0.9 * off_diagonal
+    options = {"max_coarse": _COARSEST, "max_levels": 25, "presmoother": None, "postsmoother": None}
+    if is_like_laplacian and matrix.nnz <= 5.5 * matrix.shape[0]:
+        return pyamg.ruge_stuben_solver(matrix, interpolation="direct", **options).levels
+    # Local weights avoid PyAMG's estimate of a spectral radius, which is slow and random.
+    smooth = ("jacobi", {"weighting": "local", "omega": 1.5})
+    return pyamg.smoothed_aggregation_solver(matrix, smooth=smooth, improve_candidates=None, **options).levels
+
+
+class Multigrid:
+    """A symmetric positive definite approximation of M⁻¹, up to a factor, on `columns` columns at once."""
+
+    def __init__(self, matrix: Any, columns: int, threaded: bool = True) -> None:
+        matrix = sparse.csr_array(matrix)
+        if not matrix.diagonal().min() > 0:
+            raise SetupFailed("multigrid needs a positive diagonal")
+        self.scale = float(matrix.diagonal().max())
+        matrix = sparse.csr_array(
+            (matrix.data / self.scale, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32))
+        )
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            levels = _hierarchy(matrix)
+        self.work = 0
+        self._columns, self._threaded = columns, threaded
+        self._launches: list[Launch] = []
+        self._held: list[np.ndarray] = []
+        self._ports, self._null = np.zeros(2, np.int64), self._hold(np.zeros(1, np.int64))
+        self._cycle(levels, address(self._ports), address(self._ports) + 8)
+        self._plan = Plan(self._ports, self._launches, [0])
+
+    def __call__(self, b: np.ndarray, out: np.ndarray) -> None:
+        """On flat vectors; the result is M⁻¹·b times `scale`."""
+        self._plan(b, out)
+
+    def _hold(self, array: np.ndarray) -> int:
+        self._held.append(array)
+        return address(array)
+
+    def _vector(self, rows: int) -> int:
+        return self._hold(np.array([self._hold(empty(rows * self._columns))], np.int64))
+
+    def _stored(self, matrix: Any, sign: float = 1.0) -> tuple[np.ndarray, ...]:
+        matrix = sparse.csr_array(matrix)
+        parts = (
+            matrix.indptr.astype(np.int32),
+            matrix.indices.astype(np.int32),
+            (sign * matrix.data).astype(np.float32),
+        )
+        if not np.isfinite(parts[2]).all():
+            raise SetupFailed("the multigrid hierarchy is not finite")
+        self._held += parts
+        return parts
+
+    def _add(
+        self, csr: tuple[np.ndarray, ...], out: int, base: int = 0, b: int = 0, x: int = 0, weights: int = 0
+    ) -> None:
+        references = [reference or self._null for reference in (out, base, b, x)]
+        frame = np.array([*map(address, csr), weights, *references, self._columns], np.int64)
+        rows = len(csr[0]) - 1
+        work = (len(csr[2]) if x else 0) * -(-self._columns // 4) + rows * self._columns
+        self.work += work
+        sweep = _sweep if self._columns == 1 else _sweep_columns
+        self._launches.append(
+            Launch(sweep, frame, rows, work, indptr=csr[0] if x else None, threaded=self._threaded)
+        )
+
+    def _cycle(self, levels: list[Any], b: int, out: int) -> None:
+        matrix = sparse.csr_array(levels[0].A)
+        rows = matrix.shape[0]
+        if len(levels) == 1 and rows <= _DENSE_LIMIT:
+            self._add(self._stored(_definite_inverse(matrix.toarray()), -1.0), out, x=b)
+            return
+        # Jacobi with ℓ¹ row norms converges on every positive definite matrix for factors below 2.
+        norms = abs(matrix) @ np.ones(rows)
+        weights = self._hold(np.divide(1.6, norms, out=np.zeros(rows), where=norms > 0).astype(np.float32))
+        csr, x = self._stored(matrix), self._vector(rows)
+        self._add(csr, x, b=b, weights=weights)
+        if len(levels) > 1:
+            coarse_b, coarse_x = (self._vector(levels[0].P.shape[1]) for _ in range(2))
+            self._add(csr, out, b=b, x=x)
+            self._add(self._stored(levels[0].R, -1.0), coarse_b, x=out)
+            self._cycle(levels[1:], coarse_b, coarse_x)
+            self._add(self._stored(levels[0].P, -1.0), x, base=x, x=coarse_x)
+        self._add(csr, out, base=x, b=b, x=x, weights=weights)
+
+
+def _definite_inverse(matrix: np.ndarray) -> np.ndarray:
+    """The coarsest matrix shows the lowest modes, so an indefinite M is caught here."""
+    if not np.isfinite(matrix).all():
+        raise SetupFailed("the multigrid hierarchy is not finite")
+    root = np.sqrt(np.abs(matrix.diagonal()))
+    root[root == 0] = 1.0
+    values, vectors = np.linalg.eigh(matrix / np.outer(root, root))
+    if values[0] < -1e-8 * values[-1]:
+        raise SetupFailed("the matrix is not positive definite")
+    vectors /= root[:, None]
+    # Single precision could not keep the inverse of a more singular matrix definite.
+    return (vectors / np.maximum(values, 1e-5 * max(values[-1], 1.0))) @ vectors.T
