@@ -1,0 +1,58 @@
+"""Newton methods on Riemannian manifolds, from a SymPy expression to fused Numba kernels.
+
+The names below are the public interface; everything in submodules may change. They are imported on first
+use, so that a program that only loads generated modules never imports SymPy.
+"""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .errors import DataError, ExpressionError
+    from .language.helpers import diag, expm, inner, logdet, logm, norm, sqrtm, sum, sym
+    from .language.problem import Problem
+    from .language.symbols import Parameter, Variable
+    from .manifolds import SPD, Embedded, Euclidean, Grassmann, Oblique, Rotations, Sphere, Stiefel
+    from .runtime.model import Model, load
+    from .solvers.api import find_zero, minimize
+    from .solvers.result import Result, Status, load_result
+    from .tools.checks import check_derivatives
+    from .tools.classification import classify
+    from .tools.matrix_files import read_matrix
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "errors": "DataError ExpressionError",
+    "language.helpers": "diag expm inner logdet logm norm sqrtm sum sym",
+    "language.problem": "Problem",
+    "language.symbols": "Parameter Variable",
+    "manifolds": "SPD Embedded Euclidean Grassmann Oblique Rotations Sphere Stiefel",
+    "runtime.model": "Model load",
+    "solvers.api": "find_zero minimize",
+    "solvers.result": "Result Status load_result",
+    "tools.checks": "check_derivatives",
+    "tools.classification": "classify",
+    "tools.matrix_files": "read_matrix",
+}
+
+__all__ = [
+    "SPD", "DataError", "Embedded", "Euclidean", "ExpressionError", "Grassmann", "Model", "Oblique",
+    "Parameter", "Problem", "Result", "Rotations", "Sphere", "Status", "Stiefel", "Variable",
+    "check_derivatives", "classify", "diag", "expm", "find_zero", "inner", "load", "load_result", "logdet",
+    "logm", "minimize", "norm", "read_matrix", "sqrtm", "sum", "sym",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names.split():
+            value = globals()[name] = getattr(import_module(f"{__name__}.{home}"), name)
+            return value
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

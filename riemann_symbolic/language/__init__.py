@@ -1,0 +1,1 @@
+"""SymPy as notation: symbols, helpers, and their translation to IR. Only this folder imports SymPy."""

@@ -1,0 +1,116 @@
+"""What SymPy's functions and our helpers mean in the IR."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import sympy as sp
+
+from ..compiler import algebra as al
+from ..compiler.ir import Node
+from ..errors import ExpressionError
+
+Operation = Callable[..., Node]
+
+
+def _column(node: Node) -> Node:
+    return node if node.cols == 1 else al.transpose(node)
+
+
+def _logdet(node: Node) -> Node:
+    sign = al.det_sign(node)
+    # The logarithm of the sign is NaN for a negative determinant, and otherwise zero.
+    return al.log_abs_det(node) if sign == al.ONE else al.add(al.log_abs_det(node), al.apply("log", sign))
+
+
+def determinant(node: Node) -> Node:
+    return node if node.is_scalar else al.mul(al.det_sign(node), al.apply("exp", al.log_abs_det(node)))
+
+
+OPERATIONS: dict[str, Operation] = {
+    "inner": al.inner,
+    "norm": lambda a: al.power(al.inner(_column(a), _column(a)) if 1 in a.shape else al.inner(a, a), 0.5),
+    "sum": al.total,
+    "rowsums": lambda a: al.reduce_to(a, (a.rows, 1)),
+    "columnsums": lambda a: al.reduce_to(a, (1, a.cols)),
+    "logdet": _logdet,
+    "sym": al.sym,
+    "column": _column,
+    "diag": lambda a: al.diag(_column(a)),
+    "diagonal": al.diagonal,
+    "logm": partial(al.matrix_function, ("log", 0.0)),
+    "expm": partial(al.matrix_function, ("exp", 0.0)),
+    "sqrtm": partial(al.matrix_function, ("power", 0.5)),
+}
+
+
+def _reciprocal_of(name: str) -> Operation:
+    return lambda a: al.power(al.apply(name, a), -1)
+
+
+_ELEMENTARY: dict[Any, Operation] = {
+    **{
+        getattr(sp, name): partial(al.apply, name)
+        for name in ["exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "erf", "sign"]
+    },
+    **{
+        getattr(sp, "a" + name): partial(al.apply, "arc" + name)
+        for name in ["sin", "cos", "tan", "sinh", "cosh", "tanh"]
+    },
+    **{sp.cot: _reciprocal_of("tan"), sp.sec: _reciprocal_of("cos"), sp.csc: _reciprocal_of("sin")},
+    **{sp.coth: _reciprocal_of("tanh"), sp.sech: _reciprocal_of("cosh"), sp.csch: _reciprocal_of("sinh")},
+    sp.Abs: partial(al.apply, "abs"),
+    sp.re: al.real,
+    sp.im: lambda a: al.real(al.scale(-1j, a)),
+    sp.conjugate: al.conj,
+}
+
+_NOT_SMOOTH = "Newton's method needs a smooth expression; use a smooth one, such as log(exp(a) + exp(b))"
+_ADVICE = {
+    **dict.fromkeys(("Max", "Min", "Piecewise", "Heaviside", "floor", "ceiling", "Mod", "frac"), _NOT_SMOOTH),
+    **dict.fromkeys(("BlockMatrix", "BlockDiagMatrix"), "give each block its own Variable or Parameter"),
+    **dict.fromkeys(
+        ("Derivative", "ArrayDerivative"), "state the cost or field itself; derivatives are derived"
+    ),
+    **dict.fromkeys(("Indexed", "IndexedBase"), "use a Variable or a Parameter, and index it as x[i, 0]"),
+    "KroneckerProduct": "write (A ⊗ B)·vec(X) as B*X*A.T on a matrix variable, or pass the product as a Parameter",
+    "Product": "write exp(Sum(log(...)))",
+    "Equality": "for an equation, pass the difference of its sides as field=",
+}
+
+
+def entrywise_rule(expression: Any, text: str) -> tuple[Operation, tuple[Any, ...]]:
+    """The operation of a power or an elementary function, and its SymPy arguments."""
+    if isinstance(expression, sp.Pow | sp.MatPow | sp.HadamardPower):
+        base, exponent = expression.base, expression.exp
+        if exponent.is_number and exponent.is_real:
+            return partial(al.power, exponent=float(exponent)), (base,)
+        return lambda b, e: al.apply("exp", al.mul(e, al.apply("log", b))), (base, exponent)
+    if type(expression) in _ELEMENTARY and len(expression.args) == 1:
+        return _ELEMENTARY[type(expression)], expression.args
+    kind = type(expression).__name__
+    advice = _ADVICE.get(
+        kind, "write it with sums, products, powers, elementary functions and the rs helpers"
+    )
+    raise ExpressionError(f"{kind} is not supported, in {text}: {advice}")
+
+
+def log_of_determinants(expression: Any, translate: Callable[[Any], Node]) -> Node | None:
+    """log(c·det(A)^k·…) as a sum of logarithms, since a determinant overflows long before its logarithm."""
+    moduli, rest = [], []
+    for factor in sp.Mul.make_args(expression.args[0]):
+        base, exponent = factor.as_base_exp()
+        is_modulus = isinstance(base, sp.Abs)
+        inside = base.args[0] if is_modulus else base
+        if not (isinstance(inside, sp.Determinant) and exponent.is_number and exponent.is_real):
+            rest.append(translate(factor))
+            continue
+        matrix = translate(inside.arg)
+        moduli.append(al.scale(float(exponent), al.log_abs_det(matrix)))
+        rest.append(al.ONE if is_modulus else al.power(al.det_sign(matrix), float(exponent)))
+    if not moduli:
+        return None
+    others = al.mul(*rest)
+    return al.add(*moduli, *([] if others == al.ONE else [al.apply("log", others)]))

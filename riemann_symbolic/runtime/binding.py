@@ -1,0 +1,155 @@
+"""A program joined to data: sizes, the values that depend on the data alone, and the layout of vectors."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+
+from ..compiler.emit import TILE_ENTRIES
+from ..compiler.evaluate import dense, evaluate, extent, extents, row_indices
+from ..compiler.frame import Slot
+from ..compiler.ir import Node, Phase, postorder
+from ..compiler.program import Kernel, Program
+from ..errors import DataError
+from ..native.launch import THREADED_FROM
+from .data import with_kernel_indices
+
+
+class Layout:
+    """All variables in one flat real vector; a complex entry takes two places."""
+
+    def __init__(self, variables: Sequence[Node], sizes: dict[str, int]) -> None:
+        self.shapes = [extents(x, sizes) for x in variables]
+        self.dtypes = [np.complex128 if x.is_complex else np.float64 for x in variables]
+        lengths = [
+            math.prod(shape) * (1 + x.is_complex) for shape, x in zip(self.shapes, variables, strict=True)
+        ]
+        self.starts = [sum(lengths[:k]) for k in range(len(lengths) + 1)]
+        self.size = self.starts[-1]
+        self._parts = [
+            (slice(a, b), dtype, shape)
+            for a, b, dtype, shape in zip(
+                self.starts, self.starts[1:], self.dtypes, self.shapes, strict=False
+            )
+        ]
+
+    def blocks(self, vector: np.ndarray) -> list[np.ndarray]:
+        """A 2-D view for each variable."""
+        return [vector[part].view(dtype).reshape(shape) for part, dtype, shape in self._parts]
+
+    def join(self, blocks: Sequence[np.ndarray], out: np.ndarray | None = None) -> np.ndarray:
+        out = np.empty(self.size) if out is None else out
+        for view, block in zip(self.blocks(out), blocks, strict=True):
+            view[...] = block
+        return out
+
+
+class Binding:
+    """Shared by every point and thread. Data values are computed when a routine first needs them."""
+
+    def __init__(
+        self, program: Program, kernels: Any, values: dict[Node, Any], sizes: dict[str, int]
+    ) -> None:
+        self.program, self.kernels, self.sizes = program, kernels, sizes
+        self.parameters = dict(values)
+        self.layout = Layout(program.derivation.variables, sizes)
+        self._values = values
+        self._arrays: dict[Slot, np.ndarray] = {}
+        self._lock = threading.RLock()
+        for node in program.routines["evaluate"].reads:
+            if node.phase == Phase.DATA:
+                self._require_finite(node)
+
+    def _require_finite(self, node: Node) -> None:
+        value = self.value(node)
+        entries = value.data if sparse.issparse(value) else value
+        if node.args and isinstance(entries, np.ndarray) and not np.isfinite(entries).all():
+            names = ", ".join(repr(n.name) for n in postorder([node]) if n.op == "input")
+            raise DataError(
+                f"a part of the expression that depends only on {names or 'constants'} is not finite; look for a "
+                "division by zero, a singular matrix, or a root or logarithm of something that is not positive"
+            )
+
+    def value(self, node: Node) -> Any:
+        with self._lock:
+            if node not in self._values:
+                # Intermediate values are dropped, except the costly ones that others may share.
+                scratch = dict(self._values)
+                evaluate([node], scratch, self.sizes)
+                self._values.update(
+                    {n: v for n, v in scratch.items() if n == node or n.op in ("factor", "pattern")}
+                )
+            return self._values[node]
+
+    def array(self, slot: Slot) -> np.ndarray:
+        """The memory behind a data slot, in the layout that kernels read."""
+        with self._lock:
+            if slot not in self._arrays:
+                node = slot.subject
+                assert isinstance(node, Node)
+                dtype = np.complex128 if node.is_complex else np.float64
+                if slot.kind == "value":
+                    array = np.ascontiguousarray(dense(self.value(node)), dtype)
+                else:
+                    matrix = self._values[node] = with_kernel_indices(self.value(node))
+                    array = row_indices(matrix) if slot.kind == "row" else getattr(matrix, slot.kind)
+                    array = np.asarray(array, dtype) if slot.kind == "data" else array
+                self._arrays[slot] = array
+            return self._arrays[slot]
+
+    def entries(self, node: Node) -> int:
+        return math.prod(extents(node, self.sizes))
+
+    def room(self, kernel: Kernel) -> int:
+        """The floats that one scratch tile of a kernel needs, in whole cache lines and off a power of two."""
+        operands = self.program.scheduler.operands
+        nodes = [m for n in kernel.step.nodes for m in (n, *n.args, *(a for a, row in operands(n) if row))]
+        sizes = [
+            self.entries(n) if kernel.step.rows is None else extent(n.cols, self.sizes)
+            for n in nodes
+            if not n.sparse
+        ]
+        return (2 * max(TILE_ENTRIES, *sizes) // 8 + 3) * 8
+
+    def work(self, step: Kernel | Node) -> tuple[int, np.ndarray | None]:
+        """The entries that a step touches, and the row pointer of its largest sparse matrix."""
+        if isinstance(step, Node):
+            if step.op not in ("matmul", "frechet", "function", "factor"):
+                return 0, None
+            stack = extent(step.stack or 1, self.sizes)
+            inner = extent(step.args[0].cols, self.sizes)
+            return stack * inner * (self.entries(step) // min(16, *extents(step, self.sizes))), None
+        work, indptr = 0, None
+        for node in step.step.nodes:
+            if node.op == "sparse_product":
+                own = self.array(Slot("indptr", node.args[0]))
+                work += int(own[-1]) * -(-extent(node.cols, self.sizes) // 4)
+                indptr = own if indptr is None or own[-1] > indptr[-1] else indptr
+            work += self.entries(node.args[0] if node.op in ("sum", "gram") else node)
+        return work, indptr
+
+    @cached_property
+    def _product_work(self) -> tuple[int, int]:
+        steps = self.program.routines["product"].steps
+        for node in self.program.routines["product"].reads:
+            if node.phase == Phase.DATA:
+                self.value(node)
+        works = [(isinstance(step, Node), self.work(step)[0]) for step in steps]
+        return sum(w for is_host, w in works if is_host), sum(w for is_host, w in works if not is_host)
+
+    @property
+    def product_work(self) -> int:
+        """The entries that one derivative product touches: the unit in which solvers count work."""
+        return sum(self._product_work)
+
+    @property
+    def prefers_blas(self) -> bool:
+        """Whether dense products dominate, so that the threads go to BLAS and not to the kernels."""
+        host, kernels = self._product_work
+        return host > max(2 * kernels, 4 * THREADED_FROM)

@@ -1,0 +1,265 @@
+"""Checks the user's data against the declarations, and makes private copies in the kernels' layout.
+
+The kernels have no bounds checks, so everything they index with is validated here, on the copy.
+"""
+
+from __future__ import annotations
+
+import difflib
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+
+from ..compiler.factorization import adjoint
+from ..compiler.ir import Dim, Node, describe, postorder
+from ..errors import DataError
+from .statement import Statement
+
+INDEX_LIMIT = 2**31 - 1
+_SYMMETRY_TOLERANCE = 1e-12
+_SIGNS = {
+    "positive": np.greater,
+    "negative": np.less,
+    "nonnegative": np.greater_equal,
+    "nonpositive": np.less_equal,
+    "nonzero": np.not_equal,
+}
+
+
+def bind_data(statement: Statement, given: Mapping[str, Any]) -> tuple[dict[Node, Any], dict[str, int]]:
+    """The value of each parameter, and of each size."""
+    parameters = {p.name: p for p in statement.parameters}
+    sizes = _Sizes(statement)
+    _check_names(given, parameters, sizes.names)
+    for name in sizes.names & given.keys():
+        value = given[name]
+        if (
+            not isinstance(value, numbers.Integral)
+            or isinstance(value, bool)
+            or not 0 < int(value) <= INDEX_LIMIT
+        ):
+            raise DataError(f"the size {name!r} must be a positive integer below 2³¹, not {value!r}")
+        sizes.learn(name, int(value), f"{name}={value}")
+    values = {}
+    for name, node in parameters.items():
+        value = values[node] = _converted(node, given[name])
+        dims = node.shape if node.stack is None else (node.stack, *node.shape)
+        for dim, actual in zip(dims, value.shape, strict=True):
+            sizes.learn(
+                dim, actual, f"{name!r}, declared {describe(dims)}, has shape {describe(value.shape)}"
+            )
+    sizes.complete()
+    for node, value in values.items():
+        values[node] = _with_declared_properties(node, value)
+    return values, sizes.known
+
+
+def _check_names(given: Mapping[str, Any], parameters: Mapping[str, Node], size_names: set[str]) -> None:
+    accepted = [*parameters, *sorted(size_names)]
+    for name in given:
+        if name not in accepted:
+            close = difflib.get_close_matches(name, accepted, 1)
+            hint = (
+                f"did you mean {close[0]!r}?"
+                if close
+                else f"it takes {', '.join(map(repr, accepted)) or 'none'}"
+            )
+            raise DataError(f"the problem has no parameter or size named {name!r}; {hint}")
+    if missing := [name for name in parameters if name not in given]:
+        raise DataError(f"no data for {', '.join(map(repr, missing))}; pass each parameter to bind by name")
+
+
+class _Sizes:
+    def __init__(self, statement: Statement) -> None:
+        self.derived = statement.derived_sizes
+        nodes = postorder([*statement.variables, *statement.parameters, *statement.expressions])
+        dims = {d for n in nodes for d in (*n.shape, n.stack, n.attr if n.op == "size" else None)}
+        dims |= {name for terms in self.derived.values() for _, names in terms for name in names}
+        self.names = {d for d in dims if isinstance(d, str) and d not in self.derived}
+        self.known: dict[str, int] = {}
+        self._sources: dict[str, str] = {}
+
+    def learn(self, dim: Dim, value: int, source: str) -> None:
+        if not 0 < value <= INDEX_LIMIT:
+            raise DataError(f"{source}, but sizes must be positive and below 2³¹")
+        if isinstance(dim, int):
+            if dim != value:
+                raise DataError(source)
+        elif self.known.setdefault(dim, value) != value:
+            earlier = self._sources[dim]
+            raise DataError(
+                source if earlier == source else f"{source}, but {dim} = {self.known[dim]} since {earlier}"
+            )
+        else:
+            self._sources.setdefault(dim, source)
+
+    def complete(self) -> None:
+        for name, terms in self.derived.items():
+            # A known n − 1 or 2n gives n.
+            open_terms = [(c, f) for c, f in terms if any(k not in self.known for k in f)]
+            if name in self.known and len(open_terms) == 1 and len(open_terms[0][1]) == 1:
+                rest = sum(
+                    c * math.prod(self.known[k] for k in f) for c, f in terms if (c, f) not in open_terms
+                )
+                self.learn(
+                    open_terms[0][1][0], (self.known[name] - rest) // open_terms[0][0], self._sources[name]
+                )
+        if missing := sorted(self.names - self.known.keys()):
+            raise DataError(
+                f"the data does not fix the size {missing[0]!r}; pass it, as in bind({missing[0]}=5)"
+            )
+        for name, terms in self.derived.items():
+            value = sum(c * math.prod(self.known[k] for k in f) for c, f in terms)
+            self.learn(name, value, f"the size {name} comes to {value}")
+
+
+def as_numbers(value: Any, what: str, is_complex: bool, remedy: str = "") -> np.ndarray:
+    """A finite double-precision array, which may share memory with `value`."""
+    if np.ma.is_masked(value):
+        raise DataError(f"{what} has masked entries; fill them first")
+    try:
+        array = np.asarray(value)
+        if array.dtype == object and array.size and isinstance(array.flat[0], numbers.Number):
+            array = array.astype(np.complex128)
+            array = array if array.imag.any() else array.real
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{what} is not an array of numbers: {error}") from None
+    if array.dtype.kind not in "biufc":
+        raise DataError(f"{what} must be an array of numbers, not {type(value).__name__} of {array.dtype}")
+    if array.dtype.kind == "c" and not is_complex:
+        raise DataError(
+            f"{what} is complex but declared real; {remedy or 'pass its real part if that is meant'}"
+        )
+    array = np.asarray(array, np.complex128 if is_complex else np.float64)
+    if not np.isfinite(array).all():
+        raise DataError(f"{what} contains NaN or infinity")
+    return array
+
+
+def _converted(node: Node, value: Any) -> Any:
+    what = f"the parameter {node.name!r}"
+    remedy = "declare it with rs.Parameter(..., complex=True)"
+    if sparse.issparse(value) and 1 not in node.shape and node.stack is None:
+        if not node.sparse:
+            raise DataError(
+                f"{what} is declared dense but is sparse; declare it with rs.Parameter(..., sparse=True)"
+            )
+        if value.ndim != 2:
+            raise DataError(
+                f"{what} is declared {describe(node.shape)} but has shape {describe(value.shape)}"
+            )
+        return _private_csr(value, what, lambda data: as_numbers(data, what, node.is_complex, remedy))
+    if sparse.issparse(value) and (value.ndim == 1 or 1 in value.shape):
+        value = (
+            _private_csr(value.reshape(1, -1) if value.ndim == 1 else value, what, np.asarray)
+            .toarray()
+            .ravel()
+        )
+    array = np.array(as_numbers(value, what, node.is_complex, remedy), order="C")
+    stack = array.shape[:1] if node.stack is not None else ()
+    if array.ndim - len(stack) < 2 and 1 in node.shape and array.size:
+        array = array.reshape(*stack, *((-1, 1) if node.cols == 1 else (1, -1)))
+    if array.ndim != 2 + (node.stack is not None):
+        declared = describe(node.shape if node.stack is None else (node.stack, *node.shape))
+        raise DataError(f"{what} is declared {declared} but has shape {array.shape}")
+    return with_kernel_indices(sparse.csr_array(array)) if node.sparse else array
+
+
+def _private_csr(value: Any, what: str, convert: Any) -> Any:
+    if max(value.shape) > INDEX_LIMIT:
+        raise DataError(f"{what} has shape {describe(value.shape)}, but sizes must be below 2³¹")
+    if value.format not in ("csr", "csc", "coo", "bsr"):
+        value = value.tocoo()
+    # Entries become doubles before duplicates are added up: small integers would overflow.
+    data = np.array(convert(value.data))
+    if value.format == "coo":
+        row, col = np.array(value.row), np.array(value.col)
+        _check_range(what, row, value.shape[0], len(data))
+        _check_range(what, col, value.shape[1], len(data))
+        matrix = sparse.coo_array((data, (row, col)), shape=value.shape).tocsr()
+    else:
+        indptr, indices = np.array(value.indptr), np.array(value.indices)
+        major, minor = value.shape[::-1] if value.format == "csc" else value.shape
+        if value.format == "bsr":
+            major, minor = major // data.shape[1], minor // data.shape[2]
+        is_sound = indptr.shape == (major + 1,) and indptr.dtype.kind in "iu" and indptr[0] == 0
+        if not is_sound or np.any(indptr[1:] < indptr[:-1]) or indptr[-1] > min(len(indices), len(data)):
+            raise DataError(
+                f"{what} is malformed: its indptr must rise from 0 to the number of stored entries"
+            )
+        count = int(indptr[-1])
+        _check_range(what, indices[:count], minor, count)
+        kind = getattr(sparse, f"{value.format}_array")
+        matrix = kind((data[:count], indices[:count], indptr), shape=value.shape).tocsr()
+    matrix.sum_duplicates()
+    return with_kernel_indices(matrix)
+
+
+def _check_range(what: str, indices: np.ndarray, limit: int, count: int) -> None:
+    is_sound = indices.shape == (count,) and indices.dtype.kind in "iu"
+    if not is_sound or (count and (indices.min() < 0 or indices.max() >= limit)):
+        raise DataError(
+            f"{what} is malformed: it needs one index from 0 to {limit - 1} for each stored entry"
+        )
+
+
+def with_kernel_indices(matrix: Any) -> Any:
+    """A CSR matrix of our own, with the 32-bit indices that kernels read."""
+    matrix = sparse.csr_array(matrix)
+    if matrix.nnz > INDEX_LIMIT:
+        raise DataError(f"a sparse matrix has {matrix.nnz} stored entries; the limit is 2³¹ − 1")
+    matrix.indptr = np.ascontiguousarray(matrix.indptr, np.int32)
+    matrix.indices = np.ascontiguousarray(matrix.indices, np.int32)
+    matrix.data = np.ascontiguousarray(matrix.data)
+    return matrix
+
+
+def _with_declared_properties(node: Node, value: Any) -> Any:
+    for flag, holds in _SIGNS.items():
+        if node.declared(flag) and not holds(value, 0).all():
+            raise DataError(f"the symbol {node.name!r} is declared {flag}, but is given {value.item()}")
+    if node.declared("integer") and value != np.round(value):
+        raise DataError(f"the symbol {node.name!r} is declared an integer, but is given {value.item()}")
+    for flag in ("symmetric", "hermitian"):
+        if node.declared(flag):
+            mirror = (
+                adjoint(value)
+                if flag == "hermitian"
+                else value.T
+                if value.ndim == 2
+                else value.swapaxes(1, 2)
+            )
+            value = _symmetrized(node, flag, value, mirror)
+    return value
+
+
+def _symmetrized(node: Node, flag: str, value: Any, mirror: Any) -> Any:
+    """Rounding-level asymmetry is averaged away; anything more is an error."""
+    if sparse.issparse(value):
+        mirror = mirror.tocsr()
+        if all(
+            np.array_equal(getattr(value, part), getattr(mirror, part))
+            for part in ("indptr", "indices", "data")
+        ):
+            return value
+        difference = sparse.coo_array(abs(value - mirror))
+        place, gaps = difference.coords, difference.data
+        scale = np.sqrt(abs(value).max(axis=1).toarray().ravel())
+        allowed = scale[place[0]] * scale[place[1]]
+    else:
+        place = np.nonzero(value != mirror)
+        gaps, scale = np.abs(value - mirror)[place], np.sqrt(np.abs(value).max(axis=-1))
+        allowed = scale[place[:-1]] * scale[(*place[:-2], place[-1])]
+    # Each entry is judged by its own row and column, so that large entries cannot hide small ones.
+    if (wrong := np.flatnonzero(gaps > _SYMMETRY_TOLERANCE * allowed)).size:
+        worst = wrong[gaps[wrong].argmax()]
+        raise DataError(
+            f"the parameter {node.name!r} is declared {flag} but is not: entry {[int(k[worst]) for k in place]} "
+            f"differs from its mirror image by {gaps[worst]:.3g}; drop {flag}=True or symmetrise the data"
+        )
+    average = (value + mirror) / 2
+    return with_kernel_indices(average) if sparse.issparse(average) else np.ascontiguousarray(average)

@@ -1,0 +1,165 @@
+"""Problems that are ready to bind, and the models that binding gives."""
+
+from __future__ import annotations
+
+import os
+import threading
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..compiler.costs import SHORT_LIMIT
+from ..compiler.ir import Dim
+from ..compiler.printing import Printer, printable
+from ..compiler.program import Program
+from ..errors import DataError
+from . import module
+from .admissibility import check_admissible
+from .binding import Binding
+from .data import bind_data
+from .derivative import Derivative
+from .point import Point
+from .product_manifold import Ambient, ProductManifold
+from .split import Split
+from .statement import Statement
+
+
+class CompiledProblem:
+    """A problem without its data. `rs.Problem` and `rs.load` both give one."""
+
+    def __init__(self, statement: Statement) -> None:
+        self._statement = statement
+        self._programs: dict[frozenset[Dim], tuple[Program, str]] = {}
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _problem_from_data, (self._statement.to_data(),)
+
+    @property
+    def name(self) -> str:
+        return self._statement.name
+
+    def _program(self, wide: frozenset[Dim] = frozenset()) -> tuple[Program, str]:
+        with self._lock:
+            if wide not in self._programs:
+                program = Program(self._statement.derive(wide))
+                self._programs[wide] = program, module.module_text(self._statement, program)
+            return self._programs[wide]
+
+    def bind(self, /, **data: Any) -> Model:
+        """Give each parameter, and any size that the data leaves open, by name. The data is copied."""
+        values, sizes = bind_data(self._statement, data)
+        model = Model(self, values, sizes)
+        check_admissible(self._statement, model._binding, model.manifold._factors)
+        return model
+
+    def generate(self, folder: str | os.PathLike[str] = "generated") -> Path:
+        """Write `<folder>/<name>.py`, which `rs.load` reads, and return its path."""
+        return module.export(self._program()[1], self.name, folder)
+
+    def __repr__(self) -> str:
+        return f"<Problem {self.name!r}>"
+
+    def __str__(self) -> str:
+        lines = [f"Problem {printable(self.name)}", *module.description(self._statement)]
+        return "\n  ".join(lines)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+    def latex(self) -> str:
+        """The problem, its field and its covariant derivative, as an `aligned` environment."""
+        rows = [
+            f"{left} &= {right}" for left, right in module.equations(self._statement, Printer(latex=True))
+        ]
+        return "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"
+
+    def _repr_latex_(self) -> str:
+        return f"$${self.latex()}$$"
+
+
+def _problem_from_data(data: dict[str, Any]) -> CompiledProblem:
+    return CompiledProblem(Statement.from_data(data))
+
+
+def load(path: str | os.PathLike[str]) -> CompiledProblem:
+    """Open a module that `generate` wrote, in this release or an earlier one, without importing SymPy."""
+    statement, is_untouched = module.read_statement(Path(path))
+    if not is_untouched:
+        warnings.warn(f"{path} has been edited; its kernels are rebuilt from its PROBLEM table", stacklevel=2)
+    return CompiledProblem(statement)
+
+
+class Model:
+    """A problem with its data. It never changes, and may be shared by threads and sent to processes."""
+
+    def __init__(self, problem: CompiledProblem, values: dict[Any, Any], sizes: dict[str, int]) -> None:
+        self._problem, statement = problem, problem._statement
+        factors = [manifold.bound(values, sizes) for manifold in statement.manifolds]
+        self._arguments = {node.name: value for node, value in values.items()}
+        self._arguments |= {name: size for name, size in sizes.items() if name not in statement.derived_sizes}
+        short = problem._program()[0].derivation.scales.short
+        program, text = problem._program(frozenset(d for d in short if sizes.get(str(d), 0) > SHORT_LIMIT))
+        self._binding = Binding(program, module.import_kernels(text), values, sizes)
+        self.manifold = ProductManifold(self._binding, factors)
+        self._spare: dict[str, Any] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _bound, (self._problem, self._arguments)
+
+    def __repr__(self) -> str:
+        return f"<Model {self._problem.name!r} on {self.manifold}>"
+
+    @property
+    def _has_cost(self) -> bool:
+        return self._problem._statement.cost is not None
+
+    def _at(self, blocks: list[np.ndarray], point: Point | None = None) -> Point:
+        point = point or Point(self._binding)
+        point.layout.join(blocks, point.x)
+        point.evaluate()
+        return point
+
+    def _evaluated(self, x: Ambient, read: Any) -> Any:
+        point = self._at(self.manifold._unwrap(x, "the point"), self._borrow("point"))
+        result = read(point)
+        self._hand_back("point", point)
+        return result
+
+    def _borrow(self, purpose: str) -> Any:
+        """Memory that an earlier call has handed back, or None. No two threads get the same."""
+        return self._spare.pop(purpose, None)
+
+    def _hand_back(self, purpose: str, memory: Any) -> None:
+        self._spare[purpose] = memory
+
+    def cost(self, x: Ambient) -> float:
+        if not self._has_cost:
+            raise DataError("this problem is a vector field and has no cost; use model.field(x)")
+        return self._evaluated(x, lambda point: point.cost)
+
+    def field(self, x: Ambient) -> Ambient:
+        """The tangent field at x; for a cost, its Riemannian gradient."""
+
+        def read(point: Point) -> Ambient:
+            if self._binding.program.has_coordinates:
+                vector = point.apply("to_tangent", point.field, np.empty_like(point.field))
+            else:
+                vector = point.field.copy()
+            return self.manifold._wrap(point.layout.blocks(vector))
+
+        return self._evaluated(x, read)
+
+    def derivative(self, x: Ambient) -> Derivative:
+        """The covariant derivative of the field at x; for a cost, its Riemannian Hessian."""
+        return Derivative(self._at(self.manifold._on_manifold(x, "the point")), self.manifold)
+
+    def split(self, x: Ambient) -> Split:
+        """The derivative at x, as a part that can be assembled and a matrix-free remainder."""
+        return Split(self._at(self.manifold._on_manifold(x, "the point")))
+
+
+def _bound(problem: CompiledProblem, arguments: dict[str, Any]) -> Model:
+    return problem.bind(**arguments)
