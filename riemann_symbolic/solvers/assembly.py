@@ -1,0 +1,186 @@
+"""Builds preconditioners from the structure that the compiler found in the derivative."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+
+from ..compiler import algebra as al
+from ..compiler.evaluate import dense
+from ..compiler.ir import Node
+from ..linear.bordering import Border
+from ..linear.columns import ColumnSystems, Part, matrix_sum
+from ..linear.direct import SetupFailed
+from ..linear.preconditioners import Inverse
+from ..linear.sylvester import DiagonalSylvester, sylvester_inverse
+from ..runtime.point import Point
+from .run import Run
+
+_MAX_RANK = 64
+_MAX_BORDERED_COLUMNS = 24
+
+
+class Group:
+    """Variables that are preconditioned together: all of them if they are vectors, else each alone."""
+
+    def __init__(self, run: Run, members: Sequence[int]) -> None:
+        self.run, self.members, layout = run, list(members), run.layout
+        self.derivation = run.binding.program.derivation
+        self.structure = self.derivation.structure
+        self.blocks = [b for b in self.structure.blocks if b.target in members and b.source in members]
+        self.entrywise = [node for k, node in self.structure.entrywise if k in members]
+        self.row_counts = [layout.shapes[k][0] for k in members]
+        self.shape = (sum(self.row_counts), layout.shapes[members[0]][1])
+        self.is_complex = layout.dtypes[members[0]] is np.complex128
+        self._span = slice(layout.starts[members[0]], layout.starts[members[-1] + 1])
+        self._dtype = layout.dtypes[members[0]]
+
+    @classmethod
+    def of(cls, run: Run) -> list[Group]:
+        count, variables = len(run.factors), run.binding.program.derivation.variables
+        are_alike = all(x.cols == 1 for x in variables) and len(set(run.layout.dtypes)) == 1
+        return [cls(run, range(count))] if are_alike else [cls(run, [k]) for k in range(count)]
+
+    def view(self, vector: np.ndarray) -> np.ndarray:
+        return vector[self._span].view(self._dtype).reshape(self.shape)
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.blocks or self.entrywise)
+
+    @cached_property
+    def is_two_sided(self) -> bool:
+        """Whether both factors of its terms are full matrices, as on SPD, so that columns cannot be shifted."""
+        return not self.run.factors[self.members[0]].has_ambient_metric
+
+    @cached_property
+    def is_sylvester(self) -> bool:
+        """Whether its Newton equation is exactly one that a Sylvester solver solves."""
+        k = self.members[0]
+        x, v = self.derivation.variables[k], self.derivation.vectors[k]
+        is_flat = self.is_two_sided or self.derivation.geometries[k].projection(x, v) == v
+        is_coupled = any((b.target == k) != (b.source == k) for b in self.structure.blocks)
+        is_whole = not (
+            self.entrywise or is_coupled or any(target == k for target, _ in self.structure.remainder)
+        )
+        return x.cols != 1 and is_flat and is_whole and (0 < len(self.blocks) <= 2 or self._is_spectral)
+
+    @cached_property
+    def _is_spectral(self) -> bool:
+        """Whether every factor is a function of the variable, whose eigenvectors are known already."""
+        x = self.derivation.variables[self.members[0]]
+        return (
+            bool(self.blocks)
+            and self.is_two_sided
+            and all(al.is_function_of(factor, x) for b in self.blocks for factor in (b.left, b.right))
+        )
+
+    @cached_property
+    def is_dense(self) -> bool:
+        return self.is_two_sided or any(not b.left.sparse for b in self.blocks)
+
+    @cached_property
+    def has_couplings(self) -> bool:
+        """Whether its matrix is more than a diagonal."""
+        lefts = [al.split_scalars(term)[1] for block in self.blocks for _, term in al.terms_of(block.left)]
+        return len(self.members) > 1 or any(left.op not in ("identity", "diag", "one") for left in lefts)
+
+    def systems(self, point: Point, definite: bool) -> ColumnSystems:
+        self._refuse_runaway_products(point)
+        lefts = point.values([b.left for b in self.blocks])
+        rights = [dense(value) for value in point.values([b.right for b in self.blocks])]
+        if len(self.members) == 1:
+            parts = [Part(*row, b.from_curvature) for *row, b in zip(lefts, rights, self.blocks, strict=True)]
+        else:
+            parts = [
+                Part(self._placed(left * right.item(), b.target, b.source), np.ones((1, 1)), b.from_curvature)
+                for left, right, b in zip(lefts, rights, self.blocks, strict=True)
+            ]
+        weights = [np.broadcast_to(dense(value), self.shape) for value in point.values(self.entrywise)]
+        arrays = [a.data if sparse.issparse(a) else a for a in (*lefts, *rights, *weights)]
+        if not all(np.isfinite(a).all() for a in arrays):
+            raise SetupFailed("the derivative is not finite")
+        return ColumnSystems(
+            parts, matrix_sum(weights, self.shape) if weights else None, self.shape, definite
+        )
+
+    def _refuse_runaway_products(self, point: Point) -> None:
+        """AᵀA is dense if A has one dense row."""
+        for block in self.blocks:
+            for _, term in al.terms_of(block.left):
+                core = al.split_scalars(term)[1]
+                factors = (
+                    point.values([f for f in core.args if f.op != "diag"]) if core.op == "matmul" else []
+                )
+                for a, b in zip(factors, factors[1:], strict=False):
+                    if sparse.issparse(a) and sparse.issparse(b):
+                        count = np.diff(a.tocsc().indptr).astype(float) @ np.diff(b.tocsr().indptr)
+                        if count > 1e7 + 50 * (a.nnz + b.nnz):
+                            raise SetupFailed("a product of its sparse matrices would fill in")
+
+    def _placed(self, matrix: Any, target: int, source: int) -> Any:
+        grid = [[sparse.csr_array((rows, cols)) for cols in self.row_counts] for rows in self.row_counts]
+        grid[target][source] = sparse.csr_array(matrix)
+        return sparse.block_array(grid, format="csr")
+
+    def _tall(self, block: np.ndarray, member: int) -> np.ndarray:
+        before = sum(self.row_counts[: self.members.index(member)])
+        return np.pad(block, ((before, self.shape[0] - before - len(block)), (0, 0)))
+
+    def border(self, point: Point) -> Border:
+        columns, rows, normals = ([np.zeros((self.shape[0], 0))] for _ in range(3))
+        for term in self.structure.low_rank:
+            left, *right = map(dense, point.values([term.columns, *term.rows]))
+            if sum(block.shape[1] for block in (*columns, left)) <= _MAX_RANK:
+                columns.append(self._tall(left, term.target))
+                rows.append(np.vstack(right))
+        for k in self.members:
+            if (found := self.run.factors[k].normals(point.blocks[k])) is not None:
+                normals += [self._tall(found[0] @ multiplier, k) for multiplier in found[1]]
+        return Border(np.hstack(columns), np.hstack(rows), np.hstack(normals))
+
+    def normals(self, point: Point) -> tuple[np.ndarray, list[np.ndarray]] | None:
+        k = self.members[0]
+        return (
+            self.run.factors[k].normals(point.blocks[k]) if self.shape[1] <= _MAX_BORDERED_COLUMNS else None
+        )
+
+    def sylvester(self, point: Point, definite: bool) -> Inverse:
+        if not self._is_spectral:
+            values = [
+                dense(value) for value in point.values([f for b in self.blocks for f in (b.left, b.right)])
+            ]
+            return sylvester_inverse(
+                list(zip(values[::2], values[1::2], strict=True)), definite, self.is_complex
+            )
+        x = self.derivation.variables[self.members[0]]
+        eigenvalues, basis = point.factorization(x).spectrum
+        on_spectrum = _spectral_evaluator(x, eigenvalues, point)
+        table = sum(
+            (np.outer(on_spectrum(b.left), on_spectrum(b.right)) for b in self.blocks), np.zeros((1, 1))
+        )
+        return DiagonalSylvester(basis, basis, table, definite)
+
+
+def _spectral_evaluator(x: Node, eigenvalues: np.ndarray, point: Point) -> Callable[[Node], np.ndarray]:
+    """The eigenvalues of a function of x."""
+
+    def value(node: Node) -> np.ndarray:
+        if node.is_scalar:
+            return point.values([node])[0].ravel()
+        if node == x or node.op == "identity":
+            return eigenvalues if node == x else np.ones_like(eigenvalues)
+        if node.op == "add":
+            return np.sum([c * value(term) for c, term in al.terms_of(node)], axis=0)
+        if node.op == "function":
+            name, exponent = node.attr
+            return (
+                value(node.args[0]) ** exponent if name == "power" else getattr(np, name)(value(node.args[0]))
+            )
+        return np.prod(np.broadcast_arrays(*map(value, node.args)), axis=0)
+
+    return value

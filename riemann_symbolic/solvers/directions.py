@@ -1,0 +1,228 @@
+"""The Newton and Levenberg–Marquardt directions of a vector field."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from ..errors import DataError
+from ..linear.cg import Accuracy, truncated_cg
+from ..linear.gmres import gmres
+from ..linear.krylov import NotDefinite, Vector
+from ..linear.minres import minres
+from .preconditioning import Preconditioning
+from .result import Status
+from .run import Halt, Run
+
+LINEAR_SOLVERS = ("auto", "minres", "gmres", "sylvester")
+
+
+class Direction(NamedTuple):
+    """Describes the vector v in the workspace's "step"."""
+
+    kind: str
+    length: float
+    # ⟨grad φ, v⟩ = ⟨X, ∇X·v⟩, and ‖X + ∇X·v‖/‖X‖: both computed, not assumed.
+    slope: float
+    relative_residual: float
+    iterations: int
+    solver: str
+    preconditioner: str | None
+
+
+class Directions:
+    def __init__(self, run: Run, linear_solver: Any, preconditioner: Any) -> None:
+        self.run, self.linear_solver = run, linear_solver
+        self.step, self.residual = run.space.vector("step"), run.space.vector("residual")
+        self._choice = preconditioner
+        self._damped: Preconditioning | None = None
+        self._is_self_adjoint = run.binding.program.derivation.is_self_adjoint
+        self._must_check_symmetry = linear_solver == "minres" and not self._is_self_adjoint
+        is_sylvester = linear_solver == "sylvester"
+        definite = linear_solver == "minres" or (callable(linear_solver) and self._is_self_adjoint)
+        self.preconditioning = Preconditioning(run, "sylvester" if is_sylvester else preconditioner, definite)
+        if is_sylvester and all(x.cols == 1 for x in run.binding.program.derivation.variables):
+            raise DataError(
+                'linear_solver="sylvester" needs a matrix variable; this Newton equation has no such structure'
+            )
+        if linear_solver == "auto":
+            self.preconditioning.prefer_sylvester()
+        self._max_iterations = min(20 * run.dimension + 50, 50_000)
+
+    def _measured(self, kind: str, iterations: int, solver: str, preconditioner: str | None) -> Direction:
+        """Makes the step tangent, and leaves the true residual −X − ∇X·v in `residual`."""
+        point, space = self.run.point, self.run.space
+        clean = point.project(self.step, space.vector(0))
+        length = math.sqrt(space.combine(self.step, 1.0, clean))
+        point.product(self.step, self.residual)
+        slope = space.dot(point.field, self.residual)
+        norm = math.sqrt(space.combine(self.residual, -1.0, self.residual, -1.0, point.field))
+        relative = norm / point.residual_norm if math.isfinite(norm + length) else math.inf
+        return Direction(kind, length, slope, relative, iterations, solver, preconditioner)
+
+    def newton(self, forcing: float, goal: float) -> Direction:
+        """Solves ∇X·v = −X to the relative residual `forcing`, restarting on the true residual."""
+        run, point, preconditioning = self.run, self.run.point, self.preconditioning
+        if self._must_check_symmetry:
+            self._require_self_adjoint()
+        self.step.fill(0.0)
+        run.space.combine(self.residual, -1.0, point.field)
+        previous, iterations, tolerance = 1.0, 0, forcing * point.residual_norm
+        while True:
+            preconditioning.before_solve(goal)
+            try:
+                solver, count = self._improve(tolerance, self._max_iterations - iterations)
+            except NotDefinite:
+                preconditioning.reject()
+                solver, count = "minres", 1
+                previous = math.inf
+            iterations += count
+            direction = self._measured(
+                "newton", iterations, solver, None if solver == "sylvester" else preconditioning.name
+            )
+            reached = direction.relative_residual
+            if reached <= forcing or iterations >= self._max_iterations:
+                return direction
+            is_stalled = not reached < 0.9 * previous and not preconditioning.has_next
+            if is_stalled and (reached < 1e-4 or not preconditioning.give_up()):
+                return direction
+            if not reached <= 1:
+                self.step.fill(0.0)
+                run.space.combine(self.residual, -1.0, point.field)
+            previous = min(reached, 1.0)
+
+    def _improve(self, tolerance: float, budget: int) -> tuple[str, int]:
+        """Adds to `step` a solution for `residual`."""
+        run, preconditioning = self.run, self.preconditioning
+        if callable(self.linear_solver):
+            return getattr(self.linear_solver, "__name__", "user"), self._call_user_solver(tolerance)
+        if self.linear_solver in ("auto", "sylvester") and preconditioning.is_exact and preconditioning.apply:
+            preconditioning.apply(self.residual, correction := run.space.vector(0))
+            run.space.combine(self.step, 1.0, self.step, 1.0, correction)
+            return "sylvester", 1
+        name = self.linear_solver
+        if name not in ("minres", "gmres"):
+            # An exact factorisation of an indefinite matrix is indefinite, which only GMRES accepts.
+            is_definite = preconditioning.name in (None, "jacobi", "amg")
+            name = "minres" if self._is_self_adjoint and is_definite else "gmres"
+        count = (minres if name == "minres" else gmres)(
+            run.point.product,
+            self.residual,
+            self.step,
+            run.space,
+            tolerance=0.9 * tolerance,
+            max_iterations=budget,
+            watch=preconditioning.watch,
+            precondition=preconditioning.apply,
+        )
+        return name, max(count, 1)
+
+    def _call_user_solver(self, tolerance: float) -> int:
+        run, point, size = self.run, self.run.point, self.run.layout.size
+        before = point.products
+
+        def wrap(apply: Any, counts: bool = False) -> Any:
+            def matvec(v: Vector) -> Vector:
+                tangent, out = point.project(np.array(v, np.float64).ravel(), np.empty(size)), np.empty(size)
+                apply(tangent, out)
+                if counts:
+                    self.preconditioning.watch(math.nan)
+                return out
+
+            return matvec
+
+        operator = LinearOperator(
+            (size, size), wrap(point.product, True), wrap(point.adjoint), dtype=np.float64
+        )
+        norm = math.sqrt(run.space.dot(self.residual, self.residual))
+        options: dict[str, Any] = {"rtol": tolerance / norm}
+        if (apply := self.preconditioning.apply) is not None and _accepts(self.linear_solver, "M"):
+            options["M"] = LinearOperator((size, size), wrap(apply), wrap(apply), dtype=np.float64)
+        options = options if _accepts(self.linear_solver, "rtol") else {}
+        answer = self.linear_solver(operator, self.residual / norm, **options)
+        solution = np.array(answer[0] if isinstance(answer, tuple) else answer, np.float64).ravel()
+        if solution.shape != (size,):
+            raise DataError(
+                f"linear_solver must return (x, info) with x of length {size}, not {solution.size}"
+            )
+        run.space.combine(self.step, 1.0, self.step, norm, solution)
+        return max(point.products - before, 1)
+
+    def _require_self_adjoint(self) -> None:
+        run = self.run
+        v, image, adjoint_image = run.random_tangent(self.step), run.space.vector(0), run.space.vector(1)
+        run.point.product(v, image)
+        run.point.adjoint(v, adjoint_image)
+        if run.space.combine(adjoint_image, 1.0, adjoint_image, -1.0, image) > 1e-18 * run.space.dot(
+            image, image
+        ):
+            raise DataError(
+                'linear_solver="minres" needs a self-adjoint derivative, and this one is not; use "gmres"'
+            )
+        self._must_check_symmetry = False
+
+    def merit_gradient(self) -> tuple[Vector, float]:
+        """grad φ = ∇X*·X, and its norm."""
+        gradient = self.run.space.vector("merit gradient")
+        self.run.point.adjoint(self.run.point.field, gradient)
+        norm = math.sqrt(self.run.space.dot(gradient, gradient))
+        if not math.isfinite(norm):
+            raise Halt(Status.NON_FINITE)
+        return gradient, norm
+
+    def steepest(self, iterations: int) -> Direction:
+        gradient, norm = self.merit_gradient()
+        self.run.space.combine(self.step, -1.0, gradient)
+        return Direction("gradient", norm, -norm * norm, 1.0, iterations, "none", None)
+
+    def levenberg_marquardt(self, damping: float) -> Direction:
+        """v = −(∇X*∇X + μ²I)⁻¹·grad φ, by conjugate gradients."""
+        run, point, image = self.run, self.run.point, self.run.space.vector(3)
+        if self._damped is None:
+            choice = (
+                self._choice if isinstance(self._choice, str) and self._choice in ("auto", "direct") else None
+            )
+            self._damped = Preconditioning(run, choice, definite=False, damped=True)
+        preconditioning, (gradient, norm) = self._damped, self.merit_gradient()
+        preconditioning.damping = damping
+
+        def normal(v: Vector, out: Vector) -> float:
+            point.product(v, image)
+            point.adjoint(image, out)
+            return run.space.dot(image, image)
+
+        # What is left to gain is at most ‖r‖²/μ², so this is within 2% of the best decrease of the model.
+        accuracy = Accuracy(1e-14 * norm, math.inf, per_root_energy=0.14 * damping)
+        iterations = 0
+        while True:
+            preconditioning.before_solve(0.1 * damping * point.residual_norm)
+            try:
+                descent = truncated_cg(
+                    normal,
+                    gradient,
+                    self.step,
+                    run.space,
+                    accuracy,
+                    max_iterations=self._max_iterations // 2,
+                    watch=preconditioning.watch,
+                    shift=damping**2,
+                    precondition=preconditioning.apply,
+                )
+            except NotDefinite:
+                preconditioning.reject()
+                continue
+            iterations += descent.iterations
+            if not preconditioning.has_next:
+                return self._measured("levenberg-marquardt", iterations, "cg", preconditioning.name)
+
+
+def _accepts(function: Any, keyword: str) -> bool:
+    try:
+        parameters = inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return True
+    return keyword in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())

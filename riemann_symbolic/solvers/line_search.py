@@ -1,0 +1,173 @@
+"""Steps towards a zero of a field, globalised on the merit function φ = ½‖X‖²."""
+
+from __future__ import annotations
+
+import math
+
+from .directions import Direction, Directions
+from .result import Status
+from .run import Halt, Move, Run
+from .stopping import Stopping
+
+METHODS = ("auto", "modified", "damped", "newton")
+SMALLEST_STEP = 1e-10
+
+
+class _MeritDescent:
+    def __init__(self, run: Run, stopping: Stopping, directions: Directions, sigma: float) -> None:
+        self.run, self.stopping, self.directions, self.sigma = run, stopping, directions, sigma
+
+    def leave_critical_point(self, has_moved: bool) -> Move | None:
+        return None
+
+    def _armijo(self, direction: Direction, first: float, last: float) -> float | None:
+        """The largest α = first·2⁻ʲ, down to `last`, with φ(R(αv)) ≤ φ + σα⟨grad φ, v⟩."""
+        run, alpha, residual = self.run, first, self.run.point.residual_norm
+        while alpha >= last and direction.slope < 0:
+            if run.try_step(self.directions.step, alpha):
+                ratio = run.trial.residual_norm / residual
+                if (ratio - 1) * (
+                    ratio + 1
+                ) <= 2 * self.sigma * alpha * direction.slope / residual / residual:
+                    return alpha
+            run.check_time()
+            alpha /= 2
+        return None
+
+    def _move(self, direction: Direction, alpha: float) -> Move:
+        d = direction
+        return Move(d.kind, alpha, alpha * d.length, d.iterations, d.solver, d.preconditioner)
+
+    def _is_stationary(self) -> bool:
+        """Whether grad φ promises no real decrease over any reasonable distance."""
+        run, gradient = self.run, self.directions.merit_gradient()[1]
+        length, residual = max(run.length, run.initial_length), run.point.residual_norm
+        return gradient * length <= 1e-5 * residual * max(
+            residual, min(self.stopping.sensitivity(), 1e2 * residual)
+        )
+
+    def _stuck(self) -> Halt:
+        self.stopping.halt_if_at_noise()
+        return Halt(Status.STATIONARY if self._is_stationary() else Status.STEP_TOO_SMALL)
+
+
+class Published(_MeritDescent):
+    """Algorithms 1 to 3 of Bortoloti, Fernandes and Ferreira: "newton", "damped" and "modified"."""
+
+    # They assume an exact solve. A Newton equation whose residual stays above _NO_SOLUTION has none.
+    _FORCING, _NO_SOLUTION = 1e-10, 1e-3
+
+    def __init__(
+        self, run: Run, stopping: Stopping, directions: Directions, sigma: float, method: str, theta: float
+    ) -> None:
+        super().__init__(run, stopping, directions, sigma)
+        self.method, self.theta = method, theta if method == "modified" else 0.0
+
+    def advance(self) -> Move:
+        run, goal = self.run, self.stopping.inner_target()
+        forcing = max(self._FORCING, min(0.1 * goal / run.point.residual_norm, 0.1 * self._NO_SOLUTION))
+        direction = self.directions.newton(forcing, goal)
+        is_solved = direction.relative_residual <= self._NO_SOLUTION
+        if self.method == "newton":
+            if not is_solved:
+                self.stopping.halt_if_at_noise()
+                self.directions.merit_gradient()
+                raise Halt(Status.SINGULAR)
+            if not run.try_step(self.directions.step, 1.0):
+                raise Halt(Status.NON_FINITE)
+            return self._move(direction, 1.0)
+        if is_solved and self.theta > 0:
+            is_solved = (
+                direction.slope <= -self.theta * self.directions.merit_gradient()[1] * direction.length
+            )
+        if not is_solved:
+            direction = self.directions.steepest(direction.iterations)
+        if (alpha := self._armijo(direction, 1.0, SMALLEST_STEP)) is None:
+            raise self._stuck()
+        return self._move(direction, alpha)
+
+
+class Safeguarded(_MeritDescent):
+    """The default: inexact Newton steps while they are good, and Levenberg–Marquardt steps when not.
+
+    No fixed angle test suits every condition number, so a Newton direction is judged by the step that it
+    earns. The gradient, the published safeguard, crawls near a singular zero; the damped step does not.
+    """
+
+    _SHORTEST, _LOOSEST = 1 / 8, 0.1
+    _ESCAPES = 3
+
+    def __init__(
+        self, run: Run, stopping: Stopping, directions: Directions, sigma: float, theta: float
+    ) -> None:
+        super().__init__(run, stopping, directions, sigma)
+        self.theta, self.forcing, self.damping = theta, self._LOOSEST, 1.0
+        self.failures = self.pause = self.escapes = 0
+
+    def advance(self) -> Move:
+        residual, spent = self.run.point.residual_norm, 0
+        move = None
+        if self.pause:
+            self.pause -= 1
+        else:
+            goal = self.stopping.inner_target()
+            direction = self.directions.newton(max(self.forcing, goal / residual), goal)
+            move, spent = self._newton_step(direction), direction.iterations
+            # Newton solves are dear where they fail, so they are retried less and less often.
+            self.failures = 0 if move else self.failures + 1
+            self.pause = min(self.failures // 2, 4)
+        if move is None:
+            move = self._damped_step()
+            move.inner_iterations += spent
+        # Eisenstat and Walker's second forcing term, which keeps the convergence superlinear.
+        ratio = min(self.run.trial.residual_norm / residual, 1.0)
+        self.forcing = max(min(self._LOOSEST, 0.9 * ratio**2), 1e-12)
+        return move
+
+    def _newton_step(self, direction: Direction) -> Move | None:
+        run = self.run
+        if not direction.relative_residual < 0.9:
+            return None
+        if (
+            self.theta
+            and direction.slope > -self.theta * self.directions.merit_gradient()[1] * direction.length
+        ):
+            return None
+        first = min(1.0, run.longest_fraction(self.directions.step))
+        # On a compact manifold a step that had to be cut far back is a sign of a singular system.
+        last = min(first, self._SHORTEST) if run.is_bounded else first * self._SHORTEST
+        alpha = self._armijo(direction, first, last)
+        if alpha is None or (
+            run.is_bounded
+            and alpha < self._SHORTEST
+            and run.trial.residual_norm > 0.9 * run.point.residual_norm
+        ):
+            return None
+        return self._move(direction, alpha)
+
+    def _damped_step(self) -> Move:
+        run, residual = self.run, self.run.point.residual_norm
+        direction = self.directions.levenberg_marquardt(self.damping * residual / run.length)
+        promised = 1 - direction.relative_residual**2
+        first = min(1.0, run.longest_fraction(self.directions.step))
+        alpha = self._armijo(direction, first, SMALLEST_STEP * first) if promised > 1e-14 else None
+        if alpha is None:
+            return self._escape(self._stuck())
+        gained = 1 - (run.trial.residual_norm / residual) ** 2
+        if alpha < 1 or gained < 0.25 * promised:
+            self.damping *= 2 / math.sqrt(alpha)
+        elif gained > 0.5 * promised:
+            self.damping = max(self.damping / 2, 1e-4)
+        return self._move(direction, alpha)
+
+    def _escape(self, halt: Halt) -> Move:
+        """A minimum of φ that is no zero says nothing about the rest of the manifold: jump, a few times."""
+        run = self.run
+        if self.escapes < self._ESCAPES and halt.status is Status.STATIONARY:
+            self.escapes += 1
+            step = run.random_tangent(self.directions.step)
+            length = min(self.escapes * max(run.length, run.initial_length), run.longest_fraction(step))
+            self.damping, self.failures, self.pause = 1.0, 0, 0
+            if run.try_step(step, length):
+                return Move("escape", 1.0, length, 0, "none", None)
+        raise halt

@@ -1,0 +1,140 @@
+"""The Newton loop that every method runs in."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..runtime.point import Point
+from .result import MESSAGES, Result, Status, Step
+from .run import Halt, Move, Run
+from .stopping import Stopping
+
+
+class Stepper(Protocol):
+    """Leaves the next iterate in the run's trial point, or raises Halt."""
+
+    def advance(self) -> Move: ...
+
+    def leave_critical_point(self, has_moved: bool) -> Move | None: ...
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """What a callback is given after each step."""
+
+    x: Any
+    fun: float
+    residual_norm: float
+    nit: int
+    step: Step
+
+
+class Loop:
+    def __init__(self, run: Run, stopping: Stopping, stepper: Stepper, minimizes: bool) -> None:
+        self.run, self.stopping, self.stepper, self.minimizes = run, stopping, stepper, minimizes
+        self.history: list[Step] = []
+        self.initial_residual = math.nan
+        # Coordinates, cost and residual of the best point, kept only once a step has left it for a worse one.
+        self.best: tuple[np.ndarray, float, float] | None = None
+
+    def solve(self, max_iterations: int, callback: Callable[[Iterate], Any] | None) -> Result:
+        try:
+            self._iterate(max_iterations, callback)
+        except Halt as halt:
+            return self._result(halt.status, halt.message)
+        except KeyboardInterrupt:
+            return self._result(Status.INTERRUPTED)
+        return self._result(Status.CONVERGED)
+
+    def _iterate(self, max_iterations: int, callback: Callable[[Iterate], Any] | None) -> None:
+        run = self.run
+        is_finite = run.begin()
+        self.initial_residual = run.point.residual_norm
+        if not is_finite:
+            raise Halt(Status.NON_FINITE)
+        while True:
+            run.progress.show(len(self.history), self._fun(run.point), run.point.residual_norm)
+            move = None
+            if self.stopping.is_converged():
+                if (move := self.stepper.leave_critical_point(bool(self.history))) is None:
+                    return
+            if len(self.history) >= max_iterations:
+                raise Halt(Status.MAX_ITERATIONS)
+            run.check_time()
+            try:
+                move = move or self.stepper.advance()
+            except Halt as halt:
+                if halt.status is not Status.CONVERGED or not (
+                    move := self.stepper.leave_critical_point(bool(self.history))
+                ):
+                    raise
+            previous = run.point.residual_norm
+            self._accept(move)
+            if callback is not None:
+                self._call(callback)
+            self.stopping.record(move, previous)
+
+    def _accept(self, move: Move) -> None:
+        point, trial = self.run.point, self.run.trial
+        if not self.minimizes and trial.residual_norm > point.residual_norm:
+            if self.best is None or point.residual_norm < self.best[2]:
+                self.best = (point.x.copy(), self._fun(point), point.residual_norm)
+        self.run.accept()
+        self.history.append(
+            Step(
+                move.direction,
+                move.step_length,
+                move.step_norm,
+                trial.residual_norm,
+                self._fun(trial),
+                move.inner_iterations,
+                move.linear_solver,
+                move.preconditioner,
+            )
+        )
+
+    def _call(self, callback: Callable[[Iterate], Any]) -> None:
+        step = self.history[-1]
+        try:
+            answer = callback(
+                Iterate(
+                    self._ambient(self.run.point.x), step.fun, step.residual_norm, len(self.history), step
+                )
+            )
+        except StopIteration:
+            answer = True
+        if isinstance(answer, bool | np.bool_) and answer:
+            raise Halt(Status.STOPPED)
+
+    def _fun(self, point: Point) -> float:
+        return point.cost if self.run.model._has_cost else 0.5 * point.residual_norm * point.residual_norm
+
+    def _ambient(self, coordinates: np.ndarray) -> Any:
+        return self.run.model.manifold._wrap(self.run.layout.blocks(coordinates.copy()))
+
+    def _result(self, status: Status, message: str | None = None) -> Result:
+        run = self.run
+        x, fun, residual = run.point.x, self._fun(run.point), run.point.residual_norm
+        if status is not Status.CONVERGED and self.best is not None and self.best[2] < residual:
+            x, fun, residual = self.best
+        run.progress.show(len(self.history), fun, residual)
+        run.progress.activity = status.name.lower().replace("_", " ")
+        return Result(
+            self._ambient(x),
+            status,
+            message or MESSAGES[status],
+            fun,
+            residual,
+            len(self.history),
+            run.evaluations,
+            run.products,
+            self.history,
+            self.initial_residual,
+            time.perf_counter() - run.started,
+        )

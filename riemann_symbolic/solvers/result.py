@@ -1,0 +1,190 @@
+"""What a solver returns, and its file format."""
+
+from __future__ import annotations
+
+import dataclasses
+import io
+import json
+import os
+import zipfile
+import zlib
+from dataclasses import dataclass, field
+from enum import Enum
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import DataError
+from ..native.store import write_atomically
+
+# Format 1: an .npz with "header", UTF-8 JSON of all but the point, and "x0", "x1", … for its variables.
+FORMAT = 1
+_KIND = "riemann_symbolic result"
+
+
+class Status(Enum):
+    """Why a run ended. Only CONVERGED is a success."""
+
+    CONVERGED = "converged"
+    STATIONARY = "stationary"
+    STEP_TOO_SMALL = "step_too_small"
+    SINGULAR = "singular"
+    UNBOUNDED = "unbounded"
+    NON_FINITE = "non_finite"
+    MAX_ITERATIONS = "max_iterations"
+    MAX_TIME = "max_time"
+    STOPPED = "stopped"
+    INTERRUPTED = "interrupted"
+
+
+MESSAGES = {
+    Status.CONVERGED: "Converged.",
+    Status.STATIONARY: "Stopped at a stationary point of the merit function ½‖X‖² that is not a zero of the "
+    "field. Try another start; the field may have no zero.",
+    Status.STEP_TOO_SMALL: "The step became too small to make progress. The expression may not be smooth here, "
+    "or tol may be below what rounding allows.",
+    Status.SINGULAR: 'The Newton equation could not be solved. method="auto" survives singular systems.',
+    Status.UNBOUNDED: "The iterates diverge: the cost is unbounded below, or the solution lies at infinity or on "
+    "the boundary of the manifold.",
+    Status.NON_FINITE: "The cost, the field or its derivative is not finite (NaN or infinity). Look for a "
+    "logarithm, root or division outside its domain, and start inside it.",
+    Status.MAX_ITERATIONS: "The iteration limit was reached. Raise max_iterations, or continue from result.x.",
+    Status.MAX_TIME: "The time limit was reached. Raise max_time, or continue from result.x.",
+    Status.STOPPED: "The callback stopped the run.",
+    Status.INTERRUPTED: "Interrupted; result.x is the best point so far.",
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    """One iteration. `residual_norm` and `fun` are those of the point it reached."""
+
+    # "newton", "gradient", "levenberg-marquardt", "trust-region boundary", "negative curvature" or "escape"
+    direction: str
+    # The multiple α of the direction that was taken, and the length of that step in the metric.
+    step_length: float
+    step_norm: float
+    residual_norm: float
+    fun: float
+    inner_iterations: int
+    linear_solver: str
+    preconditioner: str | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """`fun` is the cost, or ½‖X‖² for a field. `nmatvec` counts products with ∇X and its adjoint."""
+
+    x: Any
+    status: Status
+    message: str
+    fun: float
+    residual_norm: float
+    nit: int
+    nfev: int
+    nmatvec: int
+    history: list[Step] = field(default_factory=list)
+    initial_residual_norm: float = float("nan")
+    time: float = 0.0
+
+    @property
+    def success(self) -> bool:
+        return self.status is Status.CONVERGED
+
+    def __repr__(self) -> str:
+        used = ", ".join(dict.fromkeys(step.preconditioner or "none" for step in self.history)) or "none"
+        return (
+            f"Result: {self.status.name}. {self.message}\n"
+            f"  fun            {self.fun:.15g}\n"
+            f"  residual_norm  {self.residual_norm:.2e}\n"
+            f"  work           {self.nit} iterations, {self.nfev} evaluations, {self.nmatvec} products, {self.time:.3g} s\n"
+            f"  preconditioner {used}"
+        )
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the residual by iteration, marked by the kind of direction, and return the axes."""
+        try:
+            from matplotlib import pyplot
+            from matplotlib.ticker import MaxNLocator
+        except ImportError:
+            raise ImportError(
+                'result.plot() needs matplotlib: install the "plot" extra, or matplotlib itself'
+            ) from None
+        ax = ax or pyplot.subplots(layout="constrained")[1]
+        residuals = [self.initial_residual_norm, *(step.residual_norm for step in self.history)]
+        ax.plot(residuals, color="0.6", marker=".", zorder=1)
+        for kind in dict.fromkeys(step.direction for step in self.history):
+            places = [k for k, step in enumerate(self.history, 1) if step.direction == kind]
+            ax.scatter(places, [residuals[k] for k in places], label=kind, s=24)
+        ax.set(xlabel="iteration", ylabel="residual norm", title=self.status.name.lower().replace("_", " "))
+        ax.set_yscale("log" if any(r > 0 for r in residuals) else "linear")
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        if self.history:
+            ax.legend()
+        return ax
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write an .npz file, under exactly this name. Only an earlier result is ever replaced."""
+        path = Path(path)
+        require_replaceable(path)
+        header = {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.name != "x"}
+        header |= {
+            "kind": _KIND,
+            "format": FORMAT,
+            "status": self.status.value,
+            "history": [dataclasses.asdict(step) for step in self.history],
+            "variables": list(self.x) if isinstance(self.x, dict) else None,
+        }
+        blocks = self.x.values() if isinstance(self.x, dict) else [self.x]
+        arrays: dict[str, Any] = {f"x{k}": block for k, block in enumerate(blocks)}
+        content = io.BytesIO()
+        np.savez(content, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+        write_atomically(path, content.getvalue())
+        return path
+
+
+def require_replaceable(path: Path) -> None:
+    if not path.parent.is_dir():
+        raise DataError(f"cannot save to {path}: the folder {path.parent} does not exist")
+    if path.is_dir() or (path.exists() and path.stat().st_size):
+        try:
+            load_result(path)
+        except (DataError, OSError):
+            raise DataError(
+                f"{path} exists and is not a saved result, so it is left as it is; choose another name"
+            ) from None
+
+
+def load_result(path: str | os.PathLike[str]) -> Result:
+    """Read what `Result.save` wrote, in this release or an earlier one. Nothing is unpickled."""
+    with open(path, "rb") as file:
+        try:
+            archive = np.lib.npyio.NpzFile(file, allow_pickle=False)
+            header = json.loads(archive["header"].tobytes())
+            kind, version, names = header.pop("kind"), header.pop("format"), header.pop("variables", None)
+            if kind == _KIND and version <= FORMAT:
+                x = (
+                    archive["x0"]
+                    if names is None
+                    else {name: archive[f"x{k}"] for k, name in enumerate(names)}
+                )
+                history = [Step(**step) for step in header.pop("history")]
+                return Result(x, Status(header.pop("status")), history=history, **header)
+        except (
+            ValueError,
+            TypeError,
+            LookupError,
+            AttributeError,
+            EOFError,
+            OSError,
+            RuntimeError,
+            zipfile.BadZipFile,
+            zlib.error,
+        ):
+            kind = None
+    if kind == _KIND:
+        raise DataError(
+            f"{path} has format {version}, and this release reads up to {FORMAT}; upgrade riemann_symbolic"
+        )
+    raise DataError(f"{path} is not a result that Result.save() wrote, or is damaged")

@@ -1,0 +1,142 @@
+"""The state of one run: the current and the trial point, their memory, and the counters."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..linear.vectors import Workspace
+from ..runtime.model import Model
+from ..runtime.point import Point, Temporaries
+from .progress import Progress
+from .result import Status
+
+Vector = np.ndarray
+
+
+class Halt(Exception):
+    """Ends a run from wherever its reason shows."""
+
+    def __init__(self, status: Status, message: str | None = None) -> None:
+        self.status, self.message = status, message
+
+
+@dataclass(slots=True)
+class Move:
+    """How the trial point was reached."""
+
+    direction: str
+    step_length: float
+    step_norm: float
+    inner_iterations: int
+    linear_solver: str
+    preconditioner: str | None
+
+
+class Memory:
+    """All large arrays of a run. A small model keeps them, with their launches, for its next run."""
+
+    def __init__(self, model: Model) -> None:
+        temporaries: Temporaries = {}
+        self.points = [Point(model._binding, temporaries) for _ in range(2)]
+        self.space = Workspace(model._binding.layout.size, threaded=not model._binding.prefers_blas)
+
+
+class Run:
+    def __init__(
+        self,
+        model: Model,
+        memory: Memory,
+        retractions: list[str],
+        rng: np.random.Generator,
+        max_time: float,
+        progress: Progress,
+    ) -> None:
+        self.model, self.retractions, self.rng, self.progress = model, retractions, rng, progress
+        self.binding, self.layout, self.factors = (
+            model._binding,
+            model._binding.layout,
+            model.manifold._factors,
+        )
+        (self.point, self.trial), self.space = memory.points, memory.space
+        self.point.products = self.trial.products = self.evaluations = 0
+        self.started = time.perf_counter()
+        self.deadline = self.started + max_time
+        self.dimension = sum(factor.dimension for factor in self.factors)
+        self.is_bounded = all(factor.is_bounded for factor in self.factors)
+        self.start: list[np.ndarray] = []
+        self.length = self.initial_length = 1.0
+
+    @property
+    def products(self) -> int:
+        return self.point.products + self.trial.products
+
+    def check_time(self) -> None:
+        if time.perf_counter() > self.deadline:
+            raise Halt(Status.MAX_TIME)
+
+    def begin(self) -> bool:
+        """Evaluate the start, which is in `point` already; gives whether it is finite."""
+        if not self.is_bounded:
+            self.start = [block.copy() for block in self.point.blocks]
+        self.length = self.initial_length = self._length() or 1.0
+        return self._evaluate(self.point)
+
+    def _length(self) -> float:
+        return math.hypot(*(f.length_scale(x) for f, x in zip(self.factors, self.point.blocks, strict=True)))
+
+    def _evaluate(self, point: Point) -> bool:
+        self.evaluations += 1
+        if not point.evaluate():
+            return False
+        if point.residual_norm < 1e-5 * point.ambient_norm:
+            # The rounding error of the projection is normal to the manifold, where no step can reduce it.
+            clean = point.project(point.field, self.space.vector(2))
+            point.residual_norm = math.sqrt(self.space.combine(point.field, 1.0, clean))
+        return True
+
+    def try_step(self, direction: Vector, alpha: float) -> bool:
+        """Move the trial point to R(α·direction); gives whether all is finite there."""
+        step = direction
+        if alpha != 1:
+            self.space.combine(step := self.space.vector(1), alpha, direction)
+        if self.binding.program.has_coordinates:
+            step = self.point.apply("to_tangent", step, self.space.vector(2))
+        rows = zip(
+            self.factors,
+            self.point.blocks,
+            self.layout.blocks(step),
+            self.retractions,
+            self.trial.blocks,
+            strict=True,
+        )
+        for factor, x, v, name, target in rows:
+            target[...] = factor.retract(x, v, name)
+        # A variable that the expression ignores could hide a NaN from the evaluation.
+        return self._evaluate(self.trial) and (
+            len(self.factors) == 1 or bool(np.isfinite(self.trial.x).all())
+        )
+
+    def accept(self) -> None:
+        self.point, self.trial = self.trial, self.point
+        if not self.is_bounded:
+            self.length = max(self._length(), 1e-3 * self.length)
+
+    def longest_fraction(self, direction: Vector) -> float:
+        rows = zip(self.factors, self.point.blocks, self.layout.blocks(direction), strict=True)
+        return min(factor.longest_fraction(x, v) for factor, x, v in rows)
+
+    def has_escaped(self) -> bool:
+        rows = zip(self.factors, self.point.blocks, self.start, strict=False)
+        return any(factor.has_escaped(x, start) for factor, x, start in rows)
+
+    def random_tangent(self, out: Vector) -> Vector:
+        """Of unit length, unless the tangent space is empty."""
+        self.rng.random(out=(noise := self.space.vector(1)))
+        noise -= 0.5
+        self.point.project(noise, out)
+        self.space.combine(out, 1 / (math.sqrt(self.space.dot(out, out)) or 1.0), out)
+        return out

@@ -1,0 +1,176 @@
+"""Steps that lower a cost: truncated conjugate gradients inside a trust region."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from ..linear.cg import Accuracy, Descent, truncated_cg
+from ..linear.krylov import NotDefinite, Vector
+from .preconditioning import Preconditioning
+from .result import Status
+from .run import Halt, Move, Run
+from .stopping import EPSILON, Stopping
+
+_KINDS = {"boundary": "trust-region boundary", "negative curvature": "negative curvature"}
+# Curvature above this fraction of the Hessian's size counts as zero, not as negative.
+_FLAT = 1e-9
+
+
+class TrustRegion:
+    def __init__(self, run: Run, stopping: Stopping, preconditioner: Any, is_random_start: bool) -> None:
+        self.run, self.stopping = run, stopping
+        self.preconditioning = Preconditioning(run, preconditioner, definite=True)
+        self.preconditioning.prefer_sylvester()
+        self.step = run.space.vector("step")
+        self.radius = math.nan
+        self.nonlinearity = math.nan
+        self.max_inner = min(4 * run.dimension + 10, 100_000)
+        # A symmetric start can keep every iterate in a subspace that holds only a saddle; a random one cannot.
+        self.is_generic = is_random_start
+        self.lowest_plausible = -math.inf
+
+    def _begin(self) -> None:
+        run, point = self.run, self.run.point
+        self.radius, self.nonlinearity = run.length, 1 / run.length
+        self.lowest_plausible = point.cost - 1e60 * (
+            abs(point.cost) + point.residual_norm * run.length or 1.0
+        )
+
+    def advance(self) -> Move:
+        run, is_first = self.run, math.isnan(self.radius)
+        if is_first:
+            self._begin()
+        residual = run.point.residual_norm
+        accuracy = Accuracy(self.stopping.inner_target(), 0.3 * residual, self.nonlinearity)
+        descent = self._solve(run.point.field, accuracy, self.radius)
+        if descent.length == 0:
+            raise Halt(Status.NON_FINITE if descent.ending == "not finite" else Status.STEP_TOO_SMALL)
+        is_stirred = is_first and not self.is_generic and self._stir(descent)
+        alpha = self._search(descent)
+        self.is_generic |= is_stirred and alpha > 1e-2
+        if run.trial.cost < self.lowest_plausible:
+            raise Halt(Status.UNBOUNDED)
+        if descent.ending == "solved" and alpha == 1:
+            # What the model missed of the new gradient tells the next solve when to stop.
+            scratch = run.space.vector(1)
+            missed = math.sqrt(run.space.combine(scratch, 1.0, run.trial.field, -1.0, run.space.vector(0)))
+            self.nonlinearity = 0.3 * missed / descent.curvature
+        return self._move(_KINDS.get(descent.ending, "newton"), alpha, descent)
+
+    def _move(self, kind: str, alpha: float, descent: Descent) -> Move:
+        return Move(kind, alpha, alpha * descent.length, descent.iterations, "cg", self.preconditioning.name)
+
+    def _solve(self, gradient: Vector, accuracy: Accuracy, radius: float, shift: float = 0.0) -> Descent:
+        run, preconditioning = self.run, self.preconditioning
+        while True:
+            preconditioning.before_solve(2 * accuracy.floor)
+            try:
+                return truncated_cg(
+                    run.point.product,
+                    gradient,
+                    self.step,
+                    run.space,
+                    accuracy,
+                    max_iterations=self.max_inner,
+                    watch=preconditioning.watch,
+                    radius=radius,
+                    shift=shift,
+                    precondition=preconditioning.apply,
+                )
+            except NotDefinite:
+                preconditioning.reject()
+
+    def _stir(self, descent: Descent) -> bool:
+        """A start that is as rough as noise loses nothing by a little more, which makes it generic."""
+        run = self.run
+        if descent.length < 0.1 * run.length or run.point.residual_norm < 0.2 * self.stopping.sensitivity():
+            return False
+        run.space.combine(
+            self.step, 1.0, self.step, 0.01 * descent.length, run.random_tangent(run.space.vector(2))
+        )
+        return True
+
+    def _search(self, descent: Descent) -> float:
+        """Backtracks along a rejected step, so that its Krylov work is kept, and sets the next radius."""
+        run, alpha = self.run, 1.0
+        while alpha * descent.length > EPSILON * run.length * 1e-2 or (alpha == 1 and descent.length > 0):
+            predicted = -alpha * (descent.slope + 0.5 * alpha * descent.curvature)
+            ratio = (
+                self._decrease(descent, alpha, predicted) / predicted
+                if run.try_step(self.step, alpha)
+                else -1.0
+            )
+            if ratio > 0.02:
+                length = alpha * descent.length
+                if alpha < 1 or ratio < 0.25:
+                    self.radius = length * (0.5 if ratio < 0.25 else 1.5)
+                elif ratio > 0.75 and descent.ending in _KINDS:
+                    self.radius = min(2.5 * length, 2 * run.length) if run.is_bounded else 2.5 * length
+                return alpha
+            alpha *= min(0.5, max(0.2, 1 / (2 - ratio))) if ratio > -1e300 else 0.2
+            run.check_time()
+            if predicted < 1e-300:
+                break
+        self.stopping.halt_if_at_noise()
+        raise Halt(
+            Status.STEP_TOO_SMALL
+            if math.isfinite(run.trial.residual_norm + run.trial.cost)
+            else Status.NON_FINITE
+        )
+
+    def _decrease(self, descent: Descent, alpha: float, predicted: float) -> float:
+        run = self.run
+        decrease = run.point.cost - run.trial.cost
+        if abs(decrease - predicted) < 0.25 * predicted:
+            return decrease
+        noise = 1e3 * EPSILON * (abs(run.point.cost) + self.stopping.sensitivity() * run.length)
+        is_short = alpha * descent.length < 1e-2 * run.length or predicted < 1e3 * EPSILON * abs(
+            run.point.cost
+        )
+        # A short step whose gain drowns in the rounding of the cost is judged by its slopes at both ends.
+        if is_short and (max(predicted, abs(decrease)) < noise or alpha * descent.length < 1e-7 * run.length):
+            return -0.5 * alpha * (descent.slope + run.space.dot(run.trial.field, self.step))
+        return decrease
+
+    def leave_critical_point(self, has_moved: bool) -> Move | None:
+        """At a point that passes the stopping test: a step along negative curvature, if there is any.
+
+        CG on a random right side cannot shrink its component along negative curvature. So it either meets
+        some, or reaches a residual that leaves no room for such a component.
+        """
+        run = self.run
+        if (self.is_generic and has_moved) or run.dimension == 0:
+            return None
+        if math.isnan(self.radius):
+            self._begin()
+        size = max(self.stopping.sensitivity(fresh=True), run.point.ambient_norm) / run.length
+        probe = run.random_tangent(run.space.vector("probe"))
+        if size == 0:
+            # The point may be the origin, where a relative change is none.
+            run.point.product(probe, self.step)
+            size = math.sqrt(run.space.dot(self.step, self.step))
+        shift = _FLAT * min(size, run.point.ambient_norm / run.length or size) + 100 * EPSILON * size
+        shift += 2 * run.point.residual_norm / run.length
+        while True:
+            descent = self._solve(probe, Accuracy(0.01 / math.sqrt(run.dimension)), math.inf, shift)
+            if not self.preconditioning.has_next:
+                break
+        if descent.ending != "negative curvature":
+            return None
+        slope = run.space.dot(run.point.field, self.step)
+        run.space.combine(self.step, -math.copysign(1.0, slope), self.step)
+        return self._follow(descent._replace(slope=-abs(slope), curvature=descent.curvature - shift))
+
+    def _follow(self, descent: Descent) -> Move | None:
+        run = self.run
+        length = min(run.length, run.longest_fraction(self.step))
+        noise = 10 * EPSILON * (abs(run.point.cost) + self.stopping.sensitivity() * run.length)
+        while (predicted := -0.5 * length**2 * descent.curvature) > noise and length > 1e-8 * run.length:
+            if run.try_step(self.step, length) and run.point.cost - run.trial.cost > max(
+                0.1 * predicted, noise
+            ):
+                self.radius = length
+                return self._move("negative curvature", length, descent)
+            length /= 2
+        return None
