@@ -6,6 +6,7 @@ symmetric exactly when `transpose(a) == a`.
 
 from __future__ import annotations
 
+import cmath
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -18,6 +19,8 @@ Term = tuple[Number, Node]
 
 def _number(value: Number) -> Number:
     value = complex(value)
+    if not cmath.isfinite(value):
+        raise ExpressionError("the constants of the expression multiply out beyond double precision; rescale it")
     return value + 0.0 if value.imag else value.real + 0.0
 
 
@@ -193,6 +196,14 @@ def real(node: Node) -> Node:
     coefficient, core = peel(node)
     if not core.is_complex:
         return scale(coefficient.real, core)
+    if core.op == "add":
+        # Of a term and its conjugate only one is kept, so that SymPy's (z + z̄)/2 is Re z.
+        terms = [(c.conjugate(), conj(t)) if conj(t) < t else (c, t) for c, t in terms_of(node)]
+        rest = combine(((c, t) for c, t in terms if t.is_complex), node.shape)
+        parts = [(c.real, t) for c, t in terms if not t.is_complex]
+        if rest != node:
+            return combine([*parts, (1.0, real(rest))], node.shape)
+        return Node("real", [node], node.shape, is_complex=False)
     if core.op == "mul" and (outside := [a for a in core.args if not a.is_complex]):
         # Real factors, masks and diagonals among them, stay visible to the other rules.
         return mul(*outside, real(scale(coefficient, mul(*(a for a in core.args if a.is_complex)))))

@@ -22,6 +22,10 @@ def _indented(lines: list[str]) -> list[str]:
     return [_INDENT + line for line in lines]
 
 
+def _grouped(text: str) -> str:
+    return f"({text})" if " " in text or text.startswith("-") else text
+
+
 def _is_call(node: Node) -> bool:
     if node.op == "sum":
         return not node.is_scalar
@@ -259,9 +263,7 @@ class _Body:
                     return f"{self._rows_of(node)}[i]"
                 text = self._formula(node, value, lines, "lo + i" if self.is_tiled else "i")
                 is_short_lived = self.uses[node] == 1 and len(text) < 50 and node not in nodes
-                names[node] = (
-                    (f"({text})" if " " in text else text) if is_short_lived else self._named(text, lines)
-                )
+                names[node] = _grouped(text) if is_short_lived else self._named(text, lines)
             return names[node]
 
         for node in nodes:

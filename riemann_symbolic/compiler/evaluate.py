@@ -103,7 +103,7 @@ def _pattern(*matrices: Any) -> Any:
 
 
 def row_indices(pattern: Any) -> np.ndarray:
-    return np.repeat(np.arange(pattern.shape[0], dtype=np.uint32), np.diff(pattern.indptr))
+    return np.repeat(np.arange(pattern.shape[0], dtype=np.int32), np.diff(pattern.indptr))
 
 
 def _gather(pattern: Any, value: Any) -> np.ndarray:

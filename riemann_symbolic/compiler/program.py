@@ -11,7 +11,7 @@ from . import algebra as al
 from .derive import Derivation
 from .emit import KernelWriter
 from .frame import Frame, Slot
-from .ir import ELEMENTWISE, SCALAR, Node, Phase, allow_deep_recursion
+from .ir import ELEMENTWISE, SCALAR, Node, Phase, allow_deep_recursion, postorder
 from .lower import Lowering
 from .regroup import collect_terms, defer_low_rank, nest
 from .schedule import Pass, Scheduler
@@ -122,6 +122,10 @@ class Program:
             inside = set(own)
             reads[name] = list(dict.fromkeys(a for node in own for a, _ in operands(node) if a not in inside))
             self.kept.update(a for a in reads[name] if a.phase == Phase.POINT)
+        # Factorisations are lazy, and outlive their routine for the preconditioners' sake.
+        self.kept.update(node for node in nodes["evaluate"] if node.op == "factor")
+        lenders = postorder(self.kept, lambda node: node.args if self.scheduler.borrows(node) else ())
+        self.kept.update(node for node in lenders if node.phase == Phase.POINT)
         for name, own in nodes.items():
             self.routines[name] = self._routine(name, own, outputs.get(name, []), reads[name])
 

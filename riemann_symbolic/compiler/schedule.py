@@ -11,6 +11,8 @@ from .costs import Scales
 from .ir import ELEMENTWISE, Dim, Node, Phase, postorder
 
 _KERNEL_OPS = ELEMENTWISE | {"broadcast", "sum", "gram", "row_product", "sparse_product", "sampled"}
+# A step in NumPy may answer these with a view of its argument, or with an object that reads it later.
+_BORROWING = frozenset({"transpose", "broadcast", "copy", "dense", "factor", "unstack", "diagonal", "diag"})
 
 
 @dataclass
@@ -58,6 +60,10 @@ class Scheduler:
         if node.op == "transpose" and node.stack is None and not node.sparse:
             return not all(map(self.scales.is_short, node.shape))
         return node.op not in _KERNEL_OPS or node.sparse or node.stack is not None
+
+    def borrows(self, node: Node) -> bool:
+        """Whether a value lasts only as long as the memory of its argument is left alone."""
+        return node.op in _BORROWING and self.is_host(node)
 
     def is_inline(self, node: Node) -> bool:
         """Whether a value is cheaper to recompute wherever it is used than to read from memory."""
@@ -153,12 +159,14 @@ class Scheduler:
             for node in schedule.stored:
                 fits = (node.shape, node.is_complex) == (output.shape, output.is_complex)
                 is_free = node not in kept and node not in outputs and node not in schedule.in_place
-                if fits and is_free and self._is_streamed(node) and level[node] < level[output]:
-                    if all(
-                        level[r] < level[output] or (aligned and r in before) for r, aligned in readers[node]
-                    ):
-                        schedule.in_place[node] = output
-                        break
+                is_earlier = self._is_streamed(node) and level[node] < level[output]
+                is_spent = all(
+                    not self.borrows(r) and (level[r] < level[output] or (aligned and r in before))
+                    for r, aligned in readers[node]
+                )
+                if fits and is_free and is_earlier and is_spent:
+                    schedule.in_place[node] = output
+                    break
         return schedule
 
     def _is_long(self, node: Node) -> bool:

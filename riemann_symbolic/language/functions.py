@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -29,7 +30,28 @@ def determinant(node: Node) -> Node:
     return node if node.is_scalar else al.mul(al.det_sign(node), al.apply("exp", al.log_abs_det(node)))
 
 
+ABS_OF_MATRIX = (
+    "SymPy garbles sp.Abs of a matrix; write M.applyfunc(sp.Abs) for each entry, sp.Abs(M[0, 0]) for a "
+    "1 × 1 product, rs.norm(M) for the length, or rs.sqrtm(...) for a matrix root"
+)
+
+
+def _modulus(node: Node) -> Node:
+    if not node.is_scalar:
+        raise ExpressionError(ABS_OF_MATRIX)
+    return al.apply("abs", node)
+
+
+def is_garbled_abs(power: Any) -> bool:
+    """Whether this is what SymPy makes of Abs(M): the root of M·conj(M), multiplied out."""
+    if power.exp != sp.S.Half or power.base.shape == (1, 1):
+        return False
+    factors = {f for term in sp.Add.make_args(power.base) for f in sp.Mul.make_args(term) if f.is_Matrix}
+    return any(isinstance(f, sp.Adjoint) and sp.Transpose(f.arg).doit(deep=False) in factors for f in factors)
+
+
 OPERATIONS: dict[str, Operation] = {
+    "Abs": _modulus,
     "inner": al.inner,
     "norm": lambda a: al.power(al.inner(_column(a), _column(a)) if 1 in a.shape else al.inner(a, a), 0.5),
     "sum": al.total,
@@ -81,13 +103,25 @@ _ADVICE = {
 }
 
 
+def _general_power(base: Node, exponent: Node) -> Node:
+    return al.apply("exp", al.mul(exponent, al.apply("log", base)))
+
+
+def _whole_power(base: Node, exponent: Node) -> Node:
+    """The base may be negative, and then gives the sign cos(πe)."""
+    if base.is_complex:
+        return _general_power(base, exponent)
+    angle = al.scale(math.pi / 2, al.sub(al.ones(base.shape), al.apply("sign", base)))
+    return al.mul(al.apply("cos", al.mul(angle, exponent)), _general_power(al.apply("abs", base), exponent))
+
+
 def entrywise_rule(expression: Any, text: str) -> tuple[Operation, tuple[Any, ...]]:
     """The operation of a power or an elementary function, and its SymPy arguments."""
     if isinstance(expression, sp.Pow | sp.MatPow | sp.HadamardPower):
         base, exponent = expression.base, expression.exp
         if exponent.is_number and exponent.is_real:
             return partial(al.power, exponent=float(exponent)), (base,)
-        return lambda b, e: al.apply("exp", al.mul(e, al.apply("log", b))), (base, exponent)
+        return (_whole_power if exponent.is_integer else _general_power), (base, exponent)
     if type(expression) in _ELEMENTARY and len(expression.args) == 1:
         return _ELEMENTARY[type(expression)], expression.args
     kind = type(expression).__name__
@@ -99,13 +133,21 @@ def entrywise_rule(expression: Any, text: str) -> tuple[Operation, tuple[Any, ..
 
 def log_of_determinants(expression: Any, translate: Callable[[Any], Node]) -> Node | None:
     """log(c·det(A)^k·…) as a sum of logarithms, since a determinant overflows long before its logarithm."""
+    if not expression.has(sp.Determinant):
+        return None
     moduli, rest = [], []
     for factor in sp.Mul.make_args(expression.args[0]):
         base, exponent = factor.as_base_exp()
         is_modulus = isinstance(base, sp.Abs)
         inside = base.args[0] if is_modulus else base
         if not (isinstance(inside, sp.Determinant) and exponent.is_number and exponent.is_real):
-            rest.append(translate(factor))
+            # SymPy turns det(2·P) into 2ⁿ·det(P), and 2ⁿ overflows too.
+            if factor.is_Rational and factor.is_positive:
+                moduli.append(al.constant(math.log(factor.p) - math.log(factor.q)))
+            elif (node := translate(factor)).op == "map" and node.attr == "exp" and not node.is_complex:
+                moduli.append(node.args[0])
+            else:
+                rest.append(node)
             continue
         matrix = translate(inside.arg)
         moduli.append(al.scale(float(exponent), al.log_abs_det(matrix)))

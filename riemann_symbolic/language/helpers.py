@@ -26,12 +26,26 @@ class _Named:
         return rf"\operatorname{{{self.operation}}}\left({arguments}\right)" + (f"^{{{exp}}}" if exp else "")
 
 
+class OwnMatrix:
+    """What this library's matrices add to SymPy's."""
+
+    __slots__ = ()
+
+    @property
+    def H(self: Any) -> Any:
+        return self.adjoint()
+
+    def _eval_Abs(self) -> Any:
+        """Left to itself, SymPy makes this the matrix root of M·conj(M), which nobody means."""
+        return MatrixOperation(Str("Abs"), self)
+
+
 class ScalarOperation(_Named, sp.Expr):
     is_commutative = True
     is_number = False
 
 
-class MatrixOperation(_Named, sp.MatrixExpr):
+class MatrixOperation(_Named, OwnMatrix, sp.MatrixExpr):
     @property
     def shape(self) -> tuple[Any, Any]:
         rows, cols = self.args[1].shape

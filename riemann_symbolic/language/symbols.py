@@ -15,9 +15,10 @@ from sympy.core.symbol import Str
 
 from ..errors import ExpressionError
 from ..manifolds import Embedded, Manifold
+from .helpers import OwnMatrix
 
 
-class Declared(sp.MatrixSymbol):
+class Declared(OwnMatrix, sp.MatrixSymbol):
     """A matrix symbol whose arguments are its name, rows, columns, properties, and further expressions."""
 
     @classmethod

@@ -16,7 +16,7 @@ from ..compiler import algebra as al
 from ..compiler.ir import Dim, Node, Phase, describe
 from ..errors import ExpressionError
 from . import indices
-from .functions import OPERATIONS, determinant, entrywise_rule, log_of_determinants
+from .functions import ABS_OF_MATRIX, OPERATIONS, determinant, entrywise_rule, is_garbled_abs, log_of_determinants
 from .helpers import MatrixOperation, ScalarOperation
 from .indices import Factor, Summand
 from .limits import MAX_FACTORS
@@ -90,7 +90,9 @@ class Translator:
         terms = [self(term) for term in expression.args]
         if self.bound and not expression.is_Matrix:
             terms = [al.broadcast(term, al.joint_shape(terms)) for term in terms]
-        return al.add(*terms)
+        total = al.add(*terms)
+        # SymPy writes the real part of a matrix as (M + conj(M))/2.
+        return al.real(total) if al.conj(total) == total else total
 
     def _product(self, expression: Any) -> Node:
         factors = [self(factor) for factor in expression.args]
@@ -116,6 +118,8 @@ class Translator:
     def _power(self, expression: Any) -> Node:
         if expression.is_number:
             return _constant(expression)
+        if expression.is_Matrix and is_garbled_abs(expression):
+            raise ExpressionError(ABS_OF_MATRIX)
         base, exponent = self(expression.base), expression.exp
         if base.is_scalar or not expression.base.is_Matrix:
             return self._function(expression)

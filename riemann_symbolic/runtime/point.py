@@ -110,11 +110,7 @@ class Point:
         if not self._derived:
             self._derived.update(self.binding.parameters)
             self._derived.update(zip(program.derivation.variables, self.blocks, strict=True))
-            held = (
-                node
-                for node in self._routines["evaluate"].stored
-                if node in program.kept or node.op == "factor"
-            )
+            held = program.kept.intersection(self._routines["evaluate"].stored)
             self._derived.update({node: self._values[node] for node in held if node in self._values})
         return evaluate(lowered, self._derived, self.binding.sizes)
 
