@@ -38,6 +38,7 @@ class Directions:
     def __init__(self, run: Run, linear_solver: Any, preconditioner: Any) -> None:
         self.run, self.linear_solver = run, linear_solver
         self.step, self.residual = run.space.vector("step"), run.space.vector("residual")
+        self.iterations = 0
         self._choice = preconditioner
         self._damped: Preconditioning | None = None
         self._is_self_adjoint = run.binding.program.derivation.is_self_adjoint
@@ -81,6 +82,7 @@ class Directions:
                 solver, count = "minres", 1
                 previous = math.inf
             iterations += count
+            self.iterations += count
             direction = self._measured(
                 "newton", iterations, solver, None if solver == "sylvester" else preconditioning.name
             )
@@ -216,6 +218,7 @@ class Directions:
                 preconditioning.reject()
                 continue
             iterations += descent.iterations
+            self.iterations += descent.iterations
             if not preconditioning.has_next:
                 return self._measured("levenberg-marquardt", iterations, "cg", preconditioning.name)
 

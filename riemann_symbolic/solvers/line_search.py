@@ -34,6 +34,9 @@ class _MeritDescent:
             alpha /= 2
         return None
 
+    def _passes_angle_test(self, direction: Direction, theta: float) -> bool:
+        return direction.slope <= -theta * self.directions.merit_gradient()[1] * direction.length
+
     def _move(self, direction: Direction, alpha: float) -> Move:
         d = direction
         return Move(d.kind, alpha, alpha * d.length, d.iterations, d.solver, d.preconditioner)
@@ -76,11 +79,7 @@ class Published(_MeritDescent):
             if not run.try_step(self.directions.step, 1.0):
                 raise Halt(Status.NON_FINITE)
             return self._move(direction, 1.0)
-        if is_solved and self.theta > 0:
-            is_solved = (
-                direction.slope <= -self.theta * self.directions.merit_gradient()[1] * direction.length
-            )
-        if not is_solved:
+        if not is_solved or (self.theta and not self._passes_angle_test(direction, self.theta)):
             direction = self.directions.steepest(direction.iterations)
         if (alpha := self._armijo(direction, 1.0, SMALLEST_STEP)) is None:
             raise self._stuck()
@@ -103,47 +102,67 @@ class Safeguarded(_MeritDescent):
         super().__init__(run, stopping, directions, sigma)
         self.theta, self.forcing, self.damping = theta, self._LOOSEST, 1.0
         self.failures = self.pause = self.escapes = 0
+        self.longest = 1.0
+        # Poor steps in a row, and how many of them call for a look ahead.
+        self.slow_steps, self.patience = 0, 3
+        self.horizon = 16
 
     def advance(self) -> Move:
-        residual, spent = self.run.point.residual_norm, 0
-        move = None
-        if self.pause:
-            self.pause -= 1
-        else:
-            goal = self.stopping.inner_target()
-            direction = self.directions.newton(max(self.forcing, goal / residual), goal)
-            move, spent = self._newton_step(direction), direction.iterations
+        residual, before = self.run.point.residual_norm, self.directions.iterations
+        move = self._look_ahead() if self.slow_steps >= self.patience else None
+        if move is None and not self.pause:
+            move = self._newton_step(self._newton(self.forcing))
             # Newton solves are dear where they fail, so they are retried less and less often.
             self.failures = 0 if move else self.failures + 1
             self.pause = min(self.failures // 2, 4)
-        if move is None:
-            move = self._damped_step()
-            move.inner_iterations += spent
-        # Eisenstat and Walker's second forcing term, which keeps the convergence superlinear.
+        else:
+            self.pause = 0 if move else self.pause - 1
+        move = move or self._damped_step()
+        move.inner_iterations = self.directions.iterations - before
         ratio = min(self.run.trial.residual_norm / residual, 1.0)
+        is_short = move.direction != "newton" or move.step_length < self.longest
+        self.slow_steps = self.slow_steps + 1 if ratio > 0.7 and is_short else 0
+        # Eisenstat and Walker's second forcing term, which keeps the convergence superlinear.
         self.forcing = max(min(self._LOOSEST, 0.9 * ratio**2), 1e-12)
         return move
 
-    def _newton_step(self, direction: Direction) -> Move | None:
-        run = self.run
+    def _newton(self, forcing: float) -> Direction | None:
+        goal = self.stopping.inner_target()
+        direction = self.directions.newton(max(forcing, goal / self.run.point.residual_norm), goal)
         if not direction.relative_residual < 0.9:
             return None
-        if (
-            self.theta
-            and direction.slope > -self.theta * self.directions.merit_gradient()[1] * direction.length
-        ):
+        self.longest = min(1.0, self.run.longest_fraction(self.directions.step))
+        return direction
+
+    def _newton_step(self, direction: Direction | None) -> Move | None:
+        run = self.run
+        if direction is None or (self.theta and not self._passes_angle_test(direction, self.theta)):
             return None
-        first = min(1.0, run.longest_fraction(self.directions.step))
         # On a compact manifold a step that had to be cut far back is a sign of a singular system.
-        last = min(first, self._SHORTEST) if run.is_bounded else first * self._SHORTEST
-        alpha = self._armijo(direction, first, last)
-        if alpha is None or (
-            run.is_bounded
-            and alpha < self._SHORTEST
-            and run.trial.residual_norm > 0.9 * run.point.residual_norm
-        ):
+        last = min(self.longest, self._SHORTEST) if run.is_bounded else self.longest * self._SHORTEST
+        if (alpha := self._armijo(direction, self.longest, last)) is None:
             return None
-        return self._move(direction, alpha)
+        is_poor = alpha < self._SHORTEST and run.trial.residual_norm > 0.9 * run.point.residual_norm
+        return None if run.is_bounded and is_poor else self._move(direction, alpha)
+
+    def _look_ahead(self) -> Move | None:
+        """Undamped Newton steps, kept as one step if they end well below where they began (a watchdog).
+
+        In a narrow curved valley of φ every monotone step is short, while these cut across it.
+        """
+        run, origin = self.run, self.run.remember()
+        self.slow_steps = 0
+        for _ in range(self.horizon):
+            direction = self._newton(1e-3)
+            if direction is None or not run.try_step(self.directions.step, self.longest):
+                break
+            if run.trial.residual_norm < 0.5 * origin.residual_norm:
+                self.patience, self.failures = 1, 0
+                return self._move(direction._replace(kind="look-ahead"), self.longest)
+            run.accept()
+        self.patience, self.horizon = max(3, 2 * self.patience), min(2 * self.horizon, 64)
+        run.return_to(origin)
+        return None
 
     def _damped_step(self) -> Move:
         run, residual = self.run, self.run.point.residual_norm

@@ -10,7 +10,6 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..runtime.point import Point
 from .result import MESSAGES, Result, Status, Step
 from .run import Halt, Move, Run
 from .stopping import Stopping
@@ -40,8 +39,6 @@ class Loop:
         self.run, self.stopping, self.stepper, self.minimizes = run, stopping, stepper, minimizes
         self.history: list[Step] = []
         self.initial_residual = math.nan
-        # Coordinates, cost and residual of the best point, kept only once a step has left it for a worse one.
-        self.best: tuple[np.ndarray, float, float] | None = None
 
     def solve(self, max_iterations: int, callback: Callable[[Iterate], Any] | None) -> Result:
         try:
@@ -59,8 +56,8 @@ class Loop:
         if not is_finite:
             raise Halt(Status.NON_FINITE)
         while True:
-            run.progress.show(len(self.history), self._fun(run.point), run.point.residual_norm)
-            move = None
+            run.progress.show(len(self.history), run.fun(), run.point.residual_norm)
+            move, previous = None, run.point.residual_norm
             if self.stopping.is_converged():
                 if (move := self.stepper.leave_critical_point(bool(self.history))) is None:
                     return
@@ -74,17 +71,15 @@ class Loop:
                     move := self.stepper.leave_critical_point(bool(self.history))
                 ):
                     raise
-            previous = run.point.residual_norm
             self._accept(move)
             if callback is not None:
                 self._call(callback)
             self.stopping.record(move, previous)
 
     def _accept(self, move: Move) -> None:
-        point, trial = self.run.point, self.run.trial
-        if not self.minimizes and trial.residual_norm > point.residual_norm:
-            if self.best is None or point.residual_norm < self.best[2]:
-                self.best = (point.x.copy(), self._fun(point), point.residual_norm)
+        trial = self.run.trial
+        if not self.minimizes and trial.residual_norm > self.run.point.residual_norm:
+            self.run.remember()
         self.run.accept()
         self.history.append(
             Step(
@@ -92,7 +87,7 @@ class Loop:
                 move.step_length,
                 move.step_norm,
                 trial.residual_norm,
-                self._fun(trial),
+                self.run.fun(),
                 move.inner_iterations,
                 move.linear_solver,
                 move.preconditioner,
@@ -112,17 +107,14 @@ class Loop:
         if isinstance(answer, bool | np.bool_) and answer:
             raise Halt(Status.STOPPED)
 
-    def _fun(self, point: Point) -> float:
-        return point.cost if self.run.model._has_cost else 0.5 * point.residual_norm * point.residual_norm
-
     def _ambient(self, coordinates: np.ndarray) -> Any:
         return self.run.model.manifold._wrap(self.run.layout.blocks(coordinates.copy()))
 
     def _result(self, status: Status, message: str | None = None) -> Result:
         run = self.run
-        x, fun, residual = run.point.x, self._fun(run.point), run.point.residual_norm
-        if status is not Status.CONVERGED and self.best is not None and self.best[2] < residual:
-            x, fun, residual = self.best
+        x, fun, residual = run.point.x, run.fun(), run.point.residual_norm
+        if status is not Status.CONVERGED and run.best is not None and run.best.residual_norm < residual:
+            x, fun, residual, _ = run.best
         run.progress.show(len(self.history), fun, residual)
         run.progress.activity = status.name.lower().replace("_", " ")
         return Result(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,6 +35,13 @@ class Move:
     inner_iterations: int
     linear_solver: str
     preconditioner: str | None
+
+
+class Snapshot(NamedTuple):
+    x: Vector
+    fun: float
+    residual_norm: float
+    length: float
 
 
 class Memory:
@@ -67,6 +75,8 @@ class Run:
         self.deadline = self.started + max_time
         self.dimension = sum(factor.dimension for factor in self.factors)
         self.is_bounded = all(factor.is_bounded for factor in self.factors)
+        # The point of least residual, kept only once the run has left it for a worse one.
+        self.best: Snapshot | None = None
         self.start: list[np.ndarray] = []
         self.length = self.initial_length = 1.0
 
@@ -124,6 +134,23 @@ class Run:
         self.point, self.trial = self.trial, self.point
         if not self.is_bounded:
             self.length = max(self._length(), 1e-3 * self.length)
+
+    def fun(self) -> float:
+        point = self.point
+        return point.cost if self.model._has_cost else 0.5 * point.residual_norm * point.residual_norm
+
+    def remember(self) -> Snapshot:
+        """Before a step that may raise the residual."""
+        snapshot = Snapshot(self.point.x.copy(), self.fun(), self.point.residual_norm, self.length)
+        if self.best is None or snapshot.residual_norm < self.best.residual_norm:
+            self.best = snapshot
+        return snapshot
+
+    def return_to(self, snapshot: Snapshot) -> None:
+        self.trial.x[:] = snapshot.x
+        self._evaluate(self.trial)
+        self.accept()
+        self.length = snapshot.length
 
     def longest_fraction(self, direction: Vector) -> float:
         rows = zip(self.factors, self.point.blocks, self.layout.blocks(direction), strict=True)

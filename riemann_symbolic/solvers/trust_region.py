@@ -94,6 +94,9 @@ class TrustRegion:
     def _search(self, descent: Descent) -> float:
         """Backtracks along a rejected step, so that its Krylov work is kept, and sets the next radius."""
         run, alpha = self.run, 1.0
+        if run.binding.program.has_coordinates and not all(name.startswith("exp") for name in run.retractions):
+            # Away from the Frobenius metric, a polynomial retraction turns back on long steps.
+            alpha = min(alpha, run.longest_fraction(self.step))
         while alpha * descent.length > EPSILON * run.length * 1e-2 or (alpha == 1 and descent.length > 0):
             predicted = -alpha * (descent.slope + 0.5 * alpha * descent.curvature)
             ratio = (
