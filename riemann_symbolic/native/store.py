@@ -18,6 +18,7 @@ from hashlib import blake2b
 from pathlib import Path
 from typing import Any
 
+import llvmlite
 import numba
 from numba.core import caching, serialize
 from numba.core.ccallback import CFunc
@@ -82,7 +83,8 @@ class _MachineCode(caching.NullCache):
         # A generated module's name is a digest of its source; the package's own are read here.
         path = Path(self.function.__code__.co_filename)
         own = path.read_bytes() if path.is_relative_to(PACKAGE) and path.is_file() else b""
-        label = (self.function.__module__, sys.version, numba.__version__, codegen.magic_tuple())
+        versions = (sys.version, numba.__version__, llvmlite.__version__)
+        label = (self.function.__module__, versions, codegen.magic_tuple())
         key = digest(repr(label).encode(), own, fingerprint("native"))
         return f"machine-code/{self.function.__name__}-{key.hex()}.bin"
 

@@ -161,5 +161,11 @@ class Model:
         return Split(self._at(self.manifold._on_manifold(x, "the point")))
 
 
+def require_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        remedy = "; call its bind(...) first" if isinstance(model, CompiledProblem) else ""
+        raise TypeError(f"the first argument must be a Model, not {type(model).__name__}{remedy}")
+
+
 def _bound(problem: CompiledProblem, arguments: dict[str, Any]) -> Model:
     return problem.bind(**arguments)

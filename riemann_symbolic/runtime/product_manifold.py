@@ -12,7 +12,7 @@ import scipy.sparse as sparse
 from ..compiler.evaluate import dense, evaluate
 from ..compiler.ir import Node, describe
 from ..errors import DataError
-from ..manifolds import Manifold
+from ..manifolds import Grassmann, Manifold
 from .binding import Binding
 from .data import as_numbers
 
@@ -129,6 +129,18 @@ class ProductManifold:
                 if (reason := factor.violation(block)) is not None:
                     raise DataError(f"{what} for {name!r} is not on the manifold {factor}: {reason}")
         return blocks
+
+    def _nearest(self, value: Ambient, what: str) -> list[np.ndarray]:
+        """A point that is on the manifold to single precision, put on it to double."""
+        blocks = self._on_manifold(value, what)
+        return [factor.normalize(block) for factor, block in zip(self._factors, blocks, strict=True)]
+
+    def _without_changes_of_basis(self, x: Ambient, u: Ambient) -> Ambient:
+        """u less its part X·Ω for each Grassmann variable, which leaves the subspace where it is."""
+        rows = zip(self._factors, self._unwrap(x, "the point"), self._unwrap(u, "the vector"), strict=True)
+        return self._wrap(
+            [v - y @ (y.conj().T @ f._times_b(v)) if isinstance(f, Grassmann) else v for f, y, v in rows]
+        )
 
     def _wrap(self, blocks: Sequence[np.ndarray]) -> Ambient:
         arrays = [

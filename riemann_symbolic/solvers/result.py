@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import io
 import json
 import os
-import zipfile
-import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import Enum
 from pathlib import Path
@@ -18,7 +18,8 @@ import numpy as np
 from ..errors import DataError
 from ..native.store import write_atomically
 
-# Format 1: an .npz with "header", UTF-8 JSON of all but the point, and "x0", "x1", … for its variables.
+# Format 1: an .npz with "header", UTF-8 JSON of all but the point, and "x" for the point,
+# or "x0", "x1", … for the variables that the header names.
 FORMAT = 1
 _KIND = "riemann_symbolic result"
 
@@ -136,55 +137,60 @@ class Result:
             "history": [dataclasses.asdict(step) for step in self.history],
             "variables": list(self.x) if isinstance(self.x, dict) else None,
         }
-        blocks = self.x.values() if isinstance(self.x, dict) else [self.x]
-        arrays: dict[str, Any] = {f"x{k}": block for k, block in enumerate(blocks)}
+        arrays: dict[str, Any] = {"x": self.x}
+        if isinstance(self.x, dict):
+            arrays = {f"x{k}": block for k, block in enumerate(self.x.values())}
+        text = json.dumps(header, default=lambda number: number.item())
         content = io.BytesIO()
-        np.savez(content, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
-        write_atomically(path, content.getvalue())
+        np.savez(content, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+        write_atomically(path.resolve(), content.getvalue())
         return path
 
 
 def require_replaceable(path: Path) -> None:
-    if not path.parent.is_dir():
-        raise DataError(f"cannot save to {path}: the folder {path.parent} does not exist")
-    if path.is_dir() or (path.exists() and path.stat().st_size):
-        try:
-            load_result(path)
-        except (DataError, OSError):
-            raise DataError(
-                f"{path} exists and is not a saved result, so it is left as it is; choose another name"
-            ) from None
+    """Raises unless a result can be saved under this name."""
+    folder = path.resolve().parent
+    if not folder.is_dir():
+        raise DataError(f"cannot save to {path}: the folder {folder} does not exist")
+    if path.exists() and not (path.is_file() and (path.stat().st_size == 0 or is_saved_result(path))):
+        raise DataError(
+            f"{path} exists and is not a saved result, so it is left as it is; choose another name"
+        )
+    if not all(os.access(place, os.W_OK) for place in (folder, path) if place.exists()):
+        raise DataError(f"cannot save to {path}: it or its folder is read-only")
+
+
+def is_saved_result(path: Path) -> bool:
+    """Whether the file says that it is one, in any format."""
+    with contextlib.suppress(DataError, OSError), _opened(path):
+        return True
+    return False
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
     """Read what `Result.save` wrote, in this release or an earlier one. Nothing is unpickled."""
+    with _opened(path) as (header, arrays):
+        if (version := header.pop("format")) > FORMAT:
+            raise DataError(
+                f"{path} has format {version}, and this release reads up to {FORMAT}; upgrade riemann_symbolic"
+            )
+        names = header.pop("variables")
+        x = arrays["x"] if names is None else {name: arrays[f"x{k}"] for k, name in enumerate(names)}
+        history = [Step(**step) for step in header.pop("history")]
+        return Result(x, Status(header.pop("status")), history=history, **header)
+
+
+@contextlib.contextmanager
+def _opened(path: str | os.PathLike[str]) -> Iterator[tuple[dict[str, Any], Any]]:
+    """The header and the arrays. ZIP, NumPy and JSON report damage with a dozen exception types."""
     with open(path, "rb") as file:
         try:
-            archive = np.lib.npyio.NpzFile(file, allow_pickle=False)
-            header = json.loads(archive["header"].tobytes())
-            kind, version, names = header.pop("kind"), header.pop("format"), header.pop("variables", None)
-            if kind == _KIND and version <= FORMAT:
-                x = (
-                    archive["x0"]
-                    if names is None
-                    else {name: archive[f"x{k}"] for k, name in enumerate(names)}
-                )
-                history = [Step(**step) for step in header.pop("history")]
-                return Result(x, Status(header.pop("status")), history=history, **header)
-        except (
-            ValueError,
-            TypeError,
-            LookupError,
-            AttributeError,
-            EOFError,
-            OSError,
-            RuntimeError,
-            zipfile.BadZipFile,
-            zlib.error,
-        ):
-            kind = None
-    if kind == _KIND:
-        raise DataError(
-            f"{path} has format {version}, and this release reads up to {FORMAT}; upgrade riemann_symbolic"
-        )
-    raise DataError(f"{path} is not a result that Result.save() wrote, or is damaged")
+            arrays = np.lib.npyio.NpzFile(file, allow_pickle=False)
+            header = json.loads(arrays["header"].tobytes())
+            if header.pop("kind") != _KIND:
+                raise ValueError("it holds something else")
+            yield header, arrays
+        except DataError:
+            raise
+        except Exception as error:
+            raise DataError(f"{path} is not a result that Result.save() wrote, or is damaged") from error

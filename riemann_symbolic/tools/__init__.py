@@ -1,0 +1,1 @@
+"""What surrounds a solve: checks, classification, file reading and the command line."""

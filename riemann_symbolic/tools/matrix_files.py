@@ -38,6 +38,16 @@ def read_matrix(path: str | os.PathLike[str], *, name: str | None = None) -> np.
     Raises ``DataError`` if the content is malformed, ambiguous, truncated or too large for memory, and
     ``OSError`` if the file cannot be opened.
     """
+    array = read_array(path, name)
+    if array.ndim > 2:
+        raise DataError(
+            f"Cannot read {path}: the array has shape {array.shape}; a matrix has at most two dimensions"
+        )
+    return array
+
+
+def read_array(path: str | os.PathLike[str], name: str | None) -> np.ndarray | csr_array:
+    """`read_matrix` for dense arrays of any dimension, such as a stack of matrices."""
     path = Path(path).expanduser()
     with path.open("rb") as file:
         try:
@@ -252,10 +262,10 @@ def _choose(names: Collection[str], name: str | None, default: str | None = None
 def _checked(matrix: Any) -> np.ndarray | csr_array:
     if matrix.dtype.kind not in "biufc":
         raise DataError(f"the array holds {matrix.dtype}, not numbers")
-    if matrix.ndim > 2:
-        raise DataError(f"the array has shape {matrix.shape}; a matrix has at most two dimensions")
     if not scipy.sparse.issparse(matrix):
         return _native(matrix)
+    if matrix.ndim > 2:
+        raise DataError(f"the sparse array has shape {matrix.shape}; a matrix has at most two dimensions")
     _require_sparse_memory(matrix.shape, matrix.data.size)
     if matrix.format in ("csr", "csc", "bsr"):  # conversion follows the indices without checking them
         with _failure_means("the sparse matrix has malformed indices"):

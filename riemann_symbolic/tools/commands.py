@@ -1,0 +1,128 @@
+"""What `riemann-symbolic generate` and `riemann-symbolic solve` do."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import runpy
+import sys
+import traceback
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..errors import DataError
+from ..runtime.model import CompiledProblem, load
+from ..solvers.api import find_zero, minimize
+from ..solvers.result import Status, is_saved_result, load_result, require_replaceable
+from .matrix_files import read_array
+
+_COMMON_OPTIONS = ("seed", "tol", "max_iterations", "max_time", "preconditioner", "progress")
+_ZERO_OPTIONS = ("method", "linear_solver", "theta", "sigma")
+_REPORTED = ("success", "message", "fun", "residual_norm", "nit", "nfev", "nmatvec", "time")
+
+
+class Outcome(NamedTuple):
+    code: int
+    text: str
+    record: dict[str, Any]
+
+
+def generate(options: Namespace) -> Outcome:
+    problems: dict[str, CompiledProblem] = {}
+    for value in _run_script(Path(options.script)).values():
+        if isinstance(value, CompiledProblem) and problems.setdefault(value.name, value) is not value:
+            raise DataError(
+                f"{options.script} has two problems named {value.name!r}; give each its own name="
+            )
+    if not problems:
+        raise DataError(
+            f"{options.script} defines no problem; assign an rs.Problem(...) to a top-level variable, "
+            "outside the __main__ block"
+        )
+    paths = {name: str(problem.generate(options.output)) for name, problem in problems.items()}
+    return Outcome(0, "\n".join(paths.values()), {"success": True, "modules": paths})
+
+
+def _run_script(script: Path) -> dict[str, Any]:
+    """Its variables. It can import its neighbours, and what it prints goes to standard error."""
+    if not script.is_file():
+        raise DataError(f"there is no file {script}")
+    before = sys.path, sys.argv
+    sys.path, sys.argv = [str(script.resolve().parent), *sys.path], [str(script)]
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            return runpy.run_path(str(script), run_name="__generate__")
+    except (Exception, SystemExit) as error:
+        lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == str(script)]
+        place = f"{script}, line {lines[-1]}" if lines else script
+        raise DataError(f"{place}: {type(error).__name__}: {error}") from error
+    finally:
+        sys.path, sys.argv = before
+
+
+def solve(options: Namespace) -> Outcome:
+    if options.output is not None:
+        require_replaceable(Path(options.output))
+    problem = load(options.module)
+    minimizes = problem._statement.cost is not None and not options.find_zero
+    settings = {
+        name: value for name in _COMMON_OPTIONS + _ZERO_OPTIONS if (value := vars(options)[name]) is not None
+    }
+    if minimizes and (stray := [name for name in _ZERO_OPTIONS if name in settings]):
+        raise DataError(f"--{stray[0].replace('_', '-')} does not apply to minimising; add --find-zero")
+    if options.preconditioner == "none":
+        settings["preconditioner"] = None
+    if options.retraction:
+        settings["retraction"] = _one_or_named(options.retraction)
+    start = _start(options.start) if options.start else None
+    model = problem.bind(**{name: _value(text) for name, text in _named(options.data).items()})
+
+    result = (minimize if minimizes else find_zero)(model, start, **settings)
+    record = {"problem": problem.name, "status": result.status.value, "output": options.output}
+    for name in _REPORTED:
+        value = getattr(result, name)
+        record[name] = None if isinstance(value, float) and not math.isfinite(value) else value
+    text = str(result)
+    if options.output is not None:
+        text += f"\n  saved to       {result.save(options.output)}"
+    return Outcome(0 if result.success else 130 if result.status is Status.INTERRUPTED else 1, text, record)
+
+
+def _named(words: Sequence[str]) -> dict[str, str]:
+    named: dict[str, str] = {}
+    for word in words:
+        name, _, text = word.partition("=")
+        if not (name and text):
+            raise DataError(f"expected NAME=VALUE, as in A=matrix.mtx, not {word!r}")
+        if name in named:
+            raise DataError(f"{name!r} is given twice")
+        named[name] = text
+    return named
+
+
+def _one_or_named(words: Sequence[str]) -> str | dict[str, str]:
+    is_single = len(words) == 1 and ("=" not in words[0] or Path(words[0]).exists())
+    return words[0] if is_single else _named(words)
+
+
+def _start(words: Sequence[str]) -> Any:
+    given = _one_or_named(words)
+    if isinstance(given, dict):
+        return {name: _array(text) for name, text in given.items()}
+    return load_result(given) if is_saved_result(Path(given)) else _array(given)
+
+
+def _value(text: str) -> Any:
+    for number in (int, float, complex):
+        with contextlib.suppress(ValueError):
+            return number(text)
+    return _array(text)
+
+
+def _array(text: str) -> Any:
+    path, _, name = text.rpartition(":")
+    if Path(path).expanduser().is_file() and not Path(text).exists():
+        return read_array(path, name)
+    return read_array(text, None)
