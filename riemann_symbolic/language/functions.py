@@ -16,6 +16,11 @@ from ..errors import ExpressionError
 Operation = Callable[..., Node]
 
 
+def brief(expression: Any) -> str:
+    text = str(expression)
+    return text if len(text) <= 80 else text[:77] + "..."
+
+
 def _column(node: Node) -> Node:
     return node if node.cols == 1 else al.transpose(node)
 
@@ -115,7 +120,7 @@ def _whole_power(base: Node, exponent: Node) -> Node:
     return al.mul(al.apply("cos", al.mul(angle, exponent)), _general_power(al.apply("abs", base), exponent))
 
 
-def entrywise_rule(expression: Any, text: str) -> tuple[Operation, tuple[Any, ...]]:
+def entrywise_rule(expression: Any) -> tuple[Operation, tuple[Any, ...]]:
     """The operation of a power or an elementary function, and its SymPy arguments."""
     if isinstance(expression, sp.Pow | sp.MatPow | sp.HadamardPower):
         base, exponent = expression.base, expression.exp
@@ -128,7 +133,7 @@ def entrywise_rule(expression: Any, text: str) -> tuple[Operation, tuple[Any, ..
     advice = _ADVICE.get(
         kind, "write it with sums, products, powers, elementary functions and the rs helpers"
     )
-    raise ExpressionError(f"{kind} is not supported, in {text}: {advice}")
+    raise ExpressionError(f"{kind} is not supported, in {brief(expression)}: {advice}")
 
 
 def log_of_determinants(expression: Any, translate: Callable[[Any], Node]) -> Node | None:

@@ -35,6 +35,12 @@ class OwnMatrix:
     def H(self: Any) -> Any:
         return self.adjoint()
 
+    def __getitem__(self: Any, key: Any) -> Any:
+        """x[i] for a symbolic i, which SymPy allows only as x[i, 0]."""
+        if isinstance(key, sp.Expr | int) and 1 in self.shape:
+            key = (key, 0) if self.cols == 1 else (0, key)
+        return sp.MatrixExpr.__getitem__(self, key)
+
     def _eval_Abs(self) -> Any:
         """Left to itself, SymPy makes this the matrix root of M·conj(M), which nobody means."""
         return MatrixOperation(Str("Abs"), self)

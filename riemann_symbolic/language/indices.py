@@ -46,6 +46,12 @@ def _oriented(factor: Factor, order: Sequence[Any]) -> Node:
     return al.transpose(factor.node) if factor.indices and factor.indices[0] != order[0] else factor.node
 
 
+def as_matrix(summand: Summand, order: Sequence[Any], counts: Mapping[Any, Dim]) -> Node:
+    rows, cols = (*(counts[i] for i in order), 1, 1)[:2]
+    ones = al.ones((rows, cols))
+    return al.add(*(al.mul(ones, *(_oriented(f, order) for f in product)) for product in summand))
+
+
 def entrywise(
     operation: Callable[..., Node], summands: Sequence[Summand], counts: Mapping[Any, Dim]
 ) -> Summand:
@@ -55,14 +61,7 @@ def entrywise(
         raise ExpressionError(
             "a function inside a Sum depends on more than two indices; write it with matrices"
         )
-    rows, cols = (*(counts[i] for i in order), 1, 1)[:2]
-    operands = [
-        al.add(
-            *(al.mul(al.ones((rows, cols)), *(_oriented(f, order) for f in product)) for product in summand)
-        )
-        for summand in summands
-    ]
-    return [[Factor(operation(*operands), tuple(order))]]
+    return [[Factor(operation(*(as_matrix(summand, order, counts) for summand in summands)), tuple(order))]]
 
 
 def contract(product: Product, indices: Sequence[Any], counts: Mapping[Any, Dim]) -> Product:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import json
 import numbers
-from typing import Any
+from typing import Any, NoReturn
 
 import sympy as sp
 from sympy.core.symbol import Str
@@ -170,9 +170,12 @@ class Stack:
         self.name, self.shape, self._properties = name, (_size(name, count), rows, cols), properties
 
     def __getitem__(self, index: Any) -> Any:
-        if not isinstance(index, sp.Symbol):
+        if not isinstance(index, sp.Expr | int):
             raise ExpressionError(
-                f"index the stack {self.name!r} with the symbol of an sp.Sum, not {index!r}"
+                f"index the stack {self.name!r} with one Sum index or one number, not {index!r}"
             )
         count, rows, cols = self.shape
-        return StackItem._make(self.name, rows, cols, self._properties, count, index)
+        return StackItem._make(self.name, rows, cols, self._properties, count, sp.sympify(index))
+
+    def __iter__(self) -> NoReturn:
+        raise TypeError(f"add up the stack {self.name!r} with sp.Sum({self.name}[i], (i, 0, count - 1))")
