@@ -115,7 +115,7 @@ class Kernel:
     @functools.cached_property
     def _compiled(self) -> Any:
         signature = ((numba.int64,) * 5, numba.void)
-        compiled = CFunc(self.function, signature, locals={}, options=_OPTIONS | self.options)
+        compiled: Any = CFunc(self.function, signature, locals={}, options=_OPTIONS | self.options)
         compiled._cache = _MachineCode(self.function, needs_runtime="parallel" in self.options)
         compiled.compile()
         _ALIVE.append(compiled)

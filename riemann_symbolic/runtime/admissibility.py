@@ -66,8 +66,8 @@ def check_admissible(statement: Statement, binding: Binding, factors: Sequence[M
                     ambient[j]
                 ):
                     raise DataError(
-                        f"the field depends on the basis of {name!r}: on the Grassmann manifold it must satisfy "
-                        "F(XQ) = F(X)Q for every orthogonal Q; use Stiefel"
+                        f"the field depends on the basis of {name!r}: on the Grassmann manifold it must "
+                        "satisfy F(XQ) = F(X)Q for every orthogonal Q; use Stiefel"
                     )
 
 

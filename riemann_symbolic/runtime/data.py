@@ -126,7 +126,7 @@ def as_numbers(value: Any, what: str, is_complex: bool, remedy: str = "") -> np.
         if array.dtype == object and array.size and isinstance(array.flat[0], numbers.Number):
             array = array.astype(np.complex128)
             array = array if array.imag.any() else array.real
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise DataError(f"{what} is not an array of numbers: {error}") from None
     if array.dtype.kind not in "biufc":
         raise DataError(f"{what} must be an array of numbers, not {type(value).__name__} of {array.dtype}")
@@ -196,6 +196,8 @@ def _private_csr(value: Any, what: str, convert: Any) -> Any:
         kind = getattr(sparse, f"{value.format}_array")
         matrix = kind((data[:count], indices[:count], indptr), shape=value.shape).tocsr()
     matrix.sum_duplicates()
+    # Sums of duplicates can overflow.
+    convert(matrix.data)
     return with_kernel_indices(matrix)
 
 
@@ -258,8 +260,9 @@ def _symmetrized(node: Node, flag: str, value: Any, mirror: Any) -> Any:
     if (wrong := np.flatnonzero(gaps > _SYMMETRY_TOLERANCE * allowed)).size:
         worst = wrong[gaps[wrong].argmax()]
         raise DataError(
-            f"the parameter {node.name!r} is declared {flag} but is not: entry {[int(k[worst]) for k in place]} "
-            f"differs from its mirror image by {gaps[worst]:.3g}; drop {flag}=True or symmetrise the data"
+            f"the parameter {node.name!r} is declared {flag} but is not: "
+            f"entry {[int(k[worst]) for k in place]} differs from its mirror image by {gaps[worst]:.3g}; "
+            f"drop {flag}=True or symmetrise the data"
         )
     average = (value + mirror) / 2
     return with_kernel_indices(average) if sparse.issparse(average) else np.ascontiguousarray(average)

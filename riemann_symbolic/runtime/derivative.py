@@ -27,7 +27,7 @@ class Derivative(LinearOperator):
     def _run(self, routine: str, vector: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         if np.iscomplexobj(vector):
             return self._run(routine, vector.real) + 1j * self._run(routine, vector.imag)
-        vector = np.require(vector, np.float64, "CWAE").reshape(-1)
+        vector = np.require(vector, np.float64, ["C", "W", "A", "E"]).reshape(-1)
         if vector.size != self.shape[0]:
             raise DataError(f"the vector has {vector.size} coordinates, but the operator has {self.shape[0]}")
         with self._lock:
@@ -45,7 +45,7 @@ class Derivative(LinearOperator):
         fits = isinstance(out, np.ndarray) and out.shape == self.shape[:1] and out.dtype == np.float64
         if not (fits and out.flags.carray) or np.iscomplexobj(vector) or np.may_share_memory(vector, out):
             raise DataError(
-                f"apply needs a real vector and, apart from it, a contiguous float64 out of length {self.shape[0]}"
+                f"apply needs a real vector, and a separate contiguous float64 out of length {self.shape[0]}"
             )
         return self._run("operator", vector, out)
 

@@ -66,7 +66,7 @@ class ProductManifold:
                 names,
                 strict=True,
             )
-            return self._wrap([factor.retract(*rest) for factor, *rest in rows])
+            return self._wrap([factor.retract(point, step, name) for factor, point, step, name in rows])
 
     def _retractions(self, choice: Retraction) -> list[str]:
         """One name serves each variable that has it; a dict chooses by variable."""

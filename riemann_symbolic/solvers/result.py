@@ -43,14 +43,15 @@ MESSAGES = {
     Status.CONVERGED: "Converged.",
     Status.STATIONARY: "Stopped at a stationary point of the merit function ½‖X‖² that is not a zero of the "
     "field. Try another start; the field may have no zero.",
-    Status.STEP_TOO_SMALL: "The step became too small to make progress. The expression may not be smooth here, "
-    "or tol may be below what rounding allows.",
+    Status.STEP_TOO_SMALL: "The step became too small to make progress. The expression may not be smooth "
+    "here, or tol may be below what rounding allows.",
     Status.SINGULAR: 'The Newton equation could not be solved. method="auto" survives singular systems.',
-    Status.UNBOUNDED: "The iterates diverge: the cost is unbounded below, or the solution lies at infinity or on "
-    "the boundary of the manifold.",
+    Status.UNBOUNDED: "The iterates diverge: the cost is unbounded below, or the solution lies at infinity "
+    "or on the boundary of the manifold.",
     Status.NON_FINITE: "The cost, the field or its derivative is not finite (NaN or infinity). Look for a "
     "logarithm, root or division outside its domain, and start inside it.",
-    Status.MAX_ITERATIONS: "The iteration limit was reached. Raise max_iterations, or continue from result.x.",
+    Status.MAX_ITERATIONS: "The iteration limit was reached. Raise max_iterations, or "
+    "continue from result.x.",
     Status.MAX_TIME: "The time limit was reached. Raise max_time, or continue from result.x.",
     Status.STOPPED: "The callback stopped the run.",
     Status.INTERRUPTED: "Interrupted; result.x is the best point so far.",
@@ -99,7 +100,8 @@ class Result:
             f"Result: {self.status.name}. {self.message}\n"
             f"  fun            {self.fun:.15g}\n"
             f"  residual_norm  {self.residual_norm:.2e}\n"
-            f"  work           {self.nit} iterations, {self.nfev} evaluations, {self.nmatvec} products, {self.time:.3g} s\n"
+            f"  work           {self.nit} iterations, {self.nfev} evaluations, "
+            f"{self.nmatvec} products, {self.time:.3g} s\n"
             f"  preconditioner {used}"
         )
 
@@ -172,7 +174,8 @@ def load_result(path: str | os.PathLike[str]) -> Result:
     with _opened(path) as (header, arrays):
         if (version := header.pop("format")) > FORMAT:
             raise DataError(
-                f"{path} has format {version}, and this release reads up to {FORMAT}; upgrade riemann_symbolic"
+                f"{path} has format {version}, and this release reads up to {FORMAT}; "
+                "upgrade riemann_symbolic"
             )
         names = header.pop("variables")
         x = arrays["x"] if names is None else {name: arrays[f"x{k}"] for k, name in enumerate(names)}

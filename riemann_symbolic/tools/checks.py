@@ -78,8 +78,8 @@ class _Checks:
         self.model, self.manifold = model, model.manifold
         self.x = self.manifold._wrap(self.manifold._nearest(x, "the point"))
         self.field = self._field(self.x)
-        if not np.isfinite(self.field).all():
-            raise DataError("the field is not finite at the point; pass an x inside the expression's domain")
+        if not (np.isfinite(self.field).all() and (not model._has_cost or math.isfinite(model.cost(self.x)))):
+            raise DataError("the expression is not finite at the point; pass an x inside its domain")
         self.operator = model.derivative(self.x)
         self.v, self.w = (self._flat(self.manifold.random_tangent(self.x, rng)) for _ in range(2))
         self.length = self._norm(self._flat(self.x)) or 1.0

@@ -27,8 +27,8 @@ _MESSAGES = {
     "degenerate": "An extreme eigenvalue is zero, as far as rounding and the accuracy of the point can tell, "
     "so second derivatives do not decide. A symmetry of the problem is the usual cause.",
     "not critical": "The field does not vanish here. Solve first, or with a smaller tol.",
-    "not self-adjoint": "The field vanishes here, but its derivative is not self-adjoint, so it is no gradient "
-    "and has no minima. scipy.sparse.linalg.eigs on model.derivative(x) gives its eigenvalues.",
+    "not self-adjoint": "The field vanishes here, but its derivative is not self-adjoint, so it is no "
+    "gradient. scipy.sparse.linalg.eigs on model.derivative(x) gives its eigenvalues.",
     "unresolved": "The sign of an extreme eigenvalue could not be established: the eigenvalue iteration did "
     "not converge, or the point is not accurate enough. If it came from a solver, try a smaller tol.",
 }
@@ -113,8 +113,8 @@ class _Classifier:
     def _kind(self, low: End, high: End) -> str:
         for end in (low, high):
             # On badly scaled data a small field can still mean a long Newton step, in a soft direction.
-            push = min(abs(self.field @ end.vector), self.excess)
-            if push > _NEAR * self.length * (abs(end.value) + end.residual + end.noise):
+            push = abs(self.field @ end.vector) - end.noise * self.length
+            if push > _NEAR * (self.length * (abs(end.value) + end.residual) + self.excess):
                 return "not critical"
         signs = [self._sign(low), self._sign(high)]
         if signs == [-1, -1]:
@@ -130,7 +130,7 @@ class _Classifier:
         if abs(end.value) <= end.noise:
             return 0
         # The critical point may be as far away as this, and the curvature must hold up until there.
-        reach = self.excess / abs(end.value)
+        reach = self.point.residual_norm / abs(end.value)
         if reach < 0.1 * self.length and all(self._holds_up(end, t) for t in (reach, -reach)):
             return 1 if end.value > 0 else -1
         is_flat = reach < _NEAR * self.length or abs(end.value) <= _FLAT * end.scale

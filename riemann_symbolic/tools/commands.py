@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ..compiler.ir import Node
 from ..errors import DataError
 from ..runtime.model import CompiledProblem, load
 from ..solvers.api import find_zero, minimize
@@ -66,7 +67,8 @@ def solve(options: Namespace) -> Outcome:
     if options.output is not None:
         require_replaceable(Path(options.output))
     problem = load(options.module)
-    minimizes = problem._statement.cost is not None and not options.find_zero
+    statement = problem._statement
+    minimizes = statement.cost is not None and not options.find_zero
     settings = {
         name: value for name in _COMMON_OPTIONS + _ZERO_OPTIONS if (value := vars(options)[name]) is not None
     }
@@ -76,8 +78,8 @@ def solve(options: Namespace) -> Outcome:
         settings["preconditioner"] = None
     if options.retraction:
         settings["retraction"] = _one_or_named(options.retraction)
-    start = _start(options.start) if options.start else None
-    model = problem.bind(**{name: _value(text) for name, text in _named(options.data).items()})
+    start = _start(options.start, statement.variables) if options.start else None
+    model = problem.bind(**_values(_named(options.data), statement.parameters))
 
     result = (minimize if minimizes else find_zero)(model, start, **settings)
     record = {"problem": problem.name, "status": result.status.value, "output": options.output}
@@ -107,22 +109,26 @@ def _one_or_named(words: Sequence[str]) -> str | dict[str, str]:
     return words[0] if is_single else _named(words)
 
 
-def _start(words: Sequence[str]) -> Any:
+def _start(words: Sequence[str], variables: Sequence[Node]) -> Any:
     given = _one_or_named(words)
     if isinstance(given, dict):
-        return {name: _array(text) for name, text in given.items()}
-    return load_result(given) if is_saved_result(Path(given)) else _array(given)
+        return _values(given, variables)
+    return (
+        load_result(given) if is_saved_result(Path(given)) else _values({variables[0].name: given}, variables)
+    )
 
 
-def _value(text: str) -> Any:
+def _values(texts: dict[str, str], declared: Sequence[Node]) -> dict[str, Any]:
+    vectors = {node.name for node in declared if node.cols == 1 and node.stack is None}
+    return {name: _value(text, name in vectors) for name, text in texts.items()}
+
+
+def _value(text: str, is_vector: bool) -> Any:
     for number in (int, float, complex):
         with contextlib.suppress(ValueError):
             return number(text)
-    return _array(text)
-
-
-def _array(text: str) -> Any:
     path, _, name = text.rpartition(":")
-    if Path(path).expanduser().is_file() and not Path(text).exists():
-        return read_array(path, name)
-    return read_array(text, None)
+    picks_one = Path(path).expanduser().is_file() and not Path(text).exists()
+    array = read_array(path, name) if picks_one else read_array(text, None)
+    # MATLAB files usually hold a vector as a row.
+    return array.T if is_vector and array.ndim == 2 and array.shape[0] == 1 else array

@@ -50,7 +50,8 @@ class Spectrum:
 
     def __init__(self, point: Point, length: float) -> None:
         self.point, self.length, self.size = point, length, point.layout.size
-        rng = np.random.default_rng(0)
+        # The draws of a plain seed may have made the point, and would then be normal to the manifold.
+        rng = np.random.default_rng(0).spawn(1)[0]
         self._noise = rng.standard_normal(self.size)
         self._signs = rng.choice([-1.0, 1.0], self.size)
 
@@ -106,7 +107,8 @@ class Spectrum:
 
     def is_settled(self, end: End) -> bool:
         """Whether it has converged, or is nearer to zero than the point's own error lets one tell."""
-        return end.is_converged or abs(end.value) + end.residual <= self.point.residual_norm / self.length
+        blur = 10 * self.point.residual_norm / self.length
+        return end.is_converged or abs(end.value) + end.residual <= blur
 
     def _descend(
         self, sign: int, v: Vector, iterations: int, inverse: Callable[[Vector], Vector] | None = None
@@ -146,7 +148,7 @@ class Spectrum:
             parts.append((part + part.conj().T) / 2)
             start += rows
         fills = [estimate_fill(part, pivoting=False) for part in parts]
-        return parts if all(fits_in_memory(f, 2) and f.flops < _MAX_FLOPS for f in fills) else []
+        return parts if all(fits_in_memory(f) and f.flops < _MAX_FLOPS for f in fills) else []
 
     def _preconditioner(self, end: End) -> Callable[[Vector], Vector] | None:
         factors = [_definite_factors(end.sign * part, end) for part in self._sparse_parts]
