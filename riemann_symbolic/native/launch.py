@@ -1,4 +1,4 @@
-"""Runs kernels over their rows, on Numba's threads when there is enough work.
+"""Runs kernels over their rows, on several threads when there is enough work.
 
 Every sum over the long dimension, in generated kernels and Krylov methods alike, is completed in
 `_run_pass`. Rows are cut into chunks by size alone, so results do not depend on the number of threads.
@@ -13,24 +13,27 @@ from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import Any
 
-import numba
 import numpy as np
 
-from .pointers import call, exchange, reals, words
+from .pointers import reals, words
 from .store import Kernel, entry_point, helper
-
-# A pass is threaded from this many entries on. Measured on two cores: waking them costs about 2 µs,
-# the time in which one of them streams 8,000 entries.
-THREADED_FROM = 24_000
-_MAX_CHUNKS = 64
-
-# The words of a launch record.
-_KERNEL, _FRAME, _CHUNKS, _BOUNDS, _SUMS, _SUM_COUNT, _PARTIALS, _SCRATCH, _SCRATCH_BYTES, _THREADS, _TEAM = (
-    range(11)
+from .team import (
+    CHUNKS,
+    FRAME,
+    MAX_CHUNKS,
+    PARTIALS,
+    SIZE,
+    SUM_COUNT,
+    SUMS,
+    THREADS,
+    run_chunk,
+    run_shared,
+    team,
 )
-# The words of the team: the threaded loop's address, and whether it is in use.
-_LOOP, _BUSY = range(2)
-_team = np.zeros(2, np.int64)
+
+# A pass is threaded from this many entries on. Measured on two cores: handing a chunk over costs about
+# 1 µs, the time in which one of them streams 5,000 entries.
+THREADED_FROM = 16_000
 
 
 def address(array: np.ndarray) -> int:
@@ -48,43 +51,19 @@ def empty(shape: int | tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
 
 
 @helper
-def _run_chunks(launch: int, first: int, last: int, thread: int) -> None:
-    record = words(launch)
-    bounds = words(record[_BOUNDS])
-    scratch = record[_SCRATCH] + thread * record[_SCRATCH_BYTES]
-    for chunk in range(first, last):
-        partial = record[_PARTIALS] + 8 * chunk * record[_SUM_COUNT]
-        for k in range(record[_SUM_COUNT]):
-            reals(partial)[k] = 0.0
-        call(record[_KERNEL], record[_FRAME], bounds[chunk], bounds[chunk + 1], partial, scratch)
-
-
-def _threaded_loop(launch: int, chunks: int, threads: int, _a: int, _b: int) -> None:
-    for thread in numba.prange(threads):
-        share = np.int64(thread)
-        _run_chunks(launch, share * chunks // threads, (share + 1) * chunks // threads, share)
-
-
-_THREADED_LOOP = Kernel(_threaded_loop, parallel=True, _nrt=True)
-
-
-@helper
 def _run_pass(launch: int) -> None:
     record = words(launch)
-    chunks, busy = record[_CHUNKS], record[_TEAM] + 8 * _BUSY
-    # A second Python thread finds the team busy and works alone: Numba's own pool allows only one caller.
-    if record[_THREADS] > 1 and exchange(busy, 1) == 0:
-        call(words(record[_TEAM])[_LOOP], launch, chunks, record[_THREADS], 0, 0)
-        exchange(busy, 0)
-    else:
-        _run_chunks(launch, 0, chunks, 0)
+    chunks = record[CHUNKS]
+    if not (record[THREADS] > 1 and run_shared(launch)):
+        for chunk in range(chunks):
+            run_chunk(launch, chunk, 0)
     if chunks > 1:
-        count, partials = record[_SUM_COUNT], reals(record[_PARTIALS])
+        count, partials = record[SUM_COUNT], reals(record[PARTIALS])
         for k in range(count):
             total = 0.0
             for chunk in range(chunks):
                 total += partials[chunk * count + k]
-            reals(record[_SUMS])[k] = total
+            reals(record[SUMS])[k] = total
 
 
 def _run_plan(plan: np.ndarray, source: np.ndarray, target: np.ndarray) -> None:
@@ -108,7 +87,7 @@ def _run_on_vectors(
     v: float,
 ) -> tuple[float, float, float]:
     record = words(launch)
-    frame, scalars, sums = words(record[_FRAME]), reals(record[_FRAME], 4), reals(record[_SUMS])
+    frame, scalars, sums = words(record[FRAME]), reals(record[FRAME], 4), reals(record[SUMS])
     frame[0], frame[1], frame[2], frame[3] = a.ctypes.data, b.ctypes.data, c.ctypes.data, d.ctypes.data
     scalars[0], scalars[1], scalars[2], scalars[3] = s, t, u, v
     _run_pass(launch)
@@ -118,30 +97,6 @@ def _run_on_vectors(
 def vector_runner() -> Any:
     """Calls a launch whose frame starts with four vectors and four scalars; gives its first three sums."""
     return entry_point(_run_on_vectors, "(int64, " + "float64[::1], " * 4 + "float64, " * 4 + ")")
-
-
-_forked_from_threads = False
-
-
-def _note_fork() -> None:
-    """GNU OpenMP's threads do not survive a fork, so the child of a process that started them is serial."""
-    global _forked_from_threads, _blas_lock
-    _blas_lock = threading.Lock()
-    with contextlib.suppress(ValueError):
-        numba.threading_layer()
-        _forked_from_threads = True
-        _team[_BUSY] = 1
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_note_fork)
-
-
-def _thread_count() -> int:
-    count = 1 if _forked_from_threads else numba.get_num_threads()
-    if count > 1:
-        _team[_LOOP] = _THREADED_LOOP.address
-    return count
 
 
 class Launch:
@@ -159,19 +114,19 @@ class Launch:
         threaded: bool = True,
     ) -> None:
         chunks = 1
-        while 2 * chunks <= min(_MAX_CHUNKS, rows) and chunks * THREADED_FROM <= work:
+        while 2 * chunks <= min(MAX_CHUNKS, rows) and chunks * chunks * THREADED_FROM <= work:
             chunks *= 2
         bounds = np.array([0, rows]) if chunks == 1 else _bounds(rows, chunks, indptr)
-        threads = min(_thread_count(), chunks) if threaded and chunks > 1 else 1
+        threads = min(team.start(), chunks) if threaded and chunks > 1 else 1
         self.sums = np.zeros(max(sum_count, 3))
         partials = self.sums if chunks == 1 else np.empty(chunks * sum_count)
-        scratch = empty(threads * scratch_floats) if scratch_floats else partials
+        scratch = empty((SIZE if threads > 1 else 1) * scratch_floats) if scratch_floats else partials
         self._arrays = (frame, bounds, partials, scratch)
         self._record = np.array(
             [
                 *(kernel.address, address(frame), chunks, address(bounds)),
                 *(address(self.sums), sum_count, address(partials)),
-                *(address(scratch), 8 * scratch_floats, threads, address(_team)),
+                *(address(scratch), 8 * scratch_floats, threads, team.address, work),
             ],
             np.int64,
         )
@@ -205,6 +160,15 @@ class Plan:
 
 _blas_lock = threading.Lock()
 _blas_holders: list[Any] = []
+
+
+def _unlock_after_fork() -> None:
+    global _blas_lock
+    _blas_lock = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_unlock_after_fork)
 
 
 @cache

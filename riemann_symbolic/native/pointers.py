@@ -7,10 +7,12 @@ checks; `runtime.data` validates every index first.
 
 from __future__ import annotations
 
+import platform
 from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 _WORD = ir.IntType(64)
@@ -59,11 +61,60 @@ def call(typing_context: Any, function: Any, a: Any, b: Any, c: Any, d: Any, e: 
     return types.void(*[types.int64] * 6), generate
 
 
+def _word_at(builder: Any, address: Any) -> Any:
+    return builder.inttoptr(address, _WORD.as_pointer())
+
+
+def _atomic(operation: str) -> Any:
+    @intrinsic
+    def update(typing_context: Any, address: Any, value: Any) -> Any:
+        """Atomically changes the word at an address, and gives its earlier value."""
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.atomic_rmw(operation, _word_at(builder, args[0]), args[1], "acq_rel")
+
+        return types.int64(types.int64, types.int64), generate
+
+    return update
+
+
+exchange = _atomic("xchg")
+add_to = _atomic("add")
+
+
 @intrinsic
-def exchange(typing_context: Any, address: Any, value: Any) -> Any:
-    """Atomically store a word and return the one it replaces."""
+def peek(typing_context: Any, address: Any) -> Any:
+    """Reads a word that another thread writes."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.atomic_rmw("xchg", builder.inttoptr(args[0], _WORD.as_pointer()), args[1], "acq_rel")
+        return builder.load_atomic(_word_at(builder, args[0]), "acquire", 8)
 
-    return types.int64(types.int64, types.int64), generate
+    return types.int64(types.int64), generate
+
+
+@intrinsic
+def poke(typing_context: Any, address: Any, value: Any) -> Any:
+    """Writes a word that another thread reads."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store_atomic(args[1], _word_at(builder, args[0]), "release", 8)
+        return context.get_dummy_value()
+
+    return types.void(types.int64, types.int64), generate
+
+
+_IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
+SPINS_PER_MICROSECOND = 40 if _IS_X86 else 500
+
+
+@intrinsic
+def relax(typing_context: Any) -> Any:
+    """Tells the CPU that this is a waiting loop."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if _IS_X86:
+            pause = ir.FunctionType(ir.VoidType(), [])
+            builder.call(cgutils.get_or_insert_function(builder.module, pause, "llvm.x86.sse2.pause"), [])
+        return context.get_dummy_value()
+
+    return types.void(), generate

@@ -1,0 +1,174 @@
+"""The threads that share a pass over the rows.
+
+Numba's `prange` is not used. Its OpenMP loop waits for every thread, so when other programs take a core,
+solves were measured to run 100 times slower; and it aborts in a forked child. Here the caller offers chunks
+and then works through them itself, so it waits only for a chunk that a worker has already begun.
+"""
+
+from __future__ import annotations
+
+import atexit
+import ctypes
+import os
+import threading
+
+import numba
+import numpy as np
+
+from .pointers import SPINS_PER_MICROSECOND, add_to, call, exchange, peek, poke, reals, relax, words
+from .store import entry_point, helper
+
+MAX_CHUNKS = 64
+SIZE = min(numba.config.NUMBA_NUM_THREADS, MAX_CHUNKS)
+
+# The words of a launch record.
+KERNEL, FRAME, CHUNKS, BOUNDS, SUMS, SUM_COUNT, PARTIALS, SCRATCH, SCRATCH_BYTES, THREADS, TEAM, WORK = range(
+    12
+)
+# The team's shared words, as byte offsets: each has a cache line of its own.
+_LINE = 64
+_BUSY, _DONE, _ROUND, _WAIT, _WAKE, _TICKETS = (_LINE * k for k in range(6))
+_ALONE, _OFFERED, _INVITED = _BUSY + 8, _ROUND + 8, _ROUND + 16
+# For each thread: whether it sleeps, and the lock it sleeps on.
+_BEDS = _TICKETS + _LINE * MAX_CHUNKS
+_SPINS = 300 * SPINS_PER_MICROSECOND
+# After waiting for a worker that lost its core, the caller streams this many entries alone.
+_WORK_ALONE = 100_000_000
+
+
+@helper
+def run_chunk(launch: int, chunk: int, thread: int) -> None:
+    record = words(launch)
+    bounds, partial = words(record[BOUNDS]), record[PARTIALS] + 8 * chunk * record[SUM_COUNT]
+    for k in range(record[SUM_COUNT]):
+        reals(partial)[k] = 0.0
+    scratch = record[SCRATCH] + thread * record[SCRATCH_BYTES]
+    call(record[KERNEL], record[FRAME], bounds[chunk], bounds[chunk + 1], partial, scratch)
+
+
+@helper
+def _take_chunks(team: int, thread: int, threads: int, chunks: int) -> int:
+    """A thread's own share first, which is in its cache; then the others', from their far end."""
+    first, stop, taken = thread * chunks // threads, (thread + 1) * chunks // threads, 0
+    for k in range(chunks):
+        chunk = first + k if first + k < stop else (stop - 1 - k + chunks) % chunks
+        ticket = team + _TICKETS + _LINE * chunk
+        # A ticket names its launch, so a worker that wakes late cannot mistake the pass.
+        launch = exchange(ticket, 0) if peek(ticket) else 0
+        if launch:
+            run_chunk(launch, chunk, thread)
+            taken += 1
+    return taken
+
+
+@helper
+def run_shared(launch: int) -> bool:
+    """Gives False, having done nothing, if the team is not to be had."""
+    record = words(launch)
+    team, chunks, threads = record[TEAM], record[CHUNKS], record[THREADS]
+    if peek(team + _ALONE) > 0:
+        add_to(team + _ALONE, -record[WORK])
+        return False
+    if exchange(team + _BUSY, 1):
+        return False
+    poke(team + _DONE, 0)
+    for chunk in range(chunks):
+        poke(team + _TICKETS + _LINE * chunk, launch)
+    poke(team + _OFFERED, chunks)
+    poke(team + _INVITED, threads)
+    add_to(team + _ROUND, 1)
+    for thread in range(1, threads):
+        bed = team + _BEDS + _LINE * thread
+        if peek(bed) and exchange(bed, 0):
+            call(peek(team + _WAKE), peek(bed + 8), 0, 0, 0, 0)
+    others, spins = chunks - _take_chunks(team, 0, threads, chunks), 0
+    while peek(team + _DONE) < others:
+        relax()
+        spins += 1
+        if spins > _SPINS:
+            # The worker has lost its core. A nap, on a lock that is never released, offers it this one.
+            call(peek(team + _WAIT), peek(team + _BEDS + 8), 20, 0, 0, 0)
+            # The chunks of a very long pass take this long anyway.
+            poke(team + _ALONE, _WORK_ALONE - 10 * record[WORK])
+    poke(team + _BUSY, 0)
+    return True
+
+
+def _serve(team: int, thread: int) -> None:
+    bed, seen, spins = team + _BEDS + _LINE * thread, 0, 0
+    while peek(team + _INVITED) >= 0:
+        current, threads = peek(team + _ROUND), peek(team + _INVITED)
+        if current != seen and thread < threads:
+            seen, spins = current, 0
+            add_to(team + _DONE, _take_chunks(team, thread, threads, peek(team + _OFFERED)))
+        elif spins < _SPINS:
+            relax()
+            spins += 1
+        else:
+            # A pass offered just now is missed, which is harmless: its caller does the work.
+            exchange(bed, 1)
+            call(peek(team + _WAIT), peek(bed + 8), -1, 0, 0, 0)
+            spins = 0
+
+
+class _Team:
+    """Workers sleep on CPython's own locks, which are portable and need no GIL."""
+
+    def __init__(self) -> None:
+        self._memory = np.zeros((_BEDS + _LINE * (SIZE + 1)) // 8, np.int64)
+        self._words = self._memory[-self._memory.ctypes.data % _LINE // 8 :]
+        self.address = self._words.ctypes.data
+        self.forget_threads()
+
+    def forget_threads(self) -> None:
+        """Threads do not survive a fork. The child starts its own when it needs them."""
+        self._words[:] = 0
+        self._lock = threading.Lock()
+        self._workers: list[threading.Thread] = []
+
+    def start(self) -> int:
+        """Gives the number of threads to use, which NUMBA_NUM_THREADS and numba.set_num_threads limit."""
+        try:
+            numba.threading_layer()
+            wanted = min(SIZE, numba.get_num_threads())
+        except ValueError:
+            wanted = SIZE
+        with self._lock:
+            if wanted > 1 and not self._workers:
+                self._hire()
+        return wanted
+
+    def _hire(self) -> None:
+        python, serve = ctypes.pythonapi, entry_point(_serve, "(int64, int64)")
+        allocate = ctypes.PYFUNCTYPE(ctypes.c_void_p)(("PyThread_allocate_lock", python))
+        acquire = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_int)(
+            ("PyThread_acquire_lock", python)
+        )
+        for place, function in (
+            (_WAIT, python.PyThread_acquire_lock_timed),
+            (_WAKE, python.PyThread_release_lock),
+        ):
+            self._words[place // 8] = ctypes.cast(function, ctypes.c_void_p).value
+        for thread in range(SIZE):
+            acquire(lock := allocate(), 0)
+            self._words[(_BEDS + _LINE * thread) // 8 + 1] = lock
+        for thread in range(1, SIZE):
+            worker = threading.Thread(
+                target=serve, args=(self.address, thread), name="riemann_symbolic", daemon=True
+            )
+            self._workers.append(worker)
+            worker.start()
+
+    def dismiss(self) -> None:
+        """Before the interpreter frees the workers' code. Later passes run in their caller."""
+        self._words[_BUSY // 8], self._words[_INVITED // 8] = 1, -1
+        release = ctypes.PYFUNCTYPE(None, ctypes.c_void_p)(("PyThread_release_lock", ctypes.pythonapi))
+        for thread, worker in enumerate(self._workers, 1):
+            release(int(self._words[(_BEDS + _LINE * thread) // 8 + 1]))
+            worker.join(1.0)
+
+
+team = _Team()
+atexit.register(team.dismiss)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=team.forget_threads)
