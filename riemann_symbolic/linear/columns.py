@@ -17,10 +17,16 @@ Array = np.ndarray
 
 
 class Part(NamedTuple):
+    """One term S·V·R. A diagonal S is given as a 1-D array."""
+
     left: Any
     right: Array
     # Whether it comes from the manifold's curvature: the Lagrange multiplier's term.
     from_curvature: bool
+
+    @property
+    def diagonal(self) -> Array:
+        return self.left if self.left.ndim == 1 else self.left.diagonal()
 
 
 def matrix_sum(matrices: Sequence[Any], shape: tuple[int, int]) -> Any:
@@ -30,9 +36,25 @@ def matrix_sum(matrices: Sequence[Any], shape: tuple[int, int]) -> Any:
     return reduce(lambda a, b: a + b, matrices) if matrices else sparse.csr_array(shape)
 
 
-def plus_diagonal(matrix: Any, diagonal: Array | float) -> Any:
-    extra = sparse.diags_array(np.broadcast_to(diagonal, matrix.shape[:1]), format="csr")
-    return matrix_sum([matrix, extra], matrix.shape)
+def plus_diagonal(matrix: Any, diagonal: Array) -> Any:
+    if not sparse.issparse(matrix):
+        return matrix + np.diag(diagonal)
+    steps = np.arange(len(diagonal) + 1, dtype=np.int32)
+    return matrix + sparse.csr_array((diagonal, steps[:-1], steps), shape=matrix.shape)
+
+
+def row_norms(matrix: Any) -> Array:
+    """Σⱼ|aᵢⱼ|."""
+    if not sparse.issparse(matrix):
+        return np.abs(matrix).sum(axis=1)
+    matrix = matrix.tocsr()
+    sums = np.add.reduceat(np.append(np.abs(matrix.data), 0.0), matrix.indptr[:-1])
+    return np.where(matrix.indptr[1:] > matrix.indptr[:-1], sums, 0.0)
+
+
+def nudge(norms: Array, size: float) -> Array:
+    """A diagonal that is `size` times each row's own scale."""
+    return size * np.where(norms > 0, norms, norms.mean() or 1.0)
 
 
 def is_hermitian(matrix: Any) -> bool:
@@ -47,93 +69,101 @@ class ColumnSystems:
     """
 
     def __init__(
-        self, parts: Sequence[Part], entrywise: Array | None, shape: tuple[int, int], definite: bool
+        self, parts: Sequence[Part], entrywise: Array | None, shape: tuple[int, int], self_adjoint: bool
     ) -> None:
-        self.parts, self.shape = parts, shape
-        self.forth, self.back = _common_basis(parts, shape[1], definite)
-        self.weights = [np.diagonal(self.back @ part.right @ self.forth) for part in parts]
-        if definite:
-            self.weights = [weight.real for weight in self.weights]
+        self.parts, self.shape, self.self_adjoint = parts, shape, self_adjoint
+        self.forth, self.back = _common_basis(parts, shape[1], self_adjoint)
+        weights = [np.diagonal(self.back @ part.right @ self.forth) for part in parts]
+        self.weights = [weight.real if self_adjoint else weight for weight in weights]
         mixing = self.back.T * self.forth
-        self.entrywise = None if entrywise is None else entrywise @ (mixing.real if definite else mixing)
+        self.entrywise = None if entrywise is None else entrywise @ (mixing.real if self_adjoint else mixing)
 
-    def matrix(self, j: int, curvature: bool | None = None) -> Any:
-        """All terms, or only those that are, or are not, from the curvature."""
-        chosen = [
-            part.left if weight[j] == 1 else part.left * weight[j]
-            for part, weight in zip(self.parts, self.weights, strict=True)
-            if curvature in (None, part.from_curvature)
+    def _pieces(self, j: int, curvature: float) -> tuple[Any, Array]:
+        """A matrix and a diagonal that add up to column j's, with the curvature terms scaled."""
+        matrices, diagonal = [], np.zeros(self.shape[0]) if self.entrywise is None else self.entrywise[:, j]
+        for part, weights in zip(self.parts, self.weights, strict=True):
+            weight = weights[j] * (curvature if part.from_curvature else 1.0)
+            if part.left.ndim == 1:
+                diagonal = diagonal + weight * part.left
+            elif weight != 0:
+                matrices.append(part.left if weight == 1 else part.left * weight)
+        return matrix_sum(matrices, (self.shape[0],) * 2), diagonal
+
+    def matrix(self, j: int) -> Any:
+        return plus_diagonal(*self._pieces(j, 1.0))
+
+    @cached_property
+    def _diagonals(self) -> tuple[Array, Array]:
+        """Of the field's own terms, and of the curvature's, for every column."""
+        totals = [
+            np.zeros(self.shape) if self.entrywise is None else self.entrywise.real,
+            np.zeros(self.shape),
         ]
-        if self.entrywise is not None and not curvature:
-            chosen.append(sparse.diags_array(self.entrywise[:, j], format="csr"))
-        return matrix_sum(chosen, (self.shape[0],) * 2)
-
-    def diagonals(self, curvature: bool) -> Array:
-        total = np.zeros(self.shape) if curvature or self.entrywise is None else self.entrywise
-        for part, weight in zip(self.parts, self.weights, strict=True):
-            if part.from_curvature == curvature:
-                total = total + part.left.diagonal()[:, None] * weight
-        return total
-
-    @cached_property
-    def lowest(self) -> int:
-        """The column whose matrix is furthest from definite. Made definite, it serves them all."""
-        return int((self.diagonals(False) + self.diagonals(True)).real.sum(axis=0).argmin())
-
-    @cached_property
-    def spread(self) -> float:
-        """How far the columns' shifts are apart."""
-        return float(np.ptp((self.diagonals(False) + self.diagonals(True)).real.mean(axis=0)))
+        for part, weights in zip(self.parts, self.weights, strict=True):
+            totals[part.from_curvature] = totals[part.from_curvature] + np.outer(part.diagonal, weights).real
+        return totals[0], totals[1]
 
     def positive_diagonals(self) -> Array:
         """Without the multiplier where it would cancel the rest, as it does for an eigenvalue."""
-        own, curvature = self.diagonals(False).real, self.diagonals(True).real
-        diagonals = np.where(
+        own, curvature = self._diagonals
+        sizes = np.where(
             own * curvature < 0, np.maximum(np.abs(own), np.abs(curvature)), np.abs(own + curvature)
         )
-        return np.where(diagonals > 0, diagonals, diagonals.mean() or 1.0)
+        return np.where(sizes > 0, sizes, sizes.mean() or 1.0)
+
+    @cached_property
+    def _mean_diagonals(self) -> Array:
+        means = np.zeros(self.shape[1]) if self.entrywise is None else self.entrywise.real.mean(axis=0)
+        for part, weights in zip(self.parts, self.weights, strict=True):
+            means = means + (part.diagonal.mean() * weights).real
+        return means
 
     def definite_candidates(self, nearness: float | None = None) -> Iterator[Any]:
-        """Matrices near the lowest column's, each likelier to be positive definite; the last certainly is.
+        """Matrices near the least definite column's, each likelier to be definite; the last certainly is.
 
         A solver that can prove definiteness passes `nearness`, the least shift that is worth a try.
         """
-        j = self.lowest
-        whole, own = self.matrix(j), self.matrix(j, curvature=False)
-        if not is_hermitian(whole):
-            whole, own = (whole + adjoint(whole)) / 2, (own + adjoint(own)) / 2
-        diagonal, own_diagonal = whole.diagonal().real, own.diagonal().real
-        norms = np.asarray(abs(whole).sum(axis=1)).ravel()
+        j = int(self._mean_diagonals.argmin()) if self.shape[1] > 1 else 0
+
+        def pieces(curvature: float) -> tuple[Any, Array]:
+            matrix, diagonal = self._pieces(j, curvature)
+            return matrix if self.self_adjoint else (matrix + adjoint(matrix)) / 2, diagonal.real
+
+        matrix, extra = pieces(1.0)
+        inside, norms = matrix.diagonal().real, row_norms(matrix)
         # A singular matrix, such as a graph Laplacian, becomes barely definite.
-        tiny = 1e-13 * np.where(norms > 0, norms, norms.mean() or 1.0)
-        gershgorin = max(float((norms - np.abs(diagonal) - diagonal).max()), 0.0)
-        lift = float((own_diagonal - diagonal).mean())
-        can_drop = own_diagonal.min() > 0 and 0 < lift <= 1.001 * gershgorin
-        shift = max(nearness, self.spread) if nearness else np.inf
-        while shift < 0.3 * (lift if can_drop else gershgorin):
-            share = shift / lift if can_drop else 0.0
-            yield (
-                plus_diagonal(whole * (1 - share) + own * share, tiny)
-                if can_drop
-                else plus_diagonal(whole, shift + tiny)
-            )
+        tiny = nudge(norms + np.abs(extra), 1e-13)
+        gershgorin = max(float((norms - np.abs(inside) - inside - extra).max()), 0.0)
+        curved = [
+            part.diagonal * w[j]
+            for part, w in zip(self.parts, self.weights, strict=True)
+            if part.from_curvature
+        ]
+        lift = -sum(curved, np.zeros(1)).real
+        # Dropping the multiplier leaves the user's own matrix, which is often definite.
+        can_drop = (inside + extra + lift).min() > 0 and 0 < lift.mean() <= 1.001 * gershgorin
+        reach = float(lift.mean()) if can_drop else gershgorin
+        shift = max(nearness, float(np.ptp(self._mean_diagonals))) if nearness else np.inf
+        while shift < 0.3 * reach:
+            nearer, diagonal = pieces(1 - shift / reach) if can_drop else (matrix, extra + shift)
+            yield plus_diagonal(nearer, diagonal + tiny)
             shift *= 10
         if can_drop:
-            yield plus_diagonal(own, tiny)
-        yield plus_diagonal(whole, gershgorin + tiny)
+            has_mass = any(part.from_curvature and part.left.ndim == 2 for part in self.parts)
+            own, diagonal = pieces(0.0) if has_mass else (matrix, extra + lift)
+            yield plus_diagonal(own, diagonal + tiny)
+        yield plus_diagonal(matrix, extra + gershgorin + tiny)
 
 
-def _common_basis(parts: Sequence[Part], p: int, definite: bool) -> tuple[Array, Array]:
+def _common_basis(parts: Sequence[Part], p: int, self_adjoint: bool) -> tuple[Array, Array]:
     identity = np.eye(p)
     if p == 1 or not parts:
         return identity, identity
     # The term with the most entries leads; its small factor becomes ±I if it can.
-    ranked = sorted(
-        parts, key=lambda part: -(part.left.nnz if sparse.issparse(part.left) else part.left.size)
-    )
-    lead, rest = ranked[0].right, [part.right * part.left.diagonal().mean() for part in ranked[1:]]
-    lead, other = (lead, sum(rest[1:], rest[0])) if rest else (identity, lead)
-    if definite or (is_hermitian(lead) and is_hermitian(other)):
+    first = max(parts, key=lambda part: (part.left.size, not part.from_curvature))
+    rest = [part.right * np.abs(part.diagonal).mean() for part in parts if part is not first]
+    lead, other = (first.right, sum(rest[1:], rest[0])) if rest else (identity, first.right)
+    if self_adjoint or (is_hermitian(lead) and is_hermitian(other)):
         lead, other = (lead + adjoint(lead)) / 2, (other + adjoint(other)) / 2
         try:
             basis = la.eigh(other, lead * np.sign(lead.trace().real), check_finite=False)[1]

@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -28,6 +29,7 @@ class Fill(NamedTuple):
     flops: float
 
 
+@cache
 def memory_limit() -> float:
     """The machine's or the container's memory. Unlike free memory it is the same in every run."""
     limit = 8e9
@@ -39,9 +41,9 @@ def memory_limit() -> float:
     return limit
 
 
-def fits_in_memory(fill: Fill, copies: int = 1) -> bool:
+def fits_in_memory(fill: Fill) -> bool:
     # SuperLU counts the entries of its factors in 32 bits.
-    return fill.entries < 1e9 and copies * fill.entries * _BYTES_PER_ENTRY < memory_limit() / 2
+    return fill.entries < 1e9 and fill.entries * _BYTES_PER_ENTRY < memory_limit() / 2
 
 
 def estimate_fill(matrix: Any, pivoting: bool) -> Fill:

@@ -16,6 +16,7 @@ from ..native.lanes import WIDTH, axpy, load, splat, store
 from ..native.launch import Launch, Plan, address, empty
 from ..native.pointers import integers, reals, singles, words
 from ..native.store import ordered_kernel
+from .columns import row_norms
 from .direct import SetupFailed
 
 _COARSEST = 60
@@ -69,14 +70,19 @@ def _sweep_columns(table: int, start: int, stop: int, sums: int, scratch: int) -
             store(out, i * p + j, p - j, axpy(weights[i] if has_weights else 1.0, value, rest))
 
 
+def resembles_laplacian(matrix: Any) -> bool:
+    """Whether couplings mostly oppose the diagonal in sign, so that smooth vectors are nearly constant."""
+    diagonal = matrix.diagonal().real
+    couplings = np.abs(matrix.data).sum() - np.abs(diagonal).sum()
+    return bool(-np.sign(diagonal.sum()) * (matrix.data.real.sum() - diagonal.sum()) >= 0.7 * couplings)
+
+
 def _hierarchy(matrix: Any) -> list[Any]:
-    """Classical coarsening suits matrices with mostly negative couplings; aggregation suits the rest."""
+    """Classical coarsening suits a Laplacian with few neighbours; aggregation suits the rest."""
     import pyamg
 
-    off_diagonal = np.abs(matrix.data).sum() - matrix.diagonal().sum()
-    is_like_laplacian = -np.minimum(matrix.data, 0).sum() >= 0.9 * off_diagonal
     options = {"max_coarse": _COARSEST, "max_levels": 25, "presmoother": None, "postsmoother": None}
-    if is_like_laplacian and matrix.nnz <= 5.5 * matrix.shape[0]:
+    if matrix.nnz <= 5.5 * matrix.shape[0] and resembles_laplacian(matrix):
         return pyamg.ruge_stuben_solver(matrix, interpolation="direct", **options).levels
     # Local weights avoid PyAMG's estimate of a spectral radius, which is slow and random.
     smooth = ("jacobi", {"weighting": "local", "omega": 1.5})
@@ -148,7 +154,7 @@ class Multigrid:
             self._add(self._stored(_definite_inverse(matrix.toarray()), -1.0), out, x=b)
             return
         # Jacobi with ℓ¹ row norms converges on every positive definite matrix for factors below 2.
-        norms = abs(matrix) @ np.ones(rows)
+        norms = row_norms(matrix)
         weights = self._hold(np.divide(1.6, norms, out=np.zeros(rows), where=norms > 0).astype(np.float32))
         csr, x = self._stored(matrix), self._vector(rows)
         self._add(csr, x, b=b, weights=weights)

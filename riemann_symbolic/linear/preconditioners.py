@@ -11,7 +11,7 @@ import scipy.sparse as sparse
 
 from ..compiler.factorization import adjoint
 from .bordering import Border, Solve, bordered, bordered_columns
-from .columns import ColumnSystems, plus_diagonal
+from .columns import ColumnSystems, nudge, plus_diagonal, row_norms
 from .direct import Factors, SetupFailed, factorize
 from .multigrid import Multigrid
 
@@ -123,8 +123,7 @@ def _pivoted(matrix: Any) -> Factors:
 
     def nudged() -> Iterable[Any]:
         yield matrix
-        norms = np.asarray(abs(matrix).sum(axis=1)).ravel()
-        yield plus_diagonal(matrix, 1e-10 * np.where(norms > 0, norms, norms.mean() or 1.0))
+        yield plus_diagonal(matrix, nudge(row_norms(matrix), 1e-10))
 
     return _first_that_works(lambda candidate: factorize(candidate, definite=False), nudged())
 

@@ -83,48 +83,42 @@ class Group:
     def is_dense(self) -> bool:
         return self.is_two_sided or any(not b.left.sparse for b in self.blocks)
 
-    @cached_property
-    def has_couplings(self) -> bool:
-        """Whether its matrix is more than a diagonal."""
-        lefts = [al.split_scalars(term)[1] for block in self.blocks for _, term in al.terms_of(block.left)]
-        return len(self.members) > 1 or any(left.op not in ("identity", "diag", "one") for left in lefts)
-
-    def systems(self, point: Point, definite: bool) -> ColumnSystems:
-        self._refuse_runaway_products(point)
-        lefts = point.values([b.left for b in self.blocks])
-        rights = [dense(value) for value in point.values([b.right for b in self.blocks])]
-        if len(self.members) == 1:
-            parts = [Part(*row, b.from_curvature) for *row, b in zip(lefts, rights, self.blocks, strict=True)]
-        else:
-            parts = [
-                Part(self._placed(left * right.item(), b.target, b.source), np.ones((1, 1)), b.from_curvature)
-                for left, right, b in zip(lefts, rights, self.blocks, strict=True)
-            ]
-        weights = [np.broadcast_to(dense(value), self.shape) for value in point.values(self.entrywise)]
-        arrays = [a.data if sparse.issparse(a) else a for a in (*lefts, *rights, *weights)]
-        if not all(np.isfinite(a).all() for a in arrays):
-            raise SetupFailed("the derivative is not finite")
-        return ColumnSystems(
-            parts, matrix_sum(weights, self.shape) if weights else None, self.shape, definite
-        )
-
-    def _refuse_runaway_products(self, point: Point) -> None:
-        """AᵀA is dense if A has one dense row."""
+    def systems(self, point: Point) -> ColumnSystems:
+        parts = []
         for block in self.blocks:
-            for _, term in al.terms_of(block.left):
-                core = al.split_scalars(term)[1]
-                factors = (
-                    point.values([f for f in core.args if f.op != "diag"]) if core.op == "matmul" else []
-                )
-                for a, b in zip(factors, factors[1:], strict=False):
-                    if sparse.issparse(a) and sparse.issparse(b):
-                        count = np.diff(a.tocsc().indptr).astype(float) @ np.diff(b.tocsr().indptr)
-                        if count > 1e7 + 50 * (a.nnz + b.nnz):
-                            raise SetupFailed("a product of its sparse matrices would fill in")
+            for coefficient, term in al.terms_of(block.left):
+                # Scalars go into the small factor, so that the data is used as it is, without a copy.
+                scalar, core = al.split_scalars(term)
+                factor, right = map(dense, point.values([scalar, block.right]))
+                left = self._placed(self._left(core, point), block.target, block.source)
+                parts.append(Part(left, coefficient * factor * right, block.from_curvature))
+        weights = [np.broadcast_to(dense(value), self.shape) for value in point.values(self.entrywise)]
+        arrays = [*weights, *(a for part in parts for a in part[:2])]
+        if not all(np.isfinite(a.data if sparse.issparse(a) else a).all() for a in arrays):
+            raise SetupFailed("the derivative is not finite")
+        entrywise = matrix_sum(weights, self.shape) if weights else None
+        return ColumnSystems(parts, entrywise, self.shape, self.derivation.is_self_adjoint)
+
+    def _left(self, node: Node, point: Point) -> Any:
+        if node.op in ("identity", "diag"):
+            column = point.values([al.diagonal(node)])[0]
+            return column[:, 0]
+        factors = point.values([f for f in node.args if f.op != "diag"]) if node.op == "matmul" else []
+        for a, b in zip(factors, factors[1:], strict=False):
+            # AᵀA is dense if A has one dense row.
+            if sparse.issparse(a) and sparse.issparse(b):
+                count = np.diff(a.tocsc().indptr).astype(float) @ np.diff(b.tocsr().indptr)
+                if count > 1e7 + 50 * (a.nnz + b.nnz):
+                    raise SetupFailed("a product of its sparse matrices would fill in")
+        return point.values([node])[0]
 
     def _placed(self, matrix: Any, target: int, source: int) -> Any:
+        if len(self.members) == 1:
+            return matrix
+        if matrix.ndim == 1 and target == source:
+            return self._tall(matrix[:, None], target)[:, 0]
         grid = [[sparse.csr_array((rows, cols)) for cols in self.row_counts] for rows in self.row_counts]
-        grid[target][source] = sparse.csr_array(matrix)
+        grid[target][source] = sparse.csr_array(sparse.diags_array(matrix) if matrix.ndim == 1 else matrix)
         return sparse.block_array(grid, format="csr")
 
     def _tall(self, block: np.ndarray, member: int) -> np.ndarray:

@@ -71,6 +71,8 @@ class Run:
         )
         (self.point, self.trial), self.space = memory.points, memory.space
         self.point.products = self.trial.products = self.evaluations = 0
+        # Changes whenever the current point does.
+        self.visits = 0
         self.started = time.perf_counter()
         self.deadline = self.started + max_time
         self.dimension = sum(factor.dimension for factor in self.factors)
@@ -132,6 +134,7 @@ class Run:
 
     def accept(self) -> None:
         self.point, self.trial = self.trial, self.point
+        self.visits += 1
         if not self.is_bounded:
             self.length = max(self._length(), 1e-3 * self.length)
 

@@ -38,7 +38,7 @@ class Stopping:
     def sensitivity(self, fresh: bool = False) -> float:
         """‖∇X·(x∘s)‖ for random signs s: what X does when each entry of x changes by its own size."""
         run, residual = self.run, self.run.point.residual_norm
-        if self._measured != run.evaluations and (fresh or not 1e-3 < residual / self._measured_at < 1e3):
+        if self._measured != run.visits and (fresh or not 1e-3 < residual / self._measured_at < 1e3):
             if self._signs is None:
                 self._signs = np.random.default_rng(0).integers(0, 2, run.layout.size, np.int8) * np.int8(
                     2
@@ -52,7 +52,7 @@ class Stopping:
             self._sensitivity = math.sqrt(run.space.dot(first, first))
             if not math.isfinite(self._sensitivity):
                 self._sensitivity = 0.0
-            self._measured, self._measured_at = run.evaluations, residual or 1e-300
+            self._measured, self._measured_at = run.visits, residual or 1e-300
         return self._sensitivity
 
     def floor(self, fresh: bool = False) -> float:

@@ -55,7 +55,7 @@ class TrustRegion:
             # What the model missed of the new gradient tells the next solve when to stop.
             scratch = run.space.vector(1)
             missed = math.sqrt(run.space.combine(scratch, 1.0, run.trial.field, -1.0, run.space.vector(0)))
-            self.nonlinearity = 0.3 * missed / descent.curvature
+            self.nonlinearity = 0.7 * missed / descent.curvature
         return self._move(_KINDS.get(descent.ending, "newton"), alpha, descent)
 
     def _move(self, kind: str, alpha: float, descent: Descent) -> Move:
@@ -94,7 +94,9 @@ class TrustRegion:
     def _search(self, descent: Descent) -> float:
         """Backtracks along a rejected step, so that its Krylov work is kept, and sets the next radius."""
         run, alpha = self.run, 1.0
-        if run.binding.program.has_coordinates and not all(name.startswith("exp") for name in run.retractions):
+        if run.binding.program.has_coordinates and not all(
+            name.startswith("exp") for name in run.retractions
+        ):
             # Away from the Frobenius metric, a polynomial retraction turns back on long steps.
             alpha = min(alpha, run.longest_fraction(self.step))
         while alpha * descent.length > EPSILON * run.length * 1e-2 or (alpha == 1 and descent.length > 0):
