@@ -11,9 +11,11 @@ import contextlib
 import functools
 import os
 import pickle
+import signal
 import sys
+import threading
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from hashlib import blake2b
 from pathlib import Path
 from typing import Any
@@ -73,11 +75,27 @@ def keep(name: str, content: bytes) -> None:
         write_atomically(path, content)
 
 
+@contextlib.contextmanager
+def _interrupts_deferred() -> Iterator[None]:
+    """LLVM calls back into Python, where a KeyboardInterrupt would be lost."""
+    handler, received = signal.getsignal(signal.SIGINT), []
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *arguments: received.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if received:
+            handler(*received[0])
+
+
 class _MachineCode(caching.NullCache):
     """Numba's cache interface, on one checksummed file."""
 
-    def __init__(self, function: Callable[..., Any], needs_runtime: bool) -> None:
-        self.function, self.needs_runtime = function, needs_runtime
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
 
     def _name(self, codegen: Any) -> str:
         # A generated module's name is a digest of its source; the package's own are read here.
@@ -97,8 +115,6 @@ class _MachineCode(caching.NullCache):
         checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
         if checksum != digest(name.encode(), payload):
             return None
-        if self.needs_runtime:
-            context.refresh()
         return CompileResult._rebuild(context, *pickle.loads(payload))
 
     def save_overload(self, signature: Any, result: Any) -> None:
@@ -116,9 +132,10 @@ class Kernel:
     def _compiled(self) -> Any:
         signature = ((numba.int64,) * 5, numba.void)
         compiled: Any = CFunc(self.function, signature, locals={}, options=_OPTIONS | self.options)
-        compiled._cache = _MachineCode(self.function, needs_runtime="parallel" in self.options)
-        compiled.compile()
-        _ALIVE.append(compiled)
+        compiled._cache = _MachineCode(self.function)
+        with _interrupts_deferred():
+            compiled.compile()
+            _ALIVE.append(compiled)
         return compiled
 
     @property
@@ -150,7 +167,8 @@ def helper(function: Callable[..., Any]) -> Any:
 def entry_point(function: Callable[..., Any], signature: str) -> Any:
     """A compiled function that Python calls; it releases the GIL."""
     dispatcher = numba.njit(function, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
-    dispatcher._cache = _MachineCode(function, needs_runtime=False)
-    dispatcher.compile(signature)
+    dispatcher._cache = _MachineCode(function)
+    with _interrupts_deferred():
+        dispatcher.compile(signature)
     dispatcher.disable_compile()
     return dispatcher

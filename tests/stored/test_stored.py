@@ -1,0 +1,42 @@
+import warnings
+
+import numpy as np
+import pytest
+from stored import gallery
+
+import riemann_symbolic as rs
+
+
+@pytest.mark.parametrize("family", gallery.COSTS)
+def test_a_stored_cost_has_its_value(family):
+    with warnings.catch_warnings(action="error"):
+        model = rs.load(gallery.path(family)).bind(**gallery.DATA[family])
+    x = model.manifold.random_point(1)
+    assert model.cost(x) == pytest.approx(gallery.COSTS[family](x), rel=1e-12)
+
+
+def test_a_stored_field_has_its_value():
+    model = gallery.model("rotations")
+    r = model.manifold.random_point(1)
+    spin = r.T @ gallery.G @ r @ r
+    assert np.linalg.det(r) == pytest.approx(1)
+    np.testing.assert_allclose(model.field(r), r @ (spin - spin.T) / 2, atol=1e-13)
+
+
+def test_stored_manifolds_keep_their_constraints():
+    basis = gallery.model("grassmann").manifold.random_point(0)
+    np.testing.assert_allclose(basis.T @ gallery.B @ basis, np.eye(2), atol=1e-12)
+    rows = gallery.model("oblique").manifold.random_point(0)
+    assert rows.dtype == complex and np.linalg.norm(rows, axis=1) == pytest.approx(np.ones(4))
+    assert np.linalg.norm(gallery.model("embedded").manifold.random_point(0)) == pytest.approx(2)
+
+
+def test_the_stored_result():
+    result = rs.load_result(gallery.FOLDER / "format1_result.npz")
+    assert result.success and result.status is rs.Status.CONVERGED
+    assert result.fun == pytest.approx(2 - 2 * np.cos(np.pi / 5), rel=1e-14)
+    np.testing.assert_allclose(result.x, np.sqrt(0.4) * np.sin(np.pi * np.arange(1, 5) / 5), atol=1e-10)
+    assert result.initial_residual_norm == pytest.approx(1.0)
+    assert result.nit == len(result.history) > 0
+    assert result.history[-1].residual_norm == result.residual_norm
+    assert result.history[-1].direction == "newton"
