@@ -9,12 +9,14 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 Array = np.ndarray
@@ -22,6 +24,7 @@ Function = tuple[str, float]
 
 # Three eigenvalues closer than this, relative to the function's scale, use a Taylor series.
 CLUSTER = 4e-3
+_SLAB_ENTRIES = 2**21
 
 
 def adjoint(a: Any) -> Any:
@@ -73,7 +76,7 @@ class Factorization:
     def __init__(self, matrix: Any, definite: bool = False) -> None:
         self.matrix = matrix
         self.definite = definite
-        self._differences: dict[Function, Array] = {}
+        self._differences: dict[tuple[Function, int], Array] = {}
 
     @cached_property
     def dense(self) -> Array:
@@ -130,12 +133,16 @@ class Factorization:
         if self.definite:
             logarithm = np.log(self.spectrum[0]).sum(axis=-1)
             return np.ones_like(logarithm), logarithm
-        if self.matrix.ndim == 3 or sparse.issparse(self.matrix):
-            sign, logarithm = np.linalg.slogdet(self.dense)
+        if self.matrix.ndim == 3:
+            sign, logarithm = np.linalg.slogdet(self.matrix)
             return sign, logarithm
-        factors, pivots = self._lu
-        swaps = np.count_nonzero(pivots != np.arange(len(pivots)))
-        pivot_values = factors.diagonal()
+        if self._lu is None:
+            return np.zeros(()), np.full((), -np.inf)
+        if sparse.issparse(self.matrix):
+            swaps, pivot_values = _swaps(self._lu.perm_r) + _swaps(self._lu.perm_c), self._lu.U.diagonal()
+        else:
+            factors, pivots = self._lu
+            swaps, pivot_values = int(np.count_nonzero(pivots != np.arange(len(pivots)))), factors.diagonal()
         return (-1.0) ** swaps * np.prod(np.sign(pivot_values)), np.log(np.abs(pivot_values)).sum()
 
     def function(self, function: Function) -> Array:
@@ -153,20 +160,32 @@ class Factorization:
             return self._corner(function, directions) + self._corner(function, directions[::-1])
         values, vectors = self.spectrum
         turned = [adjoint(vectors) @ direction @ vectors for direction in directions]
-        rows, cols = values[..., :, None], values[..., None, :]
         if len(turned) == 1:
-            if function not in self._differences:
-                self._differences[function] = first_differences(function, rows, cols)
-            core = self._differences[function] * turned[0]
+            if (function, 1) not in self._differences:
+                pairs = values[..., :, None], values[..., None, :]
+                self._differences[function, 1] = first_differences(function, *pairs)
+            core = self._differences[function, 1] * turned[0]
         else:
-            e, f = turned
-            # One slice of the n × n × n table at a time.
             core = sum(
-                second_differences(function, rows, cols, values[..., k, None, None])
-                * (e[..., :, k, None] * f[..., None, k, :] + f[..., :, k, None] * e[..., None, k, :])
-                for k in range(values.shape[-1])
+                np.einsum("...ikj,...ik,...kj->...ij", table, e[..., :, part], f[..., part, :])
+                for part, table in self._second_differences(function)
+                for e, f in (turned, turned[::-1])
             )
         return vectors @ core @ adjoint(vectors)
+
+    def _second_differences(self, function: Function) -> Iterator[tuple[slice, Array]]:
+        """The n × n × n table, in slabs along its middle axis. It is kept if one slab holds it all."""
+        values = self.spectrum[0]
+        n = values.shape[-1]
+        width = max(1, _SLAB_ENTRIES // (values.size * n))
+        for part in (slice(k, k + width) for k in range(0, n, width)):
+            table = self._differences.get((function, 2))
+            if table is None:
+                axes = values[..., :, None, None], values[..., None, part, None], values[..., None, None, :]
+                table = second_differences(function, *axes)
+                if width >= n:
+                    self._differences[function, 2] = table
+            yield part, table
 
     def _corner(self, function: Function, directions: tuple[Array, ...]) -> Array:
         """The top right block of f([[M, E₁, 0], [0, M, E₂], [0, 0, M]])."""
@@ -187,6 +206,13 @@ class Factorization:
         values, vectors = self.spectrum
         core = (adjoint(vectors) @ right_side @ vectors) / (values[:, None] + values[None, :])
         return vectors @ core @ adjoint(vectors)
+
+
+def _swaps(permutation: Array) -> int:
+    """A cycle of length k takes k − 1."""
+    n = len(permutation)
+    moves = sparse.csr_array((np.ones(n), permutation, np.arange(n + 1)), shape=(n, n))
+    return n - connected_components(moves, return_labels=False)
 
 
 def _general_function(function: Function, matrix: Array) -> Array:

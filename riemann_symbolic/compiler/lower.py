@@ -227,8 +227,19 @@ class Lowering:
         chain, cut = min(((chain, cut) for chain in chains for cut in range(1, len(chain))), key=work)
         return al.matmul(*chain[:cut]), al.transpose(al.matmul(*chain[cut:]))
 
+    def _opened(self, node: Node) -> tuple[Node, list[Node]]:
+        """`factors_of`, with each large outer product among them as its column and its row."""
+        scalar, factors = factors_of(node)
+        chain = []
+        for factor in factors:
+            is_outer = factor.op in ("mul", "broadcast") and all(1 in a.shape for a in factor.args)
+            own, pieces = factors_of(factor) if is_outer and self.scales.is_large(factor) else (al.ONE, [factor])
+            scalar = al.mul(scalar, own)
+            chain += pieces
+        return scalar, chain
+
     def _trace(self, node: Node, shape: Shape) -> Node:
-        scalar, chain = factors_of(node)
+        scalar, chain = self._opened(node)
         if len(chain) == 1:
             return summed(self._diagonal(node, (node.rows, 1)), SCALAR)
         if any(f.cols == 1 for f in chain):
@@ -248,7 +259,7 @@ class Lowering:
         return summed(self(both), shape)
 
     def _diagonal(self, node: Node, shape: Shape) -> Node:
-        scalar, chain = factors_of(node)
+        scalar, chain = self._opened(node)
         if len(chain) > 1:
             if (expanded := self._expanded(chain)) is not None:
                 return self(al.mul(scalar, al.diagonal(expanded)))

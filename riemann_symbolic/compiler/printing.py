@@ -9,48 +9,31 @@ from collections.abc import Mapping
 from . import algebra as al
 from .ir import Node, Phase, postorder
 
-_SUM, _PRODUCT, _ATOM = range(3)
+_SUM, _PRODUCT, _POWER, _ATOM = range(4)
 # A subexpression this long that occurs twice is printed once, under a name.
 _WORTH_NAMING = 40
-_GREEK = [
-    "alpha",
-    "beta",
-    "gamma",
-    "delta",
-    "epsilon",
-    "zeta",
-    "eta",
-    "theta",
-    "kappa",
-    "lambda",
-    "mu",
-    "nu",
-    "xi",
-    "pi",
-    "rho",
-    "sigma",
-    "tau",
-    "phi",
-    "chi",
-    "psi",
-    "omega",
-    "Gamma",
-    "Delta",
-    "Theta",
-    "Lambda",
-    "Xi",
-    "Pi",
-    "Sigma",
-    "Phi",
-    "Psi",
-    "Omega",
-]
+_GREEK = re.compile(
+    "alpha|beta|gamma|delta|epsilon|zeta|eta|theta|kappa|lambda|mu|nu|xi|pi|rho|sigma|tau|phi|chi|psi|omega|"
+    "Gamma|Delta|Theta|Lambda|Xi|Pi|Sigma|Phi|Psi|Omega"
+)
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_CALLS = {"trace": "tr", "real": "Re", "det_sign": "sign det"}
 _ESCAPES = {"\\": r"\backslash ", "^": r"\wedge ", "~": r"\sim "} | {c: "\\" + c for c in "{}$&#_% "}
 
 
 def printable(text: str) -> str:
     """Users' text on one line."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def _is_hermitian_part(node: Node) -> bool:
+    is_pair = node.op == "add" and len(node.args) == 2 and node.attr[0] == node.attr[1]
+    return is_pair and node.rows == node.cols != 1 and al.adjoint(node.args[0]) == node.args[1]
+
+
+def _clutter(node: Node) -> tuple[int, bool]:
+    marks = sum(part.op in ("transpose", "conj") for part in postorder([node]))
+    return marks, bool(node.args) and node.args[0].phase == Phase.DIRECTION
 
 
 class Printer:
@@ -62,20 +45,31 @@ class Printer:
 
     def equations(self, named: Mapping[str, Node]) -> list[tuple[str, str]]:
         """(left side, right side) for each expression, then for the parts they share."""
-        order = postorder(named.values())
-        uses = Counter(a for node in order for a in node.args)
+        order = postorder(named.values(), self._parts)
+        uses = Counter(a for node in order for a in self._parts(node))
         for node in order:
-            text, level = self._printed[node] = self._print(node)
+            text, _ = self._printed[node] = self._print(node)
             if uses[node] > 1 and len(text) > _WORTH_NAMING * (1 + self.latex):
                 name = f"T_{{{len(self.definitions) + 1}}}" if self.latex else f"T{len(self.definitions) + 1}"
+                name = name if node.stack is None else self._item(f"{{{name}}}" if self.latex else name)
                 self.definitions.append((name, text))
                 self._printed[node] = (name, _ATOM)
         return [(left, self._printed[node][0]) for left, node in named.items()] + self.definitions
 
+    def _parts(self, node: Node) -> tuple[Node, ...]:
+        """What is printed inside a node: of two mirror images that mean the same, the plainer."""
+        if _is_hermitian_part(node):
+            return (min(node.args, key=_clutter),)
+        if node.op not in ("sum", "trace", "diagonal") or (node.op == "sum" and not node.is_scalar):
+            return node.args
+        inside = min(node.args[0], al.transpose(node.args[0]), key=_clutter)
+        is_square = inside.op == "mul" and inside.args == inside.args[:1] * 2 and not inside.is_complex
+        return inside.args[:1] if node.op == "sum" and is_square else (inside,)
+
     def symbol(self, name: str) -> str:
         if not self.latex:
             return printable(name)
-        if name in _GREEK:
+        if _GREEK.fullmatch(name):
             return "\\" + name + " "
         if re.fullmatch(r"[A-Za-z]", name):
             return name
@@ -85,7 +79,10 @@ class Printer:
         name = self.symbol(node.name)
         if node.phase == Phase.DIRECTION:
             name = rf"\delta {name}" if self.latex else f"δ{name}"
-        return name if node.stack is None else f"{name}_i" if self.latex else f"{name}[i]"
+        return name if node.stack is None else self._item(name)
+
+    def _item(self, name: str) -> str:
+        return f"{name}_i" if self.latex else f"{name}[i]"
 
     def _at(self, node: Node, level: int) -> str:
         text, own = self._printed[node]
@@ -95,69 +92,92 @@ class Printer:
         return rf"\left({text}\right)" if self.latex else f"({text})"
 
     def _call(self, name: str, *args: Node) -> tuple[str, int]:
-        name = r"\operatorname{" + name.replace("_", r"\_") + "}" if self.latex else name
+        name = r"\operatorname{" + name.replace("_", r"\_").replace(" ", r"\,") + "}" if self.latex else name
         return name + self._group(", ".join(self._at(a, _SUM) for a in args)), _ATOM
 
     def _raised(self, base: Node, plain: str, latex: str) -> tuple[str, int]:
         text = self._at(base, _ATOM)
-        return (f"{{{text}}}^{{{latex}}}" if self.latex else text + plain), _ATOM
+        return (f"{text}^{{{latex}}}" if self.latex else text + plain), _POWER
 
     def _print(self, node: Node) -> tuple[str, int]:
-        op, args = node.op, node.args
-        if op == "input":
-            return self.input(node), _ATOM
+        op, args = node.op, self._parts(node)
+        if not args:
+            return self._leaf(node)
         if op == "named":
             return node.attr + self._group(self._at(args[0], _SUM)), _ATOM
-        if op == "size":
-            return self.symbol(node.attr), _ATOM if node.attr.isidentifier() else _SUM
-        if op in ("one", "zero", "identity"):
-            return {"one": "1", "zero": "0", "identity": "I"}[op], _ATOM
-        if op == "literal":
-            return str([list(row) for row in node.attr]), _ATOM
-        if op == "window":
-            return (f"E_{{{node.attr[0]}}}" if self.latex else f"E[{node.attr[0]}]"), _ATOM
         if op == "add":
             return self._sum(node)
         if op in ("mul", "matmul"):
             return self._product(node), _PRODUCT
         if op == "broadcast":
-            return self._printed[args[0]]
+            return self._broadcast(node)
         if op == "transpose":
             return self._raised(args[0], "ᵀ", r"\top")
         if op == "conj" and args[0].op == "transpose":
             return self._raised(args[0].args[0], "ᴴ", "H")
         if op == "power" or (op == "function" and node.attr[0] == "power"):
-            exponent = f"{node.attr if op == 'power' else node.attr[1]:g}"
-            is_entrywise = op == "power" and not node.is_scalar
-            return self._raised(args[0], "^∘"[is_entrywise] + exponent, r"\circ " * is_entrywise + exponent)
+            exponent = f"{node.attr if op == 'power' else node.attr[1]:.12g}"
+            if op == "power" and not node.is_scalar:
+                return self._raised(args[0], f".^{exponent}", rf"\circ {exponent}")
+            is_whole = exponent.lstrip("-").isdigit()
+            return self._raised(args[0], exponent.translate(_SUPERSCRIPTS) if is_whole else f"^{exponent}", exponent)
         if op in ("function", "frechet"):
-            name = f"power[{node.attr[1]:g}]" if node.attr[0] == "power" else node.attr[0] + "m"
+            name = f"power[{node.attr[1]:.12g}]" if node.attr[0] == "power" else node.attr[0] + "m"
             return self._call("D" * (len(args) - 1) + name, *args)
+        if op == "unstack":
+            return self._item(self._at(args[0], _ATOM)), _ATOM
+        if op == "stack_sum":
+            return (r"\sum_i" if self.latex else "Σᵢ") + self._group(self._at(args[0], _SUM)), _POWER
+        if op == "log_abs_det":
+            text = self._call("det", *args)[0]
+            return (rf"\log\left|{text}\right|" if self.latex else f"log|{text}|"), _POWER
         if op == "sum" and not node.is_scalar:
             return self._call("row_sums" if node.cols == 1 else "column_sums", *args)
-        return self._call(node.attr if op == "map" else {"trace": "tr", "real": "Re"}.get(op, op), *args)
+        if op == "sum" and node.args[0] not in (args[0], al.transpose(args[0])):
+            text = self._at(args[0], _SUM)
+            return (rf"\left\|{text}\right\|^{{2}}" if self.latex else f"‖{text}‖²"), _POWER
+        return self._call(node.attr if op == "map" else _CALLS.get(op, op), *args)
+
+    def _leaf(self, node: Node) -> tuple[str, int]:
+        if node.op == "input":
+            return self.input(node), _ATOM
+        if node.op == "size":
+            return self.symbol(node.attr), _ATOM if node.attr.isidentifier() else _SUM
+        if node.op == "literal":
+            return str([list(row) for row in node.attr]), _ATOM
+        if node.op == "window":
+            start = f"{node.attr[0]}" + ("" if node.rows == 1 else ":")
+            return (f"I_{{{start}}}" if self.latex else f"I[{start}]"), _ATOM
+        counting = r"(0, 1, \dots)" if self.latex else "(0, 1, …)"
+        return {"one": "1", "zero": "0", "identity": "I", "counting": counting}[node.op], _ATOM
+
+    def _broadcast(self, node: Node) -> tuple[str, int]:
+        """As a product with columns and rows of ones."""
+        part = node.args[0]
+        column, row = (r"\mathbf{1}", r"\mathbf{1}^{\top}") if self.latex else ("𝟙", "𝟙ᵀ")
+        pieces = [column] * (part.rows != node.rows) + [row] * (part.cols != node.cols)
+        if part != al.ONE:
+            pieces.insert(int(part.cols != 1), self._at(part, _POWER))
+        return self._times.join(pieces), _PRODUCT if len(pieces) > 1 else _POWER
 
     def _sum(self, node: Node) -> tuple[str, int]:
-        halves = al.terms_of(node)
-        if (
-            len(halves) == 2
-            and halves[0][0] == halves[1][0] == 0.5
-            and al.adjoint(args := node.args[0]) == node.args[1]
-        ):
-            return self._call("sym", args)
+        if _is_hermitian_part(node):
+            terms = [(2 * node.attr[0], self._call("sym", *self._parts(node))[0])]
+            if terms[0][0] == 1:
+                return terms[0][1], _ATOM
+        else:
+            terms = [(c, self._at(term, _PRODUCT)) for c, term in al.terms_of(node)]
         pieces = []
-        for c, term in halves:
-            is_negative = isinstance(c, float) and c < 0
-            number = f"({c:.12g})" if isinstance(c, complex) else f"{abs(c):.12g}"
-            text = self._at(term, _PRODUCT)
+        for c, text in terms:
+            number = f"({c:.12g})".replace("j", "i") if isinstance(c, complex) else f"{abs(c):.12g}"
+            number = re.sub(r"e\+?(-?\d+)", r" \\cdot 10^{\1}", number) if self.latex else number
             text = number if text == "1" else text if number == "1" else number + self._times + text
-            pieces.append((is_negative, len(text), text))
+            pieces.append((isinstance(c, float) and c < 0, len(text), text))
         minus = "-" if self.latex else "−"
         joined = "".join(f" {minus if negative else '+'} {text}" for negative, _, text in sorted(pieces))
-        is_plain = joined.startswith(" +")
-        return (joined[3:] if is_plain else minus + joined[3:]), _PRODUCT if is_plain and len(
-            pieces
-        ) == 1 else _SUM
+        if not joined.startswith(" +"):
+            return minus + joined[3:], _SUM
+        return joined[3:], _PRODUCT if len(pieces) == 1 else _SUM
 
     @property
     def _times(self) -> str:
@@ -165,10 +185,10 @@ class Printer:
 
     def _product(self, node: Node) -> str:
         if node.op == "matmul":
-            return self._times.join(self._at(a, _ATOM) for a in node.args)
-        scalars = [self._at(a, _ATOM) for a in node.args if a.is_scalar]
+            return self._times.join(self._at(a, _POWER) for a in node.args)
+        scalars = [self._at(a, _POWER) for a in node.args if a.is_scalar]
         others = [a for a in node.args if not a.is_scalar]
         if len(others) > 1:
-            entrywise = (r" \circ " if self.latex else "∘").join(self._at(a, _ATOM) for a in others)
+            entrywise = (r" \circ " if self.latex else "∘").join(self._at(a, _POWER) for a in others)
             return self._times.join([*scalars, self._group(entrywise) if scalars else entrywise])
         return self._times.join([*scalars, *(self._at(a, _PRODUCT) for a in others)])

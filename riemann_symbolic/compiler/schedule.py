@@ -11,6 +11,8 @@ from .costs import Scales
 from .ir import ELEMENTWISE, Dim, Node, Phase, postorder
 
 _KERNEL_OPS = ELEMENTWISE | {"broadcast", "sum", "gram", "row_product", "sparse_product", "sampled"}
+# Compile time grows faster than a kernel's length, so a pass of more values than this is cut into pieces.
+_LARGEST_PASS, _PIECE = 48, 16
 # A step in NumPy may answer these with a view of its argument, or with an object that reads it later.
 _BORROWING = frozenset({"transpose", "broadcast", "copy", "dense", "factor", "unstack", "diagonal", "diag"})
 
@@ -31,6 +33,13 @@ class Schedule:
     stored: list[Node]
     # A value that lives in an output's memory until the output overwrites it, row by row.
     in_place: dict[Node, Node] = field(default_factory=dict)
+
+
+def _pieces(step: Pass | Node) -> list[Pass | Node]:
+    if isinstance(step, Node):
+        return [step]
+    size = len(step.nodes) if len(step.nodes) <= _LARGEST_PASS else _PIECE
+    return [Pass(step.rows, step.nodes[k : k + size]) for k in range(0, len(step.nodes), size)]
 
 
 def is_reduction(node: Node) -> bool:
@@ -149,8 +158,11 @@ class Scheduler:
                 passes[loop_rows(node)].append(node)
             steps += [Pass(rows, in_pass) for rows, in_pass in passes.items()]
 
+        steps = [piece for step in steps for piece in _pieces(step)]
+        place = {node: k for k, step in enumerate(steps) if isinstance(step, Pass) for node in step.nodes}
+
         def is_stored(node: Node) -> bool:
-            stays_in_pass = all(aligned and level[r] == level[node] for r, aligned in readers[node])
+            stays_in_pass = all(aligned and place[r] == place[node] for r, aligned in readers[node])
             return node in kept or node in outputs or not (self._is_streamed(node) and stays_in_pass)
 
         schedule = Schedule(steps, [node for node in nodes if is_stored(node)])

@@ -33,7 +33,7 @@ class Expansion:
 
     def __call__(self, node: Node) -> list[Sandwich]:
         if node not in self._memo:
-            self._memo[node] = _merged(_merged(self._expand(node), "left"), "right")
+            self._memo[node] = _merged(_merged(_shifts_apart(self._expand(node)), "left"), "right")
         return self._memo[node]
 
     def _expand(self, node: Node) -> list[Sandwich]:
@@ -63,6 +63,19 @@ class Expansion:
             return [node]
         scalar, chain = factors_of(node)
         return [al.mul(scalar, al.identity(node.rows)), *chain]
+
+
+def _shifts_apart(terms: list[Sandwich]) -> list[Sandwich]:
+    """v·(R + I) as v·R and I·v, so that it can cancel exactly against (L − I)·v."""
+    apart = []
+    for left, core, right in terms:
+        eye = al.identity(right.rows)
+        shift = sum(c for c, t in al.terms_of(right) if t == eye)
+        if shift and right.op == "add" and al.split_scalars(left)[1].op == "identity":
+            apart.append(Sandwich(al.scale(shift, left), core, eye))
+            right = al.sub(right, al.scale(shift, eye))
+        apart.append(Sandwich(left, core, right))
+    return apart
 
 
 def _merged(terms: list[Sandwich], side: str) -> list[Sandwich]:

@@ -101,8 +101,8 @@ def _manifold(x: Node, symbol: Variable, translate: Translator) -> Manifold:
                 f"the {key} of the manifold of {x.name!r} must be {'' if x.is_complex else 'real and '}"
                 f"{describe(shape)}, not {kind}{describe(node.shape)}"
             )
-    if "B" in expressions and expressions["B"] in translate.scope.variables:
-        raise ExpressionError(f"the B of the manifold of {x.name!r} must be a Parameter, not a Variable")
+    if "B" in expressions and expressions["B"] not in translate.scope.parameters.values():
+        raise ExpressionError(f"the B of the manifold of {x.name!r} must be a Parameter")
     return KINDS[symbol.properties["manifold"]].restored(x, expressions)
 
 

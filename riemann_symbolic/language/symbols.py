@@ -65,7 +65,7 @@ class Formal(Declared):
 
 
 class _Sealed(sp.Atom):
-    """An expression that is part of a symbol's identity, but that SymPy's rewrites must not enter."""
+    """An expression that is part of a symbol's identity, but that only `subs` may enter."""
 
     __slots__ = ("content",)
 
@@ -79,6 +79,9 @@ class _Sealed(sp.Atom):
 
     def _hashable_content(self) -> tuple[Any, ...]:
         return (self.content,)
+
+    def _eval_subs(self, old: Any, new: Any) -> Any:
+        return _Sealed(self.content._subs(old, new))
 
 
 class Variable(Declared):

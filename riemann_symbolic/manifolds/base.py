@@ -16,6 +16,8 @@ from ..compiler.ir import Node
 from ..errors import ExpressionError
 
 Array = np.ndarray
+# How far from its manifold a given point may be.
+TOLERANCE = 1e-6
 
 
 class Manifold(ABC):
@@ -133,6 +135,3 @@ class Manifold(ABC):
     def normals(self, x: Array) -> tuple[Array, list[Array]] | None:
         """(N, multipliers) if the normal space is spanned by the few matrices N·S, S among the multipliers."""
         return None
-
-
-TOLERANCE = 1e-6

@@ -19,6 +19,7 @@ from .base import TOLERANCE, Array, Manifold
 
 # The flags of the two inputs in which a user's formulas are written.
 POINT, VECTOR = "formal point", "formal vector"
+_COUNTED_UP_TO = 64
 
 
 class Embedded(Manifold):
@@ -31,6 +32,8 @@ class Embedded(Manifold):
 
     retractions = ("given",)
     is_bounded = False
+    _values: dict[Node, Any]
+    _sizes: dict[str, int]
 
     def __init__(
         self,
@@ -61,7 +64,7 @@ class Embedded(Manifold):
         formal = [al.symbol("x", (self.rows, self.cols), Phase.POINT)]
         lower = Lowering(Scales.infer(formal, self.formulas.values()))
         manifold.formulas = {name: lower(formula) for name, formula in self.formulas.items()}
-        manifold.__dict__.update(_values=dict(values), _sizes=dict(sizes))
+        manifold._values, manifold._sizes = dict(values), dict(sizes)
         manifold._check_formulas()
         return manifold
 
@@ -82,8 +85,9 @@ class Embedded(Manifold):
 
     def _apply(self, name: str, x: Array, u: Array) -> Array:
         formula = self.formulas[name]
-        values = self.__dict__["_values"] | self._arguments(formula, x, u)
-        return np.array(dense(evaluate([formula], values, self.__dict__["_sizes"])[0]))
+        values = self._values | self._arguments(formula, x, u)
+        result = dense(evaluate([formula], values, self._sizes)[0])
+        return np.array(result, np.complex128 if self.is_complex else np.float64)
 
     def _check_formulas(self) -> None:
         rng = np.random.default_rng(0)
@@ -95,24 +99,30 @@ class Embedded(Manifold):
                 "the manifold's projection is not an orthogonal projection at a random point; check it, and "
                 "that normalize(y), or else retraction(y, 0), lands on the manifold"
             )
-        step = v * (1e-5 * (np.linalg.norm(x) or 1.0) / size)
-        for move, expected in ((step, step), (step + w * (np.linalg.norm(step) / size), None)):
-            if expected is None:
-                # A move in any direction, carried back to the manifold, must be tangent.
-                change = (self.normalize(x + move) - self.normalize(x - move)) / 2
-                expected = self._apply("projection", x, change)
-            else:
-                change = (self._retract_given(x, move) - self._retract_given(x, -move)) / 2
-            if not np.linalg.norm(change - expected) <= 1e-4 * np.linalg.norm(move):
-                raise DataError(
-                    "the manifold's retraction and projection disagree: retraction(x, v) must be x + v to first "
-                    "order for a tangent v, and normalize(y), or else retraction(y, 0), must land on the manifold"
-                )
+        length = 1e-5 * (np.linalg.norm(x) or 1.0)
+        step, move = v * (length / size), w * (length / np.linalg.norm(w))
+        # A move in any direction, carried back to the manifold, must be tangent.
+        carried = (self.normalize(x + move) - self.normalize(x - move)) / 2
+        errors = (
+            carried - self._apply("projection", x, carried),
+            (self._retract_given(x, step) - self._retract_given(x, -step)) / 2 - step,
+            self._retract_given(x, np.zeros_like(x)) - x,
+        )
+        if not np.linalg.norm(errors) <= 1e-4 * length:
+            raise DataError(
+                "the manifold's retraction and projection disagree: retraction(x, v) must be x + v to first "
+                "order for a tangent v, and normalize(y), or else retraction(y, 0), must land on the manifold"
+            )
 
     @cached_property
     def dimension(self) -> int:
-        """An upper bound; the true one is not declared."""
-        return self.rows * self.cols * (1 + self.is_complex)
+        """The trace of the projection; in a large space, an upper bound."""
+        count = self.rows * self.cols * (1 + self.is_complex)
+        if count > _COUNTED_UP_TO:
+            return count
+        x = self.random_point(np.random.default_rng(0))
+        units = np.eye(count).view(x.dtype).reshape(count, *x.shape)
+        return round(sum(np.vdot(e, self._apply("projection", x, e)).real for e in units))
 
     def normalize(self, y: Array) -> Array:
         return self._apply("normalize" if "normalize" in self.formulas else "retraction", y, np.zeros_like(y))

@@ -69,10 +69,11 @@ class Frames(Manifold):
 
     def _orthonormalized(self, y: Array, triangular: bool) -> Array:
         """Through the p × p Gram matrix, again if it was ill-conditioned, and by Householder if very."""
-        for _ in range(4):
+        for attempt in range(4):
             gram = self.gram(y)
             values, vectors = np.linalg.eigh(gram)
-            if not values[0] > 1e-8 * values[-1]:
+            # Once the columns are orthonormal, what ill-conditioning is left comes from B.
+            if attempt == 0 and not values[0] > 1e-8 * values[-1]:
                 y = _householder(y, triangular)
                 continue
             if triangular:
