@@ -15,6 +15,8 @@ import scipy.linalg as la
 import scipy.sparse as sparse
 from scipy.sparse.linalg import splu
 
+from .triangular import SymmetricFactors
+
 _BYTES_PER_ENTRY = 24
 
 
@@ -112,9 +114,10 @@ def _sparse_factors(matrix: Any, definite: bool) -> Factors:
         raise SetupFailed("the matrix is not positive definite")
     # Without pivoting this is LDLᵀ, and the pivots have the signs of the eigenvalues.
     lu = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
-    if not (np.array_equal(lu.perm_r, lu.perm_c) and lu.U.diagonal().real.min() > 0):
+    upper = lu.U
+    if not (np.array_equal(lu.perm_r, lu.perm_c) and upper.diagonal().real.min() > 0):
         raise SetupFailed("the matrix is not positive definite")
-    return Factors(lu.solve, lu.nnz)
+    return Factors(lu.solve if matrix.dtype.kind == "c" else SymmetricFactors(upper, lu.perm_c).solve, lu.nnz)
 
 
 def _dense_factors(matrix: np.ndarray, definite: bool) -> Factors:

@@ -112,10 +112,11 @@ class DefiniteDirect(_Shared):
             return factorize(matrix, definite=True)
 
         self.factors = _first_that_works(build, systems.definite_candidates(nearness))
-        self.work = self.factors.entries * (_SERIAL + systems.shape[1])
+        self.work = self.factors.entries * (2 + systems.shape[1] // 3)
 
     def apply(self, b: Array, out: Array) -> None:
-        _assign(out, self.factors.solve(b) @ self.right)
+        solved = self.factors.solve(b if self.factor is not None else b @ self.right)
+        np.multiply(solved, self.factor or 1.0, out=out)
 
 
 def _pivoted(matrix: Any) -> Factors:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..errors import DataError
 from ..native.launch import THREADED_FROM, single_threaded_blas
-from ..runtime.model import CompiledProblem, Model
+from ..runtime.model import Model, require_model
 from ..runtime.product_manifold import Ambient, Retraction, Seed
 from .directions import LINEAR_SOLVERS, Directions
 from .line_search import METHODS, Published, Safeguarded
@@ -51,7 +51,7 @@ def minimize(
     preconditioner: "auto", "jacobi", "amg", "direct", None, a LinearOperator, or a function of (r) or (x, r).
     callback: gets an object with x, fun, residual_norm and nit after each step; True stops the run.
     """
-    _check_model(model)
+    require_model(model)
     if not model._has_cost:
         raise DataError("this problem is a vector field and has no cost to minimize; use find_zero")
 
@@ -98,7 +98,7 @@ def find_zero(
     sigma: the Armijo constant, between 0 and ½.
     linear_solver: "auto", "minres", "gmres", "sylvester", or a function like SciPy's solvers.
     """
-    _check_model(model)
+    require_model(model)
     _check_choice("method", method, METHODS)
     if not callable(linear_solver):
         _check_choice("linear_solver", linear_solver, LINEAR_SOLVERS)
@@ -126,12 +126,6 @@ def find_zero(
         callback,
         progress,
     )
-
-
-def _check_model(model: Any) -> None:
-    if not isinstance(model, Model):
-        remedy = "; call its bind(...) first" if isinstance(model, CompiledProblem) else ""
-        raise TypeError(f"the first argument must be a Model, not {type(model).__name__}{remedy}")
 
 
 def _check_choice(name: str, value: Any, choices: Sequence[str]) -> None:

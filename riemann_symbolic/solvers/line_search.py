@@ -44,10 +44,7 @@ class _MeritDescent:
     def _is_stationary(self) -> bool:
         """Whether grad φ promises no real decrease over any reasonable distance."""
         run, gradient = self.run, self.directions.merit_gradient()[1]
-        length, residual = max(run.length, run.initial_length), run.point.residual_norm
-        return gradient * length <= 1e-5 * residual * max(
-            residual, min(self.stopping.sensitivity(), 1e2 * residual)
-        )
+        return gradient * run.extent <= 1e-3 * run.point.residual_norm * run.point.residual_norm
 
     def _stuck(self) -> Halt:
         self.stopping.halt_if_at_noise()
@@ -166,8 +163,13 @@ class Safeguarded(_MeritDescent):
 
     def _damped_step(self) -> Move:
         run, residual = self.run, self.run.point.residual_norm
-        direction = self.directions.levenberg_marquardt(self.damping * residual / run.length)
-        promised = 1 - direction.relative_residual**2
+        for _ in range(6):
+            direction = self.directions.levenberg_marquardt(self.damping * residual / run.extent)
+            promised = 1 - direction.relative_residual**2
+            if promised > 1e-14 or run.is_bounded:
+                break
+            # The zero may lie at a far larger scale than the start.
+            self.damping *= 1e-4
         first = min(1.0, run.longest_fraction(self.directions.step))
         alpha = self._armijo(direction, first, SMALLEST_STEP * first) if promised > 1e-14 else None
         if alpha is None:
@@ -176,7 +178,7 @@ class Safeguarded(_MeritDescent):
         if alpha < 1 or gained < 0.25 * promised:
             self.damping *= 2 / math.sqrt(alpha)
         elif gained > 0.5 * promised:
-            self.damping = max(self.damping / 2, 1e-4)
+            self.damping = self.damping / 2 if self.damping > 1e-4 or not run.is_bounded else self.damping
         return self._move(direction, alpha)
 
     def _escape(self, halt: Halt) -> Move:
@@ -185,7 +187,7 @@ class Safeguarded(_MeritDescent):
         if self.escapes < self._ESCAPES and halt.status is Status.STATIONARY:
             self.escapes += 1
             step = run.random_tangent(self.directions.step)
-            length = min(self.escapes * max(run.length, run.initial_length), run.longest_fraction(step))
+            length = min(self.escapes * run.extent, run.longest_fraction(step))
             self.damping, self.failures, self.pause = 1.0, 0, 0
             if run.try_step(step, length):
                 return Move("escape", 1.0, length, 0, "none", None)

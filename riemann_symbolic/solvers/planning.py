@@ -126,7 +126,9 @@ class Planner:
             # Estimating the fill costs a fair part of the least that a factorisation can.
             least = self.assembly_work + 2 * _ORDER * self.survey.entries * (not groups[0].is_dense)
             if "direct" not in self.failed and is_due(least) and 2 * least < prices.get("amg", math.inf):
-                solves = _FEW * self.survey.fill.entries * (4 + groups[0].shape[1]) if self.definite else 0
+                solves = (
+                    _FEW * self.survey.fill.entries * (2 + groups[0].shape[1] // 3) if self.definite else 0
+                )
                 prices["direct"] = self.setup_work("direct", groups) + solves
         best = min(prices, key=prices.__getitem__, default=None)
         if best is not None and is_due(prices[best]):

@@ -19,6 +19,7 @@ from .run import Run
 from .user_preconditioner import adapt
 
 CHOICES = ("auto", "jacobi", "amg", "direct")
+_DISAPPOINTING = 15
 
 
 class Preconditioning:
@@ -42,6 +43,10 @@ class Preconditioning:
         self._assembled: list[ColumnSystems | None] = []
         self._refresh_price, self._caution = 0.0, 1.0
         self._is_eager = False
+        # For pauses: the work of the dearest solve so far, the total at which to try one, and what is left.
+        self._dearest = self._next_pause = 0.0
+        self._allowance: float | None = None
+        self._pause_has_paid = self._has_applied = False
 
     @cached_property
     def groups(self) -> list[Group]:
@@ -76,7 +81,31 @@ class Preconditioning:
         """Counts one Krylov iteration; True means that a set-up would now pay."""
         self.run.progress.inner = residual
         self.run.check_time()
+        if self._allowance is not None:
+            self._allowance -= self.planner.plain_work
+            if self._allowance < 0:
+                self._resume()
+            return self._allowance is None
         return self.planner.count(residual) and self._review(has_stalled=False)
+
+    @property
+    def active(self) -> str | None:
+        """The name of what is being applied."""
+        return self.name if self.apply else None
+
+    def after_solve(self, iterations: int) -> None:
+        """Pauses a preconditioner that needs many iterations, for as long as solves are cheaper without."""
+        planner = self.planner
+        if self._allowance is not None:
+            self._allowance, self._pause_has_paid = self._dearest, True
+        elif self.is_automatic and self.name in ("amg", "direct") and self._has_applied:
+            self._dearest = max(self._dearest, iterations * planner.iteration_work)
+            if iterations >= _DISAPPOINTING and planner.spent >= self._next_pause and not self.has_next:
+                self.apply, self._allowance, self._pause_has_paid = None, self._dearest, False
+
+    def _resume(self) -> None:
+        self.apply, self._allowance, self._has_applied = self._apply, None, False
+        self._next_pause = 0.0 if self._pause_has_paid else 2 * self.planner.spent + 4 * self._dearest
 
     def give_up(self) -> bool:
         """For a solve that stalled: moves on at once, if there is anything affordable to move on to."""
@@ -162,6 +191,7 @@ class Preconditioning:
         self.name, self._inverses, self.apply = (kind, inverses, self._apply) if work else (None, [], None)
         self._built_at, self._bordered_at = self.run.visits, -1
         self._is_eager &= self.name == "direct"
+        self._dearest = self._next_pause = 0.0
         self.planner.restart(work)
 
     def _update_borders(self) -> None:
@@ -173,6 +203,7 @@ class Preconditioning:
                 inverse.set_normals(*normals)
 
     def _apply(self, r: Vector, out: Vector) -> None:
+        self._has_applied = True
         raw = self.run.space.vector("preconditioned")
         for group, inverse in zip(self.groups, self._inverses, strict=True):
             if inverse is None:

@@ -77,6 +77,9 @@ class Run:
         self.deadline = self.started + max_time
         self.dimension = sum(factor.dimension for factor in self.factors)
         self.is_bounded = all(factor.is_bounded for factor in self.factors)
+        # Off the Frobenius metric, a polynomial retraction leaves the manifold or turns back on a long step.
+        pairs = zip(self.factors, retractions, strict=True)
+        self.can_overshoot = any(not (f.has_ambient_metric or name.startswith("exp")) for f, name in pairs)
         # The point of least residual, kept only once the run has left it for a worse one.
         self.best: Snapshot | None = None
         self.start: list[np.ndarray] = []
@@ -85,6 +88,11 @@ class Run:
     @property
     def products(self) -> int:
         return self.point.products + self.trial.products
+
+    @property
+    def extent(self) -> float:
+        """A length that stays meaningful when x passes near the origin."""
+        return max(self.length, self.initial_length)
 
     def check_time(self) -> None:
         if time.perf_counter() > self.deadline:
@@ -157,7 +165,9 @@ class Run:
 
     def longest_fraction(self, direction: Vector) -> float:
         rows = zip(self.factors, self.point.blocks, self.layout.blocks(direction), strict=True)
-        return min(factor.longest_fraction(x, v) for factor, x, v in rows)
+        return min(factor.longest_fraction(x, v) for factor, x, v in rows) * (
+            0.9 if self.can_overshoot else 1
+        )
 
     def has_escaped(self) -> bool:
         rows = zip(self.factors, self.point.blocks, self.start, strict=False)

@@ -23,6 +23,8 @@ class TrustRegion:
         self.preconditioning = Preconditioning(run, preconditioner, definite=True)
         self.preconditioning.prefer_sylvester()
         self.step = run.space.vector("step")
+        self.iterations = 0
+        self.used: str | None = None
         self.radius = math.nan
         self.nonlinearity = math.nan
         self.max_inner = min(4 * run.dimension + 10, 100_000)
@@ -43,7 +45,9 @@ class TrustRegion:
             self._begin()
         residual = run.point.residual_norm
         accuracy = Accuracy(self.stopping.inner_target(), 0.3 * residual, self.nonlinearity)
-        descent = self._solve(run.point.field, accuracy, self.radius)
+        descent = self._solve(run.point.field, accuracy, self.radius, self.max_inner)
+        self.iterations += descent.iterations
+        self.preconditioning.after_solve(descent.iterations)
         if descent.length == 0:
             raise Halt(Status.NON_FINITE if descent.ending == "not finite" else Status.STEP_TOO_SMALL)
         is_stirred = is_first and not self.is_generic and self._stir(descent)
@@ -59,12 +63,15 @@ class TrustRegion:
         return self._move(_KINDS.get(descent.ending, "newton"), alpha, descent)
 
     def _move(self, kind: str, alpha: float, descent: Descent) -> Move:
-        return Move(kind, alpha, alpha * descent.length, descent.iterations, "cg", self.preconditioning.name)
+        return Move(kind, alpha, alpha * descent.length, descent.iterations, "cg", self.used)
 
-    def _solve(self, gradient: Vector, accuracy: Accuracy, radius: float, shift: float = 0.0) -> Descent:
+    def _solve(
+        self, gradient: Vector, accuracy: Accuracy, radius: float, limit: int, shift: float = 0.0
+    ) -> Descent:
         run, preconditioning = self.run, self.preconditioning
         while True:
             preconditioning.before_solve(2 * accuracy.floor)
+            self.used = preconditioning.active
             try:
                 return truncated_cg(
                     run.point.product,
@@ -72,7 +79,7 @@ class TrustRegion:
                     self.step,
                     run.space,
                     accuracy,
-                    max_iterations=self.max_inner,
+                    max_iterations=limit,
                     watch=preconditioning.watch,
                     radius=radius,
                     shift=shift,
@@ -93,12 +100,8 @@ class TrustRegion:
 
     def _search(self, descent: Descent) -> float:
         """Backtracks along a rejected step, so that its Krylov work is kept, and sets the next radius."""
-        run, alpha = self.run, 1.0
-        if run.binding.program.has_coordinates and not all(
-            name.startswith("exp") for name in run.retractions
-        ):
-            # Away from the Frobenius metric, a polynomial retraction turns back on long steps.
-            alpha = min(alpha, run.longest_fraction(self.step))
+        run = self.run
+        alpha = min(1.0, run.longest_fraction(self.step)) if run.can_overshoot else 1.0
         while alpha * descent.length > EPSILON * run.length * 1e-2 or (alpha == 1 and descent.length > 0):
             predicted = -alpha * (descent.slope + 0.5 * alpha * descent.curvature)
             ratio = (
@@ -157,9 +160,11 @@ class TrustRegion:
             size = math.sqrt(run.space.dot(self.step, self.step))
         shift = _FLAT * min(size, run.point.ambient_norm / run.length or size) + 100 * EPSILON * size
         shift += 2 * run.point.residual_norm / run.length
+        # A flat direction keeps the residual up, so after a run the search gets no more than it took.
+        limit = min(self.max_inner, max(200, self.iterations)) if has_moved else self.max_inner
         while True:
-            descent = self._solve(probe, Accuracy(0.01 / math.sqrt(run.dimension)), math.inf, shift)
-            if not self.preconditioning.has_next:
+            descent = self._solve(probe, Accuracy(0.01 / math.sqrt(run.dimension)), math.inf, limit, shift)
+            if descent.ending != "cut short" or descent.iterations == limit:
                 break
         if descent.ending != "negative curvature":
             return None

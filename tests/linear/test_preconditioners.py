@@ -1,0 +1,111 @@
+import numpy as np
+import pytest
+import scipy.linalg as la
+import scipy.sparse as sparse
+from scipy.sparse.linalg import splu
+from support import poisson
+
+from riemann_symbolic.linear.bordering import Border
+from riemann_symbolic.linear.columns import ColumnSystems, Part
+from riemann_symbolic.linear.direct import SetupFailed, estimate_fill, factorize
+from riemann_symbolic.linear.multigrid import Multigrid
+from riemann_symbolic.linear.preconditioners import DampedDirect, Direct
+from riemann_symbolic.linear.sylvester import sylvester_inverse
+
+rng = np.random.default_rng(0)
+
+
+def applied(inverse, b):
+    out = np.empty_like(b)
+    inverse.apply(b, out)
+    return out
+
+
+def definite(n):
+    factor = rng.standard_normal((n, n))
+    return factor @ factor.T + n * np.eye(n)
+
+
+@pytest.mark.parametrize("dimensions, side, columns", [(2, 40, 1), (3, 12, 1), (2, 30, 11)])
+def test_multigrid_is_a_symmetric_contraction(dimensions, side, columns):
+    matrix = poisson(side, dimensions)
+    cycle = Multigrid(matrix, columns)
+
+    def approximate(b):
+        out = np.empty(b.size)
+        cycle(b.ravel(), out)
+        return out.reshape(b.shape) / cycle.scale
+
+    a, b = rng.standard_normal((2, matrix.shape[0], columns))
+    assert np.vdot(a, approximate(b)) == pytest.approx(np.vdot(b, approximate(a)), rel=1e-5)
+    x = np.zeros_like(b)
+    for _ in range(30):
+        x += approximate(b - matrix @ x)
+    assert np.linalg.norm(b - matrix @ x) < 1e-5 * np.linalg.norm(b)
+
+
+def test_indefinite_matrices_are_refused_where_definiteness_is_needed():
+    shifted = poisson(30, 2) - 0.1 * sparse.eye_array(900)
+    for build in (
+        lambda: factorize(shifted, True),
+        lambda: factorize(shifted.toarray(), True),
+        lambda: Multigrid(shifted, 1),
+    ):
+        with pytest.raises(SetupFailed):
+            build()
+
+
+@pytest.mark.parametrize("side, dimensions", [(5000, 1), (100, 2), (20, 3)])
+def test_fill_estimate_is_near_the_truth(side, dimensions):
+    matrix = poisson(side, dimensions)
+    true = splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True}).nnz
+    assert 0.5 < estimate_fill(matrix, pivoting=False).entries / true < 3
+
+
+def test_border_gives_the_inverse_of_the_projected_operator():
+    matrix = sparse.random_array((30, 30), density=0.2, rng=rng, format="csr") + sparse.eye_array(30)
+    normal, columns, rows, b = (rng.standard_normal((30, k)) for k in (1, 2, 2, 1))
+    basis = la.null_space(normal.T)
+    reduced = basis.T @ (matrix + columns @ rows.T) @ basis
+    systems = ColumnSystems([Part(matrix, np.eye(1), False)], None, (30, 1), self_adjoint=False)
+    for inverse, dense in (
+        (Direct(systems), reduced),
+        (DampedDirect(systems, 0.3), reduced.T @ reduced + 0.09 * np.eye(29)),
+    ):
+        inverse.set_border(Border(columns, rows, normal))
+        np.testing.assert_allclose(
+            applied(inverse, b), basis @ np.linalg.solve(dense, basis.T @ b), atol=1e-9
+        )
+
+
+@pytest.mark.parametrize("self_adjoint", [True, False])
+def test_shifted_columns_solve_a_constrained_sylvester_equation(self_adjoint):
+    matrix, weights = poisson(5, 2), definite(3)
+    shifts = definite(3) if self_adjoint else rng.standard_normal((3, 3))
+    systems = ColumnSystems(
+        [Part(matrix, weights, False), Part(np.ones(25), -shifts, True)], None, (25, 3), self_adjoint
+    )
+    normals, b = np.linalg.qr(rng.standard_normal((25, 3)))[0], rng.standard_normal((25, 3))
+    inverse = Direct(systems)
+    inverse.set_normals(normals, list(np.eye(9).reshape(9, 3, 3)))
+    v = applied(inverse, b)
+    residual = matrix @ v @ weights - v @ shifts - b
+    np.testing.assert_allclose(normals.T @ v, 0, atol=1e-10)
+    np.testing.assert_allclose(residual - normals @ (normals.T @ residual), 0, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "kind", ["lyapunov", "symmetric pair", "unsymmetric", "one term", "three of rank two"]
+)
+def test_two_term_sylvester_equations_are_solved_exactly(kind):
+    a, b, c, d, eye = definite(6), definite(6) - 12 * np.eye(6), definite(6), definite(6), np.eye(6)
+    terms = {
+        "lyapunov": [(b, eye), (eye, b)],
+        "symmetric pair": [(a, b), (c, d)],
+        "unsymmetric": [tuple(pair) for pair in rng.standard_normal((2, 2, 6, 6))],
+        "one term": [(a, c)],
+        "three of rank two": [(a, c), (b, d), (a + b, c)],
+    }[kind]
+    right_side = rng.standard_normal((6, 6))
+    v = applied(sylvester_inverse(terms, definite=False, is_complex=False), right_side)
+    np.testing.assert_allclose(sum(left @ v @ right for left, right in terms), right_side, atol=1e-7)
