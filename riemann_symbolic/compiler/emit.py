@@ -151,10 +151,10 @@ class _Body:
         return node.args if self._is_local(node) else ()
 
     def lines(self) -> list[str]:
-        if self.rows is None and (node := self.local[-1]).is_scalar and not is_reduction(node):
-            if not _is_call(node):
-                value = self._formula(node, self._scalar, self.before, "0")
-                return [*self.before, f"{self.kernel.pointer(node)}[0] = {value}"]
+        last = self.local[-1]
+        if self.rows is None and last.is_scalar and not (is_reduction(last) or _is_call(last)):
+            value = self._formula(last, self._scalar, self.before, "0")
+            return [*self.before, f"{self.kernel.pointer(last)}[0] = {value}"]
         sections = self._sections()
         home = {node: k for k, section in enumerate(sections) for node in section}
         self.shared = {

@@ -5,7 +5,7 @@ from __future__ import annotations
 import keyword
 import re
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .ir import Dim, Node
 
@@ -18,7 +18,7 @@ class Slot(NamedTuple):
     """`kind` is "value", "indptr", "indices", "data" or "row" of a node; "size"; "room"; or a port."""
 
     kind: str
-    subject: Hashable
+    subject: Any
 
 
 class Frame:
@@ -37,7 +37,7 @@ class Frame:
         """An identifier. Users' text is used only if it is plain letters and digits."""
         if isinstance(subject, int):
             return str(subject)
-        key = subject.name if isinstance(subject, Node) and subject.op == "input" else subject
+        key: Hashable = subject.name if isinstance(subject, Node) and subject.op == "input" else subject
         if isinstance(subject, str):
             key = ("size", subject)
         if key not in self._names:

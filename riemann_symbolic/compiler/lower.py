@@ -233,7 +233,9 @@ class Lowering:
         chain = []
         for factor in factors:
             is_outer = factor.op in ("mul", "broadcast") and all(1 in a.shape for a in factor.args)
-            own, pieces = factors_of(factor) if is_outer and self.scales.is_large(factor) else (al.ONE, [factor])
+            own, pieces = (
+                factors_of(factor) if is_outer and self.scales.is_large(factor) else (al.ONE, [factor])
+            )
             scalar = al.mul(scalar, own)
             chain += pieces
         return scalar, chain

@@ -120,7 +120,9 @@ class Printer:
             if op == "power" and not node.is_scalar:
                 return self._raised(args[0], f".^{exponent}", rf"\circ {exponent}")
             is_whole = exponent.lstrip("-").isdigit()
-            return self._raised(args[0], exponent.translate(_SUPERSCRIPTS) if is_whole else f"^{exponent}", exponent)
+            return self._raised(
+                args[0], exponent.translate(_SUPERSCRIPTS) if is_whole else f"^{exponent}", exponent
+            )
         if op in ("function", "frechet"):
             name = f"power[{node.attr[1]:.12g}]" if node.attr[0] == "power" else node.attr[0] + "m"
             return self._call("D" * (len(args) - 1) + name, *args)

@@ -168,6 +168,8 @@ def nest(roots: Sequence[Node]) -> list[Node]:
 def _reusing(node: Node, sums: dict[Node, list[Node]]) -> list[al.Term]:
     terms = {t: c for c, t in al.terms_of(node)}
     candidates = [s for t in node.args for s in sums.get(t, ()) if len(s.args) < len(terms)]
+    # A real sum must not be written as i times an imaginary one: its readers expect real memory.
+    candidates = [s for s in candidates if node.is_complex or not s.is_complex]
     for part in sorted(candidates, key=lambda s: -len(s.args)):
         ratio = terms.get(part.args[0], 0) / part.attr[0]
         if ratio and all(terms.get(t) == ratio * c for c, t in al.terms_of(part)):

@@ -224,5 +224,6 @@ class Scheduler:
             turn[node] = earliest + (earliest + self.is_host(node) + 1) % 2
         steps: list[Pass | Node] = []
         for key, group in groupby(sorted(nodes, key=turn.__getitem__), key=turn.__getitem__):
-            steps += [Pass(None, list(group))] if key % 2 else list(group)
+            members = list(group)
+            steps += [Pass(None, members)] if key % 2 else members
         return steps

@@ -102,7 +102,7 @@ _ADVICE = {
         ("Derivative", "ArrayDerivative"), "state the cost or field itself; derivatives are derived"
     ),
     **dict.fromkeys(("Indexed", "IndexedBase"), "use a Variable or a Parameter, and index it as x[i, 0]"),
-    "KroneckerProduct": "write (A ⊗ B)·vec(X) as B*X*A.T on a matrix variable, or pass the product as a Parameter",
+    "KroneckerProduct": "write (A ⊗ B)·vec(X) as B*X*A.T, or pass the product as a Parameter",
     "Product": "write exp(Sum(log(...)))",
     "Equality": "for an equation, pass the difference of its sides as field=",
 }

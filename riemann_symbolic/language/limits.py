@@ -31,6 +31,6 @@ def subexpressions(roots: Sequence[Any]) -> list[Any]:
     if level or sum(bool(e.args) for e in distinct) > MAX_NODES:
         raise ExpressionError(
             f"the expression has more than the limit of {MAX_NODES} operations; put repeated terms into a "
-            "matrix or a stack. (With integer sizes SymPy writes M[0, 0] out in full: use rs.inner or sp.Trace.)"
+            "matrix or a stack. (With integer sizes SymPy writes M[0, 0] out in full: use sp.Trace(M).)"
         )
     return distinct

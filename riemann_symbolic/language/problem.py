@@ -67,7 +67,8 @@ def _statement(cost: Any, field: Any, name: str) -> Statement:
 
     if cost is not None and not nodes[0].is_scalar:
         raise ExpressionError(
-            f"the cost must be a scalar, but is {describe(nodes[0].shape)}; use sp.Trace, rs.sum or rs.norm, or field="
+            f"the cost must be a scalar, but is {describe(nodes[0].shape)}; "
+            "use sp.Trace, rs.sum or rs.norm, or field="
         )
     fields = None
     if cost is None:

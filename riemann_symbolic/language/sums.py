@@ -62,7 +62,9 @@ def _window(translate: Translator, first: Any, count: Dim, total: Any) -> Node:
     """Picks `count` rows from row `first`, which counts from the start or from the end."""
     for offset, from_end in ((sp.expand(first), False), (sp.expand(first - total), True)):
         if offset.is_Integer:
-            return al.window(count, translate.scope.dim(total), int(offset), from_end or offset < 0 and count == 1)
+            return al.window(
+                count, translate.scope.dim(total), int(offset), from_end or offset < 0 and count == 1
+            )
     raise ExpressionError(
         f"the index {first} is not supported: write it like 2, {total} - 2 or i + 2, for a Sum index i; "
         "for other patterns multiply by a sparse Parameter"
@@ -94,7 +96,9 @@ def _stack_sum(translate: Translator, expression: Any) -> Node:
     limit = _stack_limit(expression)
     index = limit[0]
     if translate.stack is not None:
-        raise ExpressionError(f"the Sum over {index} is inside another Sum over a stack; they cannot be nested")
+        raise ExpressionError(
+            f"the Sum over {index} is inside another Sum over a stack; they cannot be nested"
+        )
     ranges = _ranges(translate, expression)
     others = [other for other in expression.limits if other != limit]
     body = sp.Sum(expression.function, *others) if others else expression.function
@@ -142,7 +146,9 @@ def _summand(translate: Translator, expression: Any) -> Summand:
         return [[Factor(node)]]
     if expression in translate.ranges:
         _, first, count = translate.ranges[expression]
-        return [[Factor(al.add(al.counting(count), al.broadcast(translate(first), (count, 1))), (expression,))]]
+        return [
+            [Factor(al.add(al.counting(count), al.broadcast(translate(first), (count, 1))), (expression,))]
+        ]
     if isinstance(expression, MatrixElement):
         return _element(translate, expression)
     if isinstance(expression, sp.KroneckerDelta):
@@ -180,7 +186,9 @@ def _element(translate: Translator, element: Any) -> Summand:
     matrix, stack = translate(element.parent), translate.stack
     if stack is not None and (element.i.has(stack.index) or element.j.has(stack.index)):
         return [[Factor(_weight(element, matrix, stack))]]
-    (rows, i), (cols, j) = (_picker(translate, *at) for at in zip(element.indices, element.parent.shape, strict=True))
+    (rows, i), (cols, j) = (
+        _picker(translate, *at) for at in zip(element.indices, element.parent.shape, strict=True)
+    )
     picked = al.matmul(rows, matrix, al.transpose(cols))
     if i and i == j:
         return [[Factor(al.diagonal(picked), i)]]

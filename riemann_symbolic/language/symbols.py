@@ -106,12 +106,10 @@ class Variable(Declared):
                 wanted = "an rs.Parameter, whose data goes to bind" if key == "B" else "a SymPy expression"
                 raise TypeError(f"the manifold's {key} must be {wanted}, not {type(expression).__name__}")
         properties = {
-            "manifold": type(manifold).__name__,
+            "manifold": "Embedded" if isinstance(manifold, Embedded) else type(manifold).__name__,
             "complex": manifold.is_complex,
             "with": list(expressions),
         }
-        if isinstance(manifold, Embedded):
-            properties["manifold"] = "Embedded"
         return cls._make(name, manifold.rows, manifold.cols, properties, *map(_Sealed, expressions.values()))
 
     @property
@@ -148,9 +146,9 @@ class Parameter(Declared):
         if count and sparse:
             raise ExpressionError(f"the stack {name!r} must be dense; declare sparse matrices one by one")
         properties = {"flags": flags, "complex": bool(complex)}
-        return (
-            Stack(name, *count, rows, cols, properties) if count else cls._make(name, rows, cols, properties)
-        )
+        if count:
+            return Stack(name, count[0], rows, cols, properties)
+        return cls._make(name, rows, cols, properties)
 
 
 class StackItem(Declared):

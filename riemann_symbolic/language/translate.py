@@ -17,7 +17,15 @@ from ..compiler import algebra as al
 from ..compiler.ir import Node, Phase, describe
 from ..errors import ExpressionError
 from . import sums
-from .functions import ABS_OF_MATRIX, OPERATIONS, brief, determinant, entrywise_rule, is_garbled_abs, log_of_determinants
+from .functions import (
+    ABS_OF_MATRIX,
+    OPERATIONS,
+    brief,
+    determinant,
+    entrywise_rule,
+    is_garbled_abs,
+    log_of_determinants,
+)
 from .helpers import MatrixOperation, ScalarOperation
 from .limits import MAX_FACTORS
 from .scope import Scope
@@ -46,7 +54,9 @@ class Translator:
         ranges: dict[Any, sums.Range] | None = None,
         stack: sums.Range | None = None,
     ) -> Translator:
-        return Translator(self.scope, self.bound | (bound or {}), self.ranges | (ranges or {}), stack or self.stack)
+        return Translator(
+            self.scope, self.bound | (bound or {}), self.ranges | (ranges or {}), stack or self.stack
+        )
 
     def __call__(self, expression: Any) -> Node:
         if expression not in self._memo:
@@ -75,8 +85,8 @@ class Translator:
             if argument.is_Matrix and not node.is_scalar and not is_entrywise:
                 name = type(expression).__name__
                 raise ExpressionError(
-                    f"{brief(expression)} is ambiguous for a matrix; write M.applyfunc(sp.{name}) for each entry, "
-                    "or rs.expm, rs.logm, rs.sqrtm or rs.norm"
+                    f"{brief(expression)} is ambiguous for a matrix; write M.applyfunc(sp.{name}) "
+                    "for each entry, or rs.expm, rs.logm, rs.sqrtm or rs.norm"
                 )
         return operation(*nodes)
 
@@ -133,7 +143,9 @@ class Translator:
     def _applied(self, expression: Any) -> Node:
         argument, function = self(expression.expr), expression.function
         if any(part.has(*function.variables) for part in function.expr.atoms(sp.MatrixExpr)):
-            raise ExpressionError(f"in {brief(expression)}, applyfunc's argument must stay outside any matrix")
+            raise ExpressionError(
+                f"in {brief(expression)}, applyfunc's argument must stay outside any matrix"
+            )
         inside = self.within(bound={function.variables[0]: argument})
         return al.broadcast(inside(function.expr), argument.shape)
 

@@ -42,7 +42,8 @@ class Manifold(ABC):
             is_count = isinstance(size, numbers.Integral) and not isinstance(size, bool) and int(size) > 0
             if not (is_count if is_number else hasattr(size, "free_symbols")):
                 raise ExpressionError(
-                    f"a size of {type(self).__name__} must be a positive integer or a SymPy symbol, not {size!r}"
+                    f"a size of {type(self).__name__} must be a positive integer or a SymPy symbol, "
+                    f"not {size!r}"
                 )
         self.rows, self.cols, self.is_complex = rows, cols, bool(is_complex)
 
@@ -133,5 +134,5 @@ class Manifold(ABC):
         return False
 
     def normals(self, x: Array) -> tuple[Array, list[Array]] | None:
-        """(N, multipliers) if the normal space is spanned by the few matrices N·S, S among the multipliers."""
+        """(N, multipliers) if the normal space is spanned by a few N·S, S among the multipliers."""
         return None

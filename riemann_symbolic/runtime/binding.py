@@ -72,8 +72,9 @@ class Binding:
         if node.args and isinstance(entries, np.ndarray) and not np.isfinite(entries).all():
             names = ", ".join(repr(n.name) for n in postorder([node]) if n.op == "input")
             raise DataError(
-                f"a part of the expression that depends only on {names or 'constants'} is not finite; look for a "
-                "division by zero, a singular matrix, or a root or logarithm of something that is not positive"
+                f"a part of the expression that depends only on {names or 'constants'} is not finite; "
+                "look for a division by zero, a singular matrix, or a root or logarithm of something that is "
+                "not positive"
             )
 
     def value(self, node: Node) -> Any:
@@ -86,6 +87,11 @@ class Binding:
                     {n: v for n, v in scratch.items() if n == node or n.op in ("factor", "pattern")}
                 )
             return self._values[node]
+
+    def known_values(self) -> dict[Node, Any]:
+        """The parameters, and what has been computed from them so far."""
+        with self._lock:
+            return dict(self._values)
 
     def array(self, slot: Slot) -> np.ndarray:
         """The memory behind a data slot, in the layout that kernels read."""

@@ -1,4 +1,4 @@
-"""The state at one point: its field, the values hoisted out of the product, and the routines that use them."""
+"""The state at one point: its field, the values hoisted out of the product, and their routines."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _TIER_OF = {name: tier for tier, names in TIERS.items() for name in names}
 
 
 class Point:
-    """Write coordinates into `x`, call `evaluate`, then apply the operators. Outputs must not alias inputs."""
+    """Write the point into `x`, call `evaluate`, then apply the operators. Outputs must not alias inputs."""
 
     def __init__(self, binding: Binding, temporaries: Temporaries | None = None) -> None:
         self.binding, self.layout = binding, binding.layout
@@ -108,7 +108,7 @@ class Point:
     def _evaluated(self, lowered: Sequence[Node]) -> list[Any]:
         program = self.binding.program
         if not self._derived:
-            self._derived.update(self.binding.parameters)
+            self._derived.update(self.binding.known_values())
             self._derived.update(zip(program.derivation.variables, self.blocks, strict=True))
             held = program.kept.intersection(self._routines["evaluate"].stored)
             self._derived.update({node: self._values[node] for node in held if node in self._values})
@@ -199,12 +199,8 @@ class _Runner:
 
     def _host_step(self, node: Node) -> Step:
         """A step in NumPy. Its result is copied to fixed memory only if a kernel reads it."""
-        sizes, blocks, home, rule = (
-            self.binding.sizes,
-            self.binding.layout.blocks,
-            self._home(node),
-            RULES[node.op],
-        )
+        sizes, blocks = self.binding.sizes, self.binding.layout.blocks
+        home, rule = self._home(node), RULES[node.op]
         slots = [self.routine.slots.get(arg, Slot("value", arg)) for arg in node.args]
         homes = [
             self.shared if slot.subject in self.shared else self._home(arg)
@@ -221,12 +217,12 @@ class _Runner:
                 else blocks(source if slot.kind == "in" else target)[slot.subject]
                 for table, slot in zip(homes, slots, strict=True)
             ]
-            if is_product:
-                np.matmul(*args, out=buffer)
-            elif buffer is not None:
-                buffer[...] = dense(rule(node, sizes, *args))
-            else:
+            if buffer is None:
                 home[node] = rule(node, sizes, *args)
+            elif is_product:
+                np.matmul(args[0], args[1], out=buffer)
+            else:
+                buffer[...] = dense(rule(node, sizes, *args))
 
         return step
 

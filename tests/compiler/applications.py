@@ -6,9 +6,9 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sparse
 import sympy as sp
+from compiler.oracle import check_model
 
 import riemann_symbolic as rs
-from compiler.oracle import check_model
 
 n, m, p, k, i, j = sp.symbols("n m p k i j")
 beta = sp.Symbol("beta")
@@ -129,7 +129,9 @@ def bind(problem, values):
 
 
 def check(problem, reference, values):
-    d = types.SimpleNamespace(**{name: v.toarray() if sparse.issparse(v) else v for name, v in values.items()})
+    d = types.SimpleNamespace(
+        **{name: v.toarray() if sparse.issparse(v) else v for name, v in values.items()}
+    )
     model = bind(problem, values)
     check_model(model, lambda **variables: reference(d, **variables))
     return model

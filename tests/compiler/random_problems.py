@@ -71,12 +71,16 @@ class RandomProblem:
         self.random, self.rng = random.Random(seed), np.random.default_rng(seed)
         self.sizes = self.random.choice(SIZES) if sizes is None else sizes
         self.is_complex, self.has_integer_sizes = self.chance(0.3), self.chance(0.25)
-        self.dims = {k: sp.Integer(v) if self.has_integer_sizes else sp.Symbol(k) for k, v in self.sizes.items()}
+        self.dims = {
+            k: sp.Integer(v) if self.has_integer_sizes else sp.Symbol(k) for k, v in self.sizes.items()
+        }
         self.dims["1"] = sp.S.One
         self.data, self.pool, self.index = {}, [], None
         self.variables = [self.variable(name) for name in "xyz"[: self.random.choice([1, 1, 1, 2, 2, 3])]]
         if self.chance(0.55):
-            terms = [joined(rs.inner, lambda a, b: np.vdot(a, b).real, *self.anchor(*v)) for v in self.variables]
+            terms = [
+                joined(rs.inner, lambda a, b: np.vdot(a, b).real, *self.anchor(*v)) for v in self.variables
+            ]
             cost = joined(sp.re, np.real, self.scalar(depth)) if self.is_complex else self.scalar(depth)
             cost = joined(sp.Add, lambda *parts: sum(parts), cost, *terms)
             self.declaration, self._value = {"cost": cost.expression}, cost.value
@@ -90,7 +94,9 @@ class RandomProblem:
         statement = problem._statement
         nodes = [*statement.variables, *statement.parameters]
         names = {node.name for node in nodes} | {d for node in statement.variables for d in node.shape}
-        names |= {s.name for s in self.dims.values() if s.is_Symbol and repr(s.name) in str(statement.to_data())}
+        names |= {
+            s.name for s in self.dims.values() if s.is_Symbol and repr(s.name) in str(statement.to_data())
+        }
         return problem.bind(**{k: v for k, v in (self.data | self.sizes).items() if k in names})
 
     def reference(self, **variables):
@@ -136,7 +142,9 @@ class RandomProblem:
         return field
 
     def gaussian(self, shape, is_complex):
-        entries = self.rng.standard_normal(shape) + (1j * self.rng.standard_normal(shape) if is_complex else 0)
+        entries = self.rng.standard_normal(shape) + (
+            1j * self.rng.standard_normal(shape) if is_complex else 0
+        )
         return entries / np.sqrt(max(shape))
 
     def parameter(self, rows, cols):
@@ -265,7 +273,9 @@ class RandomProblem:
         over_i, over_j = (i, 0, self.dims[r] - 1), (j, 0, self.dims[c] - 1)
         forms = [
             lambda: joined(sp.Trace, np.trace, part(r, r)),
-            lambda: joined(lambda a, b: sp.Trace(a * b), lambda a, b: np.trace(a @ b), part(r, c), part(c, r)),
+            lambda: joined(
+                lambda a, b: sp.Trace(a * b), lambda a, b: np.trace(a @ b), part(r, c), part(c, r)
+            ),
             lambda: joined(rs.inner, lambda a, b: np.vdot(a, b).real, part(r, c), part(r, c)),
             lambda: joined(lambda a: rs.norm(a) ** 2, lambda a: np.vdot(a, a).real, part(r, c)),
             lambda: joined(rs.sum, np.sum, part(r, c)),

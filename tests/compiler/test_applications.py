@@ -5,12 +5,12 @@ import tracemalloc
 import numpy as np
 import pytest
 import sympy as sp
-
-import riemann_symbolic as rs
 from compiler import applications
 from compiler.applications import COSTS, FIELDS, A, B, D, P, R, X, b, bind, data, n, problem, x
 from compiler.interpreter import interpreted
 from compiler.oracle import assert_close, check_model
+
+import riemann_symbolic as rs
 from riemann_symbolic.compiler.evaluate import dense
 from riemann_symbolic.compiler.ir import postorder
 from riemann_symbolic.runtime.point import Point
@@ -103,6 +103,36 @@ def test_the_square_of_a_negated_vector():
         assert model.field([2.0, 3.0]).tolist() == [4.0, 9.0]
 
 
+def test_a_real_sum_stays_real_beside_its_imaginary_multiple():
+    y = rs.Variable("y", rs.Euclidean(n))
+    field = y + b + A * y + (sp.I * y + sp.I * b).applyfunc(lambda t: sp.re(sp.exp(t), evaluate=False))
+    with interpreted():
+        applications.check(rs.Problem(field=field), lambda d, y: y + d.b + d.A @ y + np.cos(y + d.b), data())
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_every_elementary_function_compiles(is_complex):
+    y, t = rs.Variable("y", rs.Euclidean(n, complex=is_complex)), sp.Symbol("t")
+    functions = [
+        sp.exp,
+        sp.sin,
+        sp.cos,
+        sp.tan,
+        sp.sinh,
+        sp.cosh,
+        sp.tanh,
+        sp.asin,
+        sp.acos,
+        sp.atan,
+        sp.asinh,
+    ]
+    terms = [f(t / 5) for f in [*functions, sp.atanh]] + [sp.log(t + 6), sp.acosh(t + 6), sp.Abs(t)]
+    terms += [(t + 6) ** e for e in (-1, -2, -17, 3, 0.5, -0.5, 1.3)]
+    formula = sp.Add(*terms) + (0 if is_complex else sp.erf(t) + sp.sign(t))
+    reference = sp.lambdify(t, formula, ["scipy", "numpy"])
+    check_model(rs.Problem(field=y.applyfunc(sp.Lambda(t, formula))).bind(n=9), lambda y: reference(y))
+
+
 @pytest.mark.parametrize("field", [rs.expm(P / 4 + D), (D - 2 * P) ** -1, (D - P).T * (D * P + P)], ids=str)
 def test_points_that_share_temporaries_keep_their_own_views_and_factorisations(field):
     with interpreted():
@@ -167,7 +197,10 @@ def test_the_formulas_and_the_sylvester_structure_on_spd(name):
         structure = model._binding.program.derivation.structure
         assert not (structure.remainder or structure.entrywise)
         factors = [model._at([P]).values([block.left, block.right]) for block in structure.blocks]
-        assert sorted((block.left.sparse, block.right.sparse) for block in structure.blocks) == [(0, 1), (1, 0)]
+        assert sorted((block.left.sparse, block.right.sparse) for block in structure.blocks) == [
+            (0, 1),
+            (1, 0),
+        ]
         assert_close(sum(left @ V @ right for left, right in factors), factor @ V + V @ factor, 1e-10)
 
 

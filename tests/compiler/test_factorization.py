@@ -5,11 +5,11 @@ import pytest
 import scipy.linalg as la
 import scipy.sparse as sparse
 import sympy as sp
-
-import riemann_symbolic as rs
 from compiler.applications import B, D, P, b, bind, data, n, problem
 from compiler.interpreter import interpreted
 from compiler.oracle import assert_close, check_model
+
+import riemann_symbolic as rs
 from riemann_symbolic.compiler import factorization
 from riemann_symbolic.compiler.factorization import Factorization
 
@@ -19,7 +19,9 @@ FUNCTIONS = {
     ("power", 0.5): (rs.sqrtm, la.sqrtm),
     ("power", -1.5): (lambda a: a**-1.5, lambda a: la.inv(a @ la.sqrtm(a))),
 }
-SPECTRA = [[1, 1, 1, 1], [2, 2, 0.5, 0.5]] + [[1, 1 + gap, 1 + 2 * gap, 3] for gap in (1e-12, 1e-7, 1.9e-3, 2.1e-3)]
+SPECTRA = [[1, 1, 1, 1], [2, 2, 0.5, 0.5]] + [
+    [1, 1 + gap, 1 + 2 * gap, 3] for gap in (1e-12, 1e-7, 1.9e-3, 2.1e-3)
+]
 
 
 def with_spectrum(values):
@@ -36,7 +38,8 @@ def test_derivatives_match_those_of_a_block_triangular_matrix(function, values, 
     matrix, zero, reference = with_spectrum(values), np.zeros((4, 4)), FUNCTIONS[function][1]
     e, f = np.random.default_rng(1).standard_normal((2, 4, 4))
     one, other = (
-        reference(np.block([[matrix, a, zero], [zero, matrix, c], [zero, zero, matrix]])) for a, c in ((e, f), (f, e))
+        reference(np.block([[matrix, a, zero], [zero, matrix, c], [zero, zero, matrix]]))
+        for a, c in ((e, f), (f, e))
     )
     factors = Factorization(matrix)
     with np.errstate(all="ignore"):
@@ -65,7 +68,9 @@ def test_a_determinant_beyond_floating_point():
 def test_the_determinant_of_a_sparse_matrix(seed):
     rng = np.random.default_rng(seed)
     matrix = rng.standard_normal((9, 9)) * (rng.random((9, 9)) < 0.3) + np.eye(9)[rng.permutation(9)]
-    assert Factorization(sparse.csr_array(matrix)).determinant == pytest.approx(tuple(np.linalg.slogdet(matrix)))
+    assert Factorization(sparse.csr_array(matrix)).determinant == pytest.approx(
+        tuple(np.linalg.slogdet(matrix))
+    )
 
 
 def test_a_negative_determinant_has_no_logarithm():

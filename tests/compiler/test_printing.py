@@ -2,9 +2,9 @@ import re
 
 import pytest
 import sympy as sp
+from compiler.applications import COSTS, FIELDS, A, b, n, problem, x
 
 import riemann_symbolic as rs
-from compiler.applications import COSTS, FIELDS, A, b, n, problem, x
 
 
 @pytest.mark.parametrize(

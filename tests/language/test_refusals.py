@@ -6,12 +6,12 @@ import time
 import numpy as np
 import pytest
 import sympy as sp
-
-import riemann_symbolic as rs
 from compiler.applications import A, b, bind, data, n, x
 from compiler.interpreter import interpreted
 from compiler.oracle import check_model
 from language.test_spellings import SYMBOLIC
+
+import riemann_symbolic as rs
 from riemann_symbolic.language.limits import MAX_DEPTH, MAX_NODES
 
 REFUSED = {
@@ -84,7 +84,9 @@ def test_what_only_the_data_shows_is_refused_at_bind(cost, message):
 
 
 def test_properties_are_part_of_a_symbol():
-    assert rs.Parameter("A", (n, n), sparse=True, symmetric=True) == A != rs.Parameter("A", (n, n), sparse=True)
+    assert (
+        rs.Parameter("A", (n, n), sparse=True, symmetric=True) == A != rs.Parameter("A", (n, n), sparse=True)
+    )
     assert rs.Variable("x", rs.Sphere(n)) == x != rs.Variable("x", rs.Euclidean(n))
 
 
@@ -123,7 +125,23 @@ def test_a_sum_of_200_terms():
 
 
 @pytest.mark.parametrize(
-    "name", ["a'b", 'a"""b', "a\nb = 1", "../a", "a\\", "λ", "lambda", "np", "native", "i", "t1", "w3", "None", "{0}"]
+    "name",
+    [
+        "a'b",
+        'a"""b',
+        "a\nb = 1",
+        "../a",
+        "a\\",
+        "λ",
+        "lambda",
+        "np",
+        "native",
+        "i",
+        "t1",
+        "w3",
+        "None",
+        "{0}",
+    ],
 )
 def test_names_stay_text(name, tmp_path):
     matrix = np.diag([1.0, 2.0, 3.0])

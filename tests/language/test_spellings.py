@@ -7,15 +7,14 @@ import types
 import numpy as np
 import pytest
 import scipy.linalg as la
-import scipy.sparse as sparse
-import scipy.special
 import sympy as sp
+from compiler import applications
+from compiler.interpreter import interpreted
+from scipy.special import erf
 from sympy.matrices.expressions.diagonal import DiagonalOf
 from sympy.matrices.expressions.hadamard import hadamard_power
 
 import riemann_symbolic as rs
-from compiler import applications
-from compiler.interpreter import interpreted
 
 
 def vocabulary(n, m, p, k):
@@ -55,8 +54,9 @@ COSTS = [
         "rs.inner(x, A*x)", "rs.sum(HadamardProduct(x, A*x))", "DotProduct(x, A*x)", "det(x.T*A*x)",
         "Sum(A[i, j]*x[i, 0]*x[j, 0], over_i, over_j)", "Sum(x[i]*Sum(A[i, j]*x[j], over_j), over_i)",
         "Sum(x[i, 0]*(A*x)[i, 0], over_i)", "transpose(x)*A*x", "x.H*A*x", "Adjoint(x)*rs.sym(A)*x",
-        "rs.sum(HadamardProduct(A, x*x.T))", "rs.inner(A, x*x.T)", "re(x.T*A*x)", "Matrix([[rs.inner(x, A*x)]])",
-        "Trace(x.T*A*x).rewrite(Sum)", "x.T*Identity(n)*(A + ZeroMatrix(n, n))*x", "summation(x[i]*(A*x)[i, 0], over_i)",
+        "rs.sum(HadamardProduct(A, x*x.T))", "rs.inner(A, x*x.T)", "re(x.T*A*x)",
+        "Matrix([[rs.inner(x, A*x)]])", "Trace(x.T*A*x).rewrite(Sum)",
+        "x.T*Identity(n)*(A + ZeroMatrix(n, n))*x", "summation(x[i]*(A*x)[i, 0], over_i)",
     ),
     (
         lambda d: (d.y.T @ d.A @ d.y) / (d.y.T @ d.B @ d.y),
@@ -67,9 +67,10 @@ COSTS = [
     (
         lambda d: np.sum(d.x**4),
         "Sum(x[i, 0]**4, over_i)", "Sum(x[i - 1]**4, (i, 1, n))", "rs.sum(HadamardPower(x, 4))",
-        "rs.sum(hadamard_power(x, 4.0))", "rs.sum(x.applyfunc(lambda t: t**4))", "rs.norm(HadamardPower(-x, 2))**2",
-        "OneMatrix(1, n)*x.applyfunc(Lambda(t, Abs(t)**4))", "Trace(rs.diag(x)**4)", "x.T*DiagMatrix(x)**2*x",
-        "rs.norm(rs.diag(x*x.T))**2", "DiagonalOf(x*x.T).T*hadamard_product(x, x)", "x.T*DiagonalMatrix(x*x.T)*x",
+        "rs.sum(hadamard_power(x, 4.0))", "rs.sum(x.applyfunc(lambda t: t**4))",
+        "rs.norm(HadamardPower(-x, 2))**2", "OneMatrix(1, n)*x.applyfunc(Lambda(t, Abs(t)**4))",
+        "Trace(rs.diag(x)**4)", "x.T*DiagMatrix(x)**2*x", "rs.norm(rs.diag(x*x.T))**2",
+        "DiagonalOf(x*x.T).T*hadamard_product(x, x)", "x.T*DiagonalMatrix(x*x.T)*x",
         "Sum(x[i]**whole, over_i)", "rs.sum(HadamardPower(x, whole))",
     ),
     (
@@ -77,8 +78,14 @@ COSTS = [
         "Sum((y[i + 1] - y[i])**2, (i, 0, n - 2))", "Sum((y[i] - y[i - 1])**2, (i, 1, n - 1))",
         "rs.norm(y[1:, :] - y[:n - 1, :])**2", "rs.norm(y[1:, :] - y[:-1, :])**2",
     ),
-    (lambda d: d.y[0] * d.y[-1] ** 2, "y[0]*y[n - 1]**2", "y[0, 0]*y[-1, 0]**2", "(y*y.T)[0, n - 1]*y[n - 1]"),
-    (lambda d: np.arange(1, 8) @ d.x**2 / 7, "Sum((i + 1)*x[i]**2, over_i)/n", "Sum(i*x[i - 1]**2/n, (i, 1, n))"),
+    (
+        lambda d: d.y[0] * d.y[-1] ** 2,
+        "y[0]*y[n - 1]**2", "y[0, 0]*y[-1, 0]**2", "(y*y.T)[0, n - 1]*y[n - 1]",
+    ),
+    (
+        lambda d: np.arange(1, 8) @ d.x**2 / 7,
+        "Sum((i + 1)*x[i]**2, over_i)/n", "Sum(i*x[i - 1]**2/n, (i, 1, n))",
+    ),
     (
         lambda d: np.sum(d.A * (d.y - d.y.T) ** 2),
         "Sum(A[i, j]*(y[i] - y[j])**2, over_i, over_j)", "Sum(Sum(A[i, j]*(y[i] - y[j])**2, over_i), over_j)",
@@ -88,15 +95,19 @@ COSTS = [
     (lambda d: np.sum(d.A * np.cos(d.y - d.y.T)), "Sum(A[i, j]*cos(y[i] - y[j]), over_i, over_j)"),
     (
         lambda d: np.sum(np.sum(d.X**2, axis=1) ** 2),
-        "Sum(Sum(X[i, l]**2, over_l)**2, over_i)", "Sum((X*X.T)[i, i]**2, over_i)", "rs.norm(rs.diag(X*X.T))**2",
-        "rs.norm(rs.sum(HadamardPower(X, 2), axis=1))**2", "rs.norm(rs.sum(HadamardPower(X.T, 2), axis=0))**2",
+        "Sum(Sum(X[i, l]**2, over_l)**2, over_i)", "Sum((X*X.T)[i, i]**2, over_i)",
+        "rs.norm(rs.diag(X*X.T))**2", "rs.norm(rs.sum(HadamardPower(X, 2), axis=1))**2",
+        "rs.norm(rs.sum(HadamardPower(X.T, 2), axis=0))**2",
     ),
     (
         lambda d: np.log(d.y.T @ d.B @ d.y),
-        "log(y.T*B*y)", "log((y.T*B*y)[0, 0])", "rs.logdet(y.T*B*y)", "rs.logm(y.T*B*y)", "2*log(sqrt(y.T*B*y))",
-        "(y.T*B*y).applyfunc(log)", "log(det(y.T*B*y))", "log(y.T*B*y, 2)*log(2)",
+        "log(y.T*B*y)", "log((y.T*B*y)[0, 0])", "rs.logdet(y.T*B*y)", "rs.logm(y.T*B*y)",
+        "2*log(sqrt(y.T*B*y))", "(y.T*B*y).applyfunc(log)", "log(det(y.T*B*y))", "log(y.T*B*y, 2)*log(2)",
     ),
-    (lambda d: (d.y.T @ d.B @ d.y) ** d.beta, "(y.T*B*y)**beta", "Trace(y.T*B*y)**beta", "exp(beta*log(y.T*B*y))"),
+    (
+        lambda d: (d.y.T @ d.B @ d.y) ** d.beta,
+        "(y.T*B*y)**beta", "Trace(y.T*B*y)**beta", "exp(beta*log(y.T*B*y))",
+    ),
     (
         lambda d: (d.x.T @ d.b) ** 2,
         "(x.T*b)**2", "(x.T*b)*(x.T*b)", "(b.T*x)*(x.T*b)", "Abs((x.T*b)[0, 0])**2", "rs.norm(x.T*b)**2",
@@ -108,7 +119,7 @@ COSTS = [
         "Sum(x[i]*(A[i, j] - beta*KroneckerDelta(i, j))*x[j], over_i, over_j) + 1",
     ),
     (
-        lambda d: np.sum(scipy.special.erf(d.x) + np.arctan(d.x) / np.cosh(d.x) + np.arcsin(d.x / 2) * np.tan(d.x)),
+        lambda d: np.sum(erf(d.x) + np.arctan(d.x) / np.cosh(d.x) + np.arcsin(d.x / 2) * np.tan(d.x)),
         "Sum(erf(x[i]) + atan(x[i])*sech(x[i]) + asin(x[i]/2)*tan(x[i]), over_i)",
         "rs.sum(x.applyfunc(lambda t: erf(t) + atan(t)/cosh(t) + (pi/2 - acos(t/2))/cot(t)))",
     ),
@@ -119,9 +130,10 @@ COSTS = [
     (
         lambda d: logdet(d.P) + np.trace(la.inv(d.P)),
         "log(det(P)) + Trace(P**-1)", "log(P.det()) + trace(P.inv())", "rs.logdet(P) + Trace(Inverse(P))",
-        "Trace(rs.logm(P) + P.I)", "-log(det(P**-1)) + rs.norm(P**-half)**2", "log(det(P**2))/2 + Trace(P**-1.0)",
-        "log(det(2*P)) - n*log(2) + Trace(rs.sqrtm(P)**-2)", "log(Abs(det(P))) + Trace(rs.expm(-rs.logm(P)))",
-        "2*log(sqrt(det(P))) + rs.sum(rs.diag(P.inv()))", "log(det(B*P)/det(B)) + Trace(sqrt(P)**-2)",
+        "Trace(rs.logm(P) + P.I)", "-log(det(P**-1)) + rs.norm(P**-half)**2",
+        "log(det(P**2))/2 + Trace(P**-1.0)", "log(det(2*P)) - n*log(2) + Trace(rs.sqrtm(P)**-2)",
+        "log(Abs(det(P))) + Trace(rs.expm(-rs.logm(P)))", "2*log(sqrt(det(P))) + rs.sum(rs.diag(P.inv()))",
+        "log(det(B*P)/det(B)) + Trace(sqrt(P)**-2)",
     ),
     (lambda d: la.det(d.P + d.D), "det(P + D)", "Determinant(P + D.T)"),
     (lambda d: np.sum(la.eigvalsh(d.P) ** d.beta), "Trace(P**beta)", "Trace(rs.expm(beta*rs.logm(P)))"),
@@ -130,29 +142,41 @@ COSTS = [
     (lambda d: logdet(d.X.T @ d.B @ d.X), "log(det(X.T*B*X))", "Trace(rs.logm(X.T*B*X))"),
     (
         lambda d: d.z.conj().T @ d.H @ d.z,
-        "z.H*H*z", "z.adjoint()*H*z", "conjugate(z).T*H*z", "z.conjugate().T*H.H*z", "adjoint(z)*H*z", "re(z.H*H*z)",
-        "(z.H*H*z)[0, 0]", "re((z.H*H*z)[0, 0])", "re(Trace(z.H*H*z))", "rs.inner(z, H*z)", "conjugate(z.H*H*z)",
-        "Sum(conjugate(z[i])*H[i, j]*z[j], over_i, over_j)", "im(I*z.H*H*z)",
+        "z.H*H*z", "z.adjoint()*H*z", "conjugate(z).T*H*z", "z.conjugate().T*H.H*z", "adjoint(z)*H*z",
+        "re(z.H*H*z)", "(z.H*H*z)[0, 0]", "re((z.H*H*z)[0, 0])", "re(Trace(z.H*H*z))", "rs.inner(z, H*z)",
+        "conjugate(z.H*H*z)", "Sum(conjugate(z[i])*H[i, j]*z[j], over_i, over_j)", "im(I*z.H*H*z)",
     ),
     (
         lambda d: np.sum(np.abs(d.z) ** 4),
         "Sum(Abs(z[i])**4, over_i)", "rs.sum(z.applyfunc(lambda t: Abs(t)**4))",
         "rs.sum(HadamardPower(z.applyfunc(Abs), 4))", "rs.norm(HadamardProduct(conjugate(z), z))**2",
-        "Sum((re(z[i])**2 + im(z[i])**2)**2, over_i)", "rs.norm(HadamardPower(re(z), 2) + HadamardPower(im(z), 2))**2",
+        "Sum((re(z[i])**2 + im(z[i])**2)**2, over_i)",
+        "rs.norm(HadamardPower(re(z), 2) + HadamardPower(im(z), 2))**2",
     ),
-    (lambda d: np.abs(d.b.T @ d.z), "Abs((b.T*z)[0, 0])", "Abs(Trace(z.H*b))", "rs.norm(b.T*z)", "sqrt(z.H*b*b.T*z)"),
-    (lambda d: (d.gamma * d.b.T @ d.z).real, "re(b.T*z*gamma)", "rs.inner(b*gamma.H, z)", "re(gamma[0]*(b.T*z)[0, 0])"),
-    (lambda d: np.trace(d.Z.conj().T @ d.H @ d.Z), "Trace(Z.H*H*Z)", "re(trace(H*Z*Z.H))", "Trace(re(Z.H*H*Z))"),
+    (
+        lambda d: np.abs(d.b.T @ d.z),
+        "Abs((b.T*z)[0, 0])", "Abs(Trace(z.H*b))", "rs.norm(b.T*z)", "sqrt(z.H*b*b.T*z)",
+    ),
+    (
+        lambda d: (d.gamma * d.b.T @ d.z).real,
+        "re(b.T*z*gamma)", "rs.inner(b*gamma.H, z)", "re(gamma[0]*(b.T*z)[0, 0])",
+    ),
+    (
+        lambda d: np.trace(d.Z.conj().T @ d.H @ d.Z),
+        "Trace(Z.H*H*Z)", "re(trace(H*Z*Z.H))", "Trace(re(Z.H*H*Z))",
+    ),
     (
         lambda d: np.sum((d.W * (d.E @ d.X.T - d.R)) ** 2),
-        "rs.norm(HadamardProduct(W, E*X.T - R))**2", "rs.sum(HadamardPower(hadamard_product(E*X.T - R, W), 2))",
+        "rs.norm(HadamardProduct(W, E*X.T - R))**2",
+        "rs.sum(HadamardPower(hadamard_product(E*X.T - R, W), 2))",
         "Sum(W[j, i]**2*((E*X.T)[j, i] - R[j, i])**2, over_i, (j, 0, m - 1))",
         "Trace(HadamardProduct(W, E*X.T - R).T*HadamardProduct(W, E*X.T - R))",
     ),
     (
         lambda d: sum(w * (d.x.T @ c @ d.x) ** 2 for w, c in zip(d.w, d.C, strict=True)),
         "Sum(w[i]*rs.inner(x, C[i]*x)**2, (i, 0, k - 1))", "Sum(w[i]*(x.T*C[i]*x)**2, (i, 0, k - 1))",
-        "Sum(w[i, 0]*(x.T*C[i]*x)[0, 0]**2, (i, 0, k - 1))", "Sum(Trace(w[i]*C[i]*x*x.T*C[i]*x*x.T), (i, 0, k - 1))",
+        "Sum(w[i, 0]*(x.T*C[i]*x)[0, 0]**2, (i, 0, k - 1))",
+        "Sum(Trace(w[i]*C[i]*x*x.T*C[i]*x*x.T), (i, 0, k - 1))",
     ),
     (
         lambda d: np.sum((d.P - d.C) ** 2) / 4,
@@ -164,14 +188,18 @@ COSTS = [
 FIELDS = [
     (
         lambda d: d.D @ d.y - (d.y.T @ d.D @ d.y) * d.y,
-        "D*y - y*(y.T*D*y)", "D*y - rs.inner(y, D*y)*y", "D*y - (y.T*D*y)[0, 0]*y", "(Identity(n) - y*y.T)*D*y",
-        "D*y - Trace(y.T*D*y)*y", "(y.T*D.T - y.T*D*y*y.T).T",
+        "D*y - y*(y.T*D*y)", "D*y - rs.inner(y, D*y)*y", "D*y - (y.T*D*y)[0, 0]*y",
+        "(Identity(n) - y*y.T)*D*y", "D*y - Trace(y.T*D*y)*y", "(y.T*D.T - y.T*D*y*y.T).T",
     ),
-    (lambda d: d.y / la.norm(d.y), "y/rs.norm(y)", "y*(y.T*y)**-half", "y/sqrt(y.T*y)", "y/sqrt((y.T*y)[0, 0])"),
+    (
+        lambda d: d.y / la.norm(d.y),
+        "y/rs.norm(y)", "y*(y.T*y)**-half", "y/sqrt(y.T*y)", "y/sqrt((y.T*y)[0, 0])",
+    ),
     (
         lambda d: d.b * np.tanh(d.A @ d.y),
         "HadamardProduct(b, (A*y).applyfunc(tanh))", "rs.diag(b)*(A*y).applyfunc(tanh)",
-        "DiagMatrix(b.T)*(y.T*A).applyfunc(tanh).T", "FunctionMatrix(n, 1, Lambda((i, j), b[i]*tanh((A*y)[i, 0])))",
+        "DiagMatrix(b.T)*(y.T*A).applyfunc(tanh).T",
+        "FunctionMatrix(n, 1, Lambda((i, j), b[i]*tanh((A*y)[i, 0])))",
     ),
     (lambda d: d.C.sum(axis=0) @ d.y, "Sum(C[i]*y, (i, 0, k - 1))"),
     (lambda d: (d.C[1] - d.C[3]) @ d.y, "(C[1] - C[k - 1])*y", "C[1]*y - C[-1]*y"),
@@ -215,7 +243,9 @@ def test_spelling_with_integer_sizes(kind, meaning, spelling):
 
 
 @pytest.mark.parametrize("rewrite", REWRITES)
-@pytest.mark.parametrize("name", ["gross_pitaevskii", "modes", "f1", "unitary", "karcher_by_trace", "ellipsoid"])
+@pytest.mark.parametrize(
+    "name", ["gross_pitaevskii", "modes", "f1", "unitary", "karcher_by_trace", "ellipsoid"]
+)
 def test_sympy_may_rewrite_an_expression_first(name, rewrite):
     expression, meaning = applications.COSTS[name]
     with interpreted():

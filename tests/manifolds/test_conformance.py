@@ -5,11 +5,11 @@ import types
 import numpy as np
 import pytest
 import sympy as sp
-
-import riemann_symbolic as rs
 from compiler.applications import ELLIPSOID, A, B, H, Q, bind, data, n, p
 from compiler.interpreter import interpreted
 from compiler.oracle import assert_close, check_model, flat, mapped, matrices, slope
+
+import riemann_symbolic as rs
 from riemann_symbolic.compiler.evaluate import dense
 
 M = rs.Parameter("M", (n, n), sparse=True, complex=True, hermitian=True)
@@ -49,12 +49,16 @@ DATA["M"] = DATA["B"] + DATA["H"] / 10
 @pytest.fixture(scope="module", params=MANIFOLDS)
 def case(request):
     """Problems that depend on each variable only through its span, and that couple the variables."""
-    variables = [rs.Variable(name, manifold) for name, manifold in zip("abc", MANIFOLDS[request.param], strict=False)]
+    variables = [
+        rs.Variable(name, manifold) for name, manifold in zip("abc", MANIFOLDS[request.param], strict=False)
+    ]
     coupling = sp.Add(*(rs.inner(x, A * x) for x in variables)) / 10
     cost = sp.sin(coupling) + sp.Add(*(rs.norm(x.H * H * x) ** 2 for x in variables)) / 50
     fields = [{x: coupling * Q * x for x in variables}, {x: A * x * (x.H * Q * x) / 10 for x in variables}]
     with interpreted():
-        models = [bind(rs.Problem(cost=cost), DATA)] + [bind(rs.Problem(field=field), DATA) for field in fields]
+        models = [bind(rs.Problem(cost=cost), DATA)] + [
+            bind(rs.Problem(field=field), DATA) for field in fields
+        ]
         manifold = models[0].manifold
         point = manifold.random_point(0)
         yield types.SimpleNamespace(
@@ -85,7 +89,9 @@ def defect(factor, y):
         return isinstance(factor, rs.Oblique) * np.abs(np.linalg.norm(y, axis=1) - 1).max()
     weight = DATA["B"] if isinstance(factor, rs.Embedded) and not factor.is_complex else factor.B
     gram = y.conj().T @ (y if weight is None else weight @ y)
-    return np.abs(gram - np.eye(len(gram))).max() + (isinstance(factor, rs.Rotations) and np.linalg.det(y) < 0)
+    return np.abs(gram - np.eye(len(gram))).max() + (
+        isinstance(factor, rs.Rotations) and np.linalg.det(y) < 0
+    )
 
 
 def defects(case, y):
@@ -100,7 +106,10 @@ def test_the_derivatives_of_a_cost_and_of_a_field(case):
         return sum(np.vdot(x, A @ x).real for x in point.values()) / 10
 
     def cost(**point):
-        return np.sin(coupling(point)) + sum(np.linalg.norm(x.conj().T @ H @ x) ** 2 for x in point.values()) / 50
+        return (
+            np.sin(coupling(point))
+            + sum(np.linalg.norm(x.conj().T @ H @ x) ** 2 for x in point.values()) / 50
+        )
 
     check_model(case.cost, cost)
     check_model(case.fields[0], lambda **point: {name: coupling(point) * Q @ x for name, x in point.items()})

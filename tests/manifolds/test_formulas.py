@@ -5,11 +5,11 @@ import pytest
 import scipy.linalg as la
 import scipy.sparse as sparse
 import sympy as sp
-
-import riemann_symbolic as rs
 from compiler.applications import A, B, G, N, Q, bind, data, n, p
 from compiler.interpreter import interpreted
 from compiler.oracle import assert_close
+
+import riemann_symbolic as rs
 
 
 @pytest.fixture(autouse=True)
