@@ -3,11 +3,7 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +11,7 @@ import scipy.linalg as la
 import scipy.sparse as sparse
 from scipy.sparse.linalg import splu
 
+from ..memory import memory_limit
 from .triangular import SymmetricFactors
 
 _BYTES_PER_ENTRY = 24
@@ -29,18 +26,6 @@ class Fill(NamedTuple):
 
     entries: float
     flops: float
-
-
-@cache
-def memory_limit() -> float:
-    """The machine's or the container's memory. Unlike free memory it is the same in every run."""
-    limit = 8e9
-    with suppress(AttributeError, ValueError, OSError):
-        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limit = min(limit, int(Path(path).read_text()))
-    return limit
 
 
 def fits_in_memory(fill: Fill) -> bool:

@@ -6,11 +6,7 @@ Every sum over the long dimension, in generated kernels and Krylov methods alike
 
 from __future__ import annotations
 
-import contextlib
-import os
-import threading
-from collections.abc import Iterator, Sequence
-from functools import cache
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -156,37 +152,3 @@ class Plan:
 
     def __call__(self, source: np.ndarray, target: np.ndarray) -> None:
         self._run(self._words, source, target)
-
-
-_blas_lock = threading.Lock()
-_blas_holders: list[Any] = []
-
-
-def _unlock_after_fork() -> None:
-    global _blas_lock
-    _blas_lock = threading.Lock()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_unlock_after_fork)
-
-
-@cache
-def _blas() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController().select(user_api="blas")
-
-
-@contextlib.contextmanager
-def single_threaded_blas() -> Iterator[None]:
-    """Idle BLAS threads spin, and take the cores from the kernels' threads. The last user restores them."""
-    with _blas_lock:
-        _blas_holders.append(_blas_holders[0] if _blas_holders else _blas().limit(limits=1))
-    try:
-        yield
-    finally:
-        with _blas_lock:
-            original = _blas_holders.pop()
-            if not _blas_holders:
-                original.restore_original_limits()

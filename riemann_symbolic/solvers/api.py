@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import DataError
-from ..native.launch import THREADED_FROM, single_threaded_blas
+from ..native.blas import limited_blas
 from ..runtime.model import Model, require_model
 from ..runtime.product_manifold import Ambient, Retraction, Seed
 from .directions import LINEAR_SOLVERS, Directions
@@ -172,8 +172,7 @@ def _solve(
         display = ProgressBar() if progress else Progress()
         stack.callback(display.close)
         stack.enter_context(np.errstate(all="ignore"))
-        if binding.product_work >= THREADED_FROM and not binding.prefers_blas:
-            stack.enter_context(single_threaded_blas())
+        stack.enter_context(limited_blas(keep_numpy_threads=binding.prefers_blas))
         memory = model._borrow("run") or Memory(model)
         run = Run(model, memory, retractions, rng, math.inf if max_time is None else max_time, display)
         for k, (factor, target) in enumerate(zip(run.factors, run.point.blocks, strict=True)):

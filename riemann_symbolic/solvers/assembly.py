@@ -54,7 +54,7 @@ class Group:
 
     @cached_property
     def is_two_sided(self) -> bool:
-        """Whether both factors of its terms are full matrices, as on SPD, so that columns cannot be shifted."""
+        """Whether both factors of its terms are full, as on SPD, so that columns cannot be shifted."""
         return not self.run.factors[self.members[0]].has_ambient_metric
 
     @cached_property

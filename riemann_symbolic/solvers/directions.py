@@ -47,9 +47,7 @@ class Directions:
         definite = linear_solver == "minres" or (callable(linear_solver) and self._is_self_adjoint)
         self.preconditioning = Preconditioning(run, "sylvester" if is_sylvester else preconditioner, definite)
         if is_sylvester and all(x.cols == 1 for x in run.binding.program.derivation.variables):
-            raise DataError(
-                'linear_solver="sylvester" needs a matrix variable; this Newton equation has no such structure'
-            )
+            raise DataError('linear_solver="sylvester" needs a matrix variable; use "auto" for vectors')
         if linear_solver == "auto":
             self.preconditioning.prefer_sylvester()
         self._max_iterations = min(20 * run.dimension + 50, 50_000)

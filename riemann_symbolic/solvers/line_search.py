@@ -62,6 +62,8 @@ class Published(_MeritDescent):
     ) -> None:
         super().__init__(run, stopping, directions, sigma)
         self.method, self.theta = method, theta if method == "modified" else 0.0
+        # As published they have no such stop, and a fixed tolerance cannot be met by running away.
+        stopping.halts_divergence &= stopping.tol is None
 
     def advance(self) -> Move:
         run, goal = self.run, self.stopping.inner_target()

@@ -57,24 +57,30 @@ class Loop:
             raise Halt(Status.NON_FINITE)
         while True:
             run.progress.show(len(self.history), run.fun(), run.point.residual_norm)
-            move, previous = None, run.point.residual_norm
-            if self.stopping.is_converged():
-                if (move := self.stepper.leave_critical_point(bool(self.history))) is None:
-                    return
-            if len(self.history) >= max_iterations:
-                raise Halt(Status.MAX_ITERATIONS)
-            run.check_time()
-            try:
-                move = move or self.stepper.advance()
-            except Halt as halt:
-                if halt.status is not Status.CONVERGED or not (
-                    move := self.stepper.leave_critical_point(bool(self.history))
-                ):
-                    raise
+            previous = run.point.residual_norm
+            if (move := self._next_move(max_iterations)) is None:
+                return
             self._accept(move)
             if callback is not None:
                 self._call(callback)
             self.stopping.record(move, previous)
+
+    def _next_move(self, max_iterations: int) -> Move | None:
+        """None at a solution."""
+        is_out_of_steps = len(self.history) >= max_iterations
+        if not self.stopping.is_converged():
+            if is_out_of_steps:
+                raise Halt(Status.MAX_ITERATIONS)
+            self.run.check_time()
+            try:
+                return self.stepper.advance()
+            except Halt as halt:
+                if halt.status is not Status.CONVERGED:
+                    raise
+        move = self.stepper.leave_critical_point(bool(self.history))
+        if move is not None and is_out_of_steps:
+            raise Halt(Status.MAX_ITERATIONS)
+        return move
 
     def _accept(self, move: Move) -> None:
         trial = self.run.trial

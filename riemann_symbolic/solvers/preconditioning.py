@@ -1,4 +1,4 @@
-"""Holds the preconditioner of a run: builds it when the planner says so, and refreshes it when it is stale."""
+"""Holds a run's preconditioner: builds it when the planner says so, and refreshes it when it is stale."""
 
 from __future__ import annotations
 
@@ -54,9 +54,9 @@ class Preconditioning:
 
     def prefer_sylvester(self) -> None:
         """Where the compiler found a dense Sylvester equation, solving it costs only a few products."""
-        if self.is_automatic and not self.run.is_bounded:
-            if all(group.is_sylvester and group.is_dense for group in self.groups):
-                self._wanted = "sylvester"
+        is_possible = self.is_automatic and not self.run.is_bounded
+        if is_possible and all(group.is_sylvester and group.is_dense for group in self.groups):
+            self._wanted = "sylvester"
 
     @property
     def is_exact(self) -> bool:

@@ -40,7 +40,7 @@ class Status(Enum):
 
 
 MESSAGES = {
-    Status.CONVERGED: "Converged.",
+    Status.CONVERGED: "The residual meets the tolerance.",
     Status.STATIONARY: "Stopped at a stationary point of the merit function ½‖X‖² that is not a zero of the "
     "field. Try another start; the field may have no zero.",
     Status.STEP_TOO_SMALL: "The step became too small to make progress. The expression may not be smooth "

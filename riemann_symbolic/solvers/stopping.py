@@ -35,6 +35,7 @@ def _signs(size: int) -> np.ndarray:
 class Stopping:
     def __init__(self, run: Run, tol: float | None) -> None:
         self.run, self.tol = run, tol
+        self.halts_divergence = not run.is_bounded
         self._sensitivity = 0.0
         # The visit, residual and length at which the sensitivity was measured.
         self._measured = (-1, math.inf, math.inf)
@@ -95,7 +96,7 @@ class Stopping:
         run, residual = self.run, self.run.point.residual_norm
         if move.step_norm > 0 and previous_residual > 0:
             self._softest = min(self._softest, previous_residual / move.step_norm)
-        if not run.is_bounded:
+        if self.halts_divergence:
             self._halt_if_diverging(move, previous_residual)
         self._idle = 0 if residual < 0.25 * self._best else self._idle + 1
         self._best = residual if self._idle == 0 else self._best
@@ -119,8 +120,11 @@ class Stopping:
         if residual <= 4 * self.floor(fresh=True) or residual <= _FLOOR * self._internal_sensitivity():
             if self.tol is None or residual <= self.tol:
                 raise Halt(Status.CONVERGED)
-            message = f"tol={self.tol:g} is below the rounding error of the field, and the residual stays at {residual:.1e}."
-            raise Halt(Status.STEP_TOO_SMALL, message + " Raise tol, or leave it out.")
+            raise Halt(
+                Status.STEP_TOO_SMALL,
+                f"tol={self.tol:g} is below the rounding error of the field, and the residual stays at "
+                f"{residual:.1e}. Raise tol, or leave it out.",
+            )
 
     def _internal_sensitivity(self) -> float:
         """The change in X, per unit, when every intermediate value is disturbed in proportion to its size."""

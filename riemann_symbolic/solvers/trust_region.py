@@ -28,7 +28,7 @@ class TrustRegion:
         self.radius = math.nan
         self.nonlinearity = math.nan
         self.max_inner = min(4 * run.dimension + 10, 100_000)
-        # A symmetric start can keep every iterate in a subspace that holds only a saddle; a random one cannot.
+        # A symmetric start can keep every iterate in a subspace with only a saddle; a random one cannot.
         self.is_generic = is_random_start
         self.lowest_plausible = -math.inf
 

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..errors import DataError
-from ..native.launch import single_threaded_blas
+from ..native.blas import limited_blas
 from ..runtime.model import Model, require_model
 from ..runtime.product_manifold import Ambient
 from ..solvers.result import Result
@@ -64,9 +63,7 @@ def classify(model: Model, x: Ambient | Result) -> Classification:
     A field with a self-adjoint derivative is treated as a gradient.
     """
     require_model(model)
-    with np.errstate(all="ignore"), contextlib.ExitStack() as stack:
-        if not model._binding.prefers_blas:
-            stack.enter_context(single_threaded_blas())
+    with np.errstate(all="ignore"), limited_blas(keep_numpy_threads=model._binding.prefers_blas):
         return _Classifier(model, x.x if isinstance(x, Result) else x).classification()
 
 

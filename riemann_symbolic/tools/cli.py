@@ -68,7 +68,7 @@ def _parser() -> argparse.ArgumentParser:
         "leaves in a top-level variable. A file that was edited, or not generated, is never overwritten.",
         epilog="example: riemann-symbolic generate problem.py -o generated",
     )
-    generate.add_argument("script", help="a Python file that defines problems")
+    generate.add_argument("scripts", nargs="+", metavar="script", help="a Python file that defines problems")
     generate.add_argument("-o", "--output", default="generated", metavar="FOLDER", help="default: generated")
 
     solve = commands.add_parser(

@@ -32,16 +32,18 @@ class Outcome(NamedTuple):
 
 def generate(options: Namespace) -> Outcome:
     problems: dict[str, CompiledProblem] = {}
-    for value in _run_script(Path(options.script)).values():
-        if isinstance(value, CompiledProblem) and problems.setdefault(value.name, value) is not value:
+    for script in options.scripts:
+        found = [value for value in _run_script(Path(script)).values() if isinstance(value, CompiledProblem)]
+        if not found:
             raise DataError(
-                f"{options.script} has two problems named {value.name!r}; give each its own name="
+                f"{script} defines no problem; assign an rs.Problem(...) to a top-level variable, "
+                "outside the __main__ block"
             )
-    if not problems:
-        raise DataError(
-            f"{options.script} defines no problem; assign an rs.Problem(...) to a top-level variable, "
-            "outside the __main__ block"
-        )
+        for problem in found:
+            if problems.setdefault(problem.name, problem) is not problem:
+                raise DataError(
+                    f"{script} makes two problems named {problem.name!r}; give each its own name="
+                )
     paths = {name: str(problem.generate(options.output)) for name, problem in problems.items()}
     return Outcome(0, "\n".join(paths.values()), {"success": True, "modules": paths})
 

@@ -7,7 +7,6 @@ import io
 import math
 import os
 import struct
-import sys
 import zipfile
 import zlib
 from collections.abc import Collection, Iterator
@@ -19,8 +18,10 @@ import scipy.io
 import scipy.sparse
 from scipy.sparse import csr_array
 
-from riemann_symbolic.errors import DataError
 from riemann_symbolic.tools import matrix_market
+
+from ..errors import DataError
+from ..memory import memory_limit
 
 # MATLAB's codes for the type of an element, and for the class of an array.
 _MAT_ARRAY, _MAT_COMPRESSED = 14, 15
@@ -288,12 +289,7 @@ def _require_sparse_memory(shape: tuple[int, ...], entries: int) -> None:
 
 def _require_memory(needed: int, what: str) -> None:
     """Refuse before allocating: a system that overcommits kills the process instead of raising."""
-    limit = sys.maxsize
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        limit = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    for container_limit in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            limit = min(limit, int(Path("/sys/fs/cgroup", container_limit).read_text()))
+    limit = memory_limit()
     if needed > limit:
         raise DataError(f"{what} needs {needed // 10**6:,} MB, and memory holds {limit // 10**6:,} MB")
 

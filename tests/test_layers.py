@@ -1,0 +1,28 @@
+import ast
+
+import pytest
+from support import ROOT
+
+import riemann_symbolic as rs
+
+ORDER = ["errors", "memory", "native", "compiler", "manifolds", "linear", "runtime", "language", "solvers", "tools"]
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".")[0] for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and node.level != 1:
+            yield from [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]
+
+
+@pytest.mark.parametrize("folder", ORDER[2:])
+def test_a_folder_imports_only_from_earlier_ones(folder):
+    found = {name for path in (ROOT / "riemann_symbolic" / folder).glob("*.py") for name in imports_of(path)}
+    assert found & set(ORDER) <= set(ORDER[: ORDER.index(folder)])
+    assert ("sympy" in found) == (folder == "language")
+
+
+def test_every_public_name_exists():
+    assert all(callable(getattr(rs, name)) for name in rs.__all__)
+    assert set(rs.__all__) == {name for names in rs._HOMES.values() for name in names.split()}
