@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 from . import algebra as al
 from .costs import Scales
@@ -17,7 +17,7 @@ from .structure import Structure, analyse, multiplied_out
 class Geometry(Protocol):
     """What the compiler asks of a manifold. Coordinates make the metric the Frobenius inner product."""
 
-    has_ambient_metric: bool
+    has_ambient_metric: ClassVar[bool]
 
     def projection(self, x: Node, u: Node) -> Node: ...
 

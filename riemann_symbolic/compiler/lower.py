@@ -268,7 +268,8 @@ class Lowering:
             return al.mul(self(scalar), self._entrywise_sum(*self._cheapest_halves([chain]), shape))
         if self.scales.is_short(node.rows):
             return summed(al.mul(self(al.identity(node.rows)), self(node)), shape)
-        if node.op in ELEMENTWISE:
+        # The diagonal of a Hermitian H may be written with conj(H), and must not be turned back.
+        if node.op in ELEMENTWISE - {"conj"}:
             parts = [al.diagonal(al.broadcast(a, node.shape)) for a in node.args]
             return al.broadcast(elementwise(node, [self(part) for part in parts], shape), shape)
         return Node("diagonal", [self.matrix(node)], shape)

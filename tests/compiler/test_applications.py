@@ -103,6 +103,16 @@ def test_the_square_of_a_negated_vector():
         assert model.field([2.0, 3.0]).tolist() == [4.0, 9.0]
 
 
+@pytest.mark.parametrize("name", "HIJKLM")
+def test_the_diagonal_of_a_hermitian_matrix(name):
+    """The name decides which of H and its transpose is the canonical one."""
+    H = rs.Parameter(name, (n, n), sparse=True, complex=True, hermitian=True)
+    values = data() | {name: data()["H"]}
+    with interpreted():
+        declared = rs.Problem(cost=rs.inner(rs.diag(H), x) + sp.re(sp.Trace(H)))
+        applications.check(declared, lambda d, x: d.H.diagonal().real @ (x + 1), values)
+
+
 def test_a_real_sum_stays_real_beside_its_imaginary_multiple():
     y = rs.Variable("y", rs.Euclidean(n))
     field = y + b + A * y + (sp.I * y + sp.I * b).applyfunc(lambda t: sp.re(sp.exp(t), evaluate=False))
