@@ -1,12 +1,11 @@
-"""Algebraic multigrid: PyAMG builds the hierarchy, and its V-cycle runs on our threaded kernels.
+"""Algebraic multigrid: a V-cycle on our threaded kernels.
 
-PyAMG's own cycle is serial and takes one column at a time; ours is about ten times as fast on two cores.
+PyAMG's own cycle is serial and takes one column at a time.
 The matrices are held in single precision, which a preconditioner does not notice.
 """
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -16,11 +15,13 @@ from ..native.lanes import WIDTH, axpy, load, splat, store
 from ..native.launch import Launch, Plan, address, empty
 from ..native.pointers import integers, reals, singles, words
 from ..native.store import ordered_kernel
-from .columns import row_norms
+from .coarsening import Level, hierarchy
 from .direct import SetupFailed
 
-_COARSEST = 60
 _DENSE_LIMIT = 1500
+# Jacobi sweeps scaled by ℓ¹ row norms, whose polynomial in (0, 1] stays below 1 for any definite matrix.
+# Coarse levels are cheap, and get two Chebyshev steps.
+_FINE_STEPS, _COARSE_STEPS = (1.6,), (1.15, 2.9)
 
 
 @ordered_kernel
@@ -40,8 +41,10 @@ def _sweep(table: int, start: int, stop: int, sums: int, scratch: int) -> None:
     for i in range(start, stop):
         value = b[i] if has_b else 0.0
         if has_x:
-            for k in range(indptr[i], indptr[i + 1]):
+            k, end = indptr[i], indptr[i + 1]
+            while k < end:
                 value -= data[k] * x[indices[k]]
+                k += 1
         if has_weights:
             value *= weights[i]
         out[i] = base[i] + value if has_base else value
@@ -64,29 +67,12 @@ def _sweep_columns(table: int, start: int, stop: int, sums: int, scratch: int) -
         for i in range(start, stop):
             value = load(b, i * p + j, p - j) if has_b else zero
             if has_x:
-                for k in range(indptr[i], indptr[i + 1]):
+                k, end = indptr[i], indptr[i + 1]
+                while k < end:
                     value = axpy(-data[k], load(x, indices[k] * p + j, p - j), value)
+                    k += 1
             rest = load(base, i * p + j, p - j) if has_base else zero
             store(out, i * p + j, p - j, axpy(weights[i] if has_weights else 1.0, value, rest))
-
-
-def resembles_laplacian(matrix: Any) -> bool:
-    """Whether couplings mostly oppose the diagonal in sign, so that smooth vectors are nearly constant."""
-    diagonal = matrix.diagonal().real
-    couplings = np.abs(matrix.data).sum() - np.abs(diagonal).sum()
-    return bool(-np.sign(diagonal.sum()) * (matrix.data.real.sum() - diagonal.sum()) >= 0.7 * couplings)
-
-
-def _hierarchy(matrix: Any) -> list[Any]:
-    """Classical coarsening suits a Laplacian with few neighbours; aggregation suits the rest."""
-    import pyamg
-
-    options = {"max_coarse": _COARSEST, "max_levels": 25, "presmoother": None, "postsmoother": None}
-    if matrix.nnz <= 5.5 * matrix.shape[0] and resembles_laplacian(matrix):
-        return pyamg.ruge_stuben_solver(matrix, interpolation="direct", **options).levels
-    # Local weights avoid PyAMG's estimate of a spectral radius, which is slow and random.
-    smooth = ("jacobi", {"weighting": "local", "omega": 1.5})
-    return pyamg.smoothed_aggregation_solver(matrix, smooth=smooth, improve_candidates=None, **options).levels
 
 
 class Multigrid:
@@ -100,15 +86,13 @@ class Multigrid:
         matrix = sparse.csr_array(
             (matrix.data / self.scale, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32))
         )
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
-            levels = _hierarchy(matrix)
+        levels = hierarchy(matrix)
         self.work = 0
         self._columns, self._threaded = columns, threaded
         self._launches: list[Launch] = []
         self._held: list[np.ndarray] = []
         self._ports, self._null = np.zeros(2, np.int64), self._hold(np.zeros(1, np.int64))
-        self._cycle(levels, address(self._ports), address(self._ports) + 8)
+        self._cycle(levels, address(self._ports), address(self._ports) + 8, _FINE_STEPS)
         self._plan = Plan(self._ports, self._launches, [0])
 
     def __call__(self, b: np.ndarray, out: np.ndarray) -> None:
@@ -147,24 +131,29 @@ class Multigrid:
             Launch(sweep, frame, rows, work, indptr=csr[0] if x else None, threaded=self._threaded)
         )
 
-    def _cycle(self, levels: list[Any], b: int, out: int) -> None:
-        matrix = sparse.csr_array(levels[0].A)
+    def _cycle(self, levels: list[Level], b: int, out: int, steps: tuple[float, ...]) -> None:
+        matrix, norms, prolongation, restriction = levels[0]
         rows = matrix.shape[0]
         if len(levels) == 1 and rows <= _DENSE_LIMIT:
             self._add(self._stored(_definite_inverse(matrix.toarray()), -1.0), out, x=b)
             return
-        # Jacobi with ℓ¹ row norms converges on every positive definite matrix for factors below 2.
-        norms = row_norms(matrix)
-        weights = self._hold(np.divide(1.6, norms, out=np.zeros(rows), where=norms > 0).astype(np.float32))
-        csr, x = self._stored(matrix), self._vector(rows)
-        self._add(csr, x, b=b, weights=weights)
+        weights = [
+            self._hold((step / np.where(norms > 0, norms, np.inf)).astype(np.float32)) for step in steps
+        ]
+        csr, x, spare = self._stored(matrix), self._vector(rows), out
+        self._add(csr, x, b=b, weights=weights[0])
+        for weight in weights[1:]:
+            self._add(csr, spare, base=x, b=b, x=x, weights=weight)
+            x, spare = spare, x
         if len(levels) > 1:
-            coarse_b, coarse_x = (self._vector(levels[0].P.shape[1]) for _ in range(2))
-            self._add(csr, out, b=b, x=x)
-            self._add(self._stored(levels[0].R, -1.0), coarse_b, x=out)
-            self._cycle(levels[1:], coarse_b, coarse_x)
-            self._add(self._stored(levels[0].P, -1.0), x, base=x, x=coarse_x)
-        self._add(csr, out, base=x, b=b, x=x, weights=weights)
+            coarse_b, coarse_x = (self._vector(prolongation.shape[1]) for _ in range(2))
+            self._add(csr, spare, b=b, x=x)
+            self._add(self._stored(restriction, -1.0), coarse_b, x=spare)
+            self._cycle(levels[1:], coarse_b, coarse_x, _COARSE_STEPS)
+            self._add(self._stored(prolongation, -1.0), x, base=x, x=coarse_x)
+        for weight in reversed(weights):
+            self._add(csr, spare, base=x, b=b, x=x, weights=weight)
+            x, spare = spare, x
 
 
 def _definite_inverse(matrix: np.ndarray) -> np.ndarray:

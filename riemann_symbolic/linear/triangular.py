@@ -23,15 +23,19 @@ def _solve_one(table: int, start: int, stop: int, sums: int, scratch: int) -> No
     indptr, indices, order, n = integers(frame[4]), integers(frame[5]), integers(frame[6]), frame[7]
     for i in range(n):
         value = b[order[i]]
-        for k in range(indptr[i], indptr[i + 1]):
+        k, end = indptr[i], indptr[i + 1]
+        while k < end:
             value += data[k] * y[indices[k]]
+            k += 1
         y[i] = value
     for i in range(n):
         y[i] *= pivots[i]
     for i in range(n - 1, -1, -1):
         out[order[i]] = value = y[i]
-        for k in range(indptr[i], indptr[i + 1]):
+        k, end = indptr[i], indptr[i + 1]
+        while k < end:
             y[indices[k]] += data[k] * value
+            k += 1
 
 
 @ordered_kernel
@@ -44,17 +48,21 @@ def _solve_many(table: int, start: int, stop: int, sums: int, scratch: int) -> N
     for j in range(start * WIDTH, stop * WIDTH, WIDTH):
         for i in range(n):
             value = load(b, order[i] * p + j, p - j)
-            for k in range(indptr[i], indptr[i + 1]):
+            k, end = indptr[i], indptr[i + 1]
+            while k < end:
                 value = axpy(data[k], load(y, indices[k] * WIDTH, WIDTH), value)
+                k += 1
             store(y, i * WIDTH, WIDTH, value)
         for i in range(n):
             store(y, i * WIDTH, WIDTH, axpy(pivots[i], load(y, i * WIDTH, WIDTH), zero))
         for i in range(n - 1, -1, -1):
             value = load(y, i * WIDTH, WIDTH)
             store(out, order[i] * p + j, p - j, value)
-            for k in range(indptr[i], indptr[i + 1]):
+            k, end = indptr[i], indptr[i + 1]
+            while k < end:
                 place = indices[k] * WIDTH
                 store(y, place, WIDTH, axpy(data[k], value, load(y, place, WIDTH)))
+                k += 1
 
 
 class SymmetricFactors:

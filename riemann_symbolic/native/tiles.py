@@ -17,8 +17,10 @@ def sparse_rows(
     for j in range(0, p, WIDTH):
         for i in range(rows):
             acc = splat(0.0)
-            for k in range(indptr[lo + i], indptr[lo + i + 1]):
+            k, end = indptr[lo + i], indptr[lo + i + 1]
+            while k < end:
                 acc = axpy(data[k], load(x, indices[k] * p + j, p - j), acc)
+                k += 1
             store(out, i * p + j, p - j, acc)
 
 
@@ -99,8 +101,10 @@ def sparse_rows_complex(
     for i in range(rows):
         for j in range(p):
             acc = 0j
-            for k in range(indptr[lo + i], indptr[lo + i + 1]):
+            k, end = indptr[lo + i], indptr[lo + i + 1]
+            while k < end:
                 acc += data[k] * x[indices[k] * p + j]
+                k += 1
             out[i * p + j] = acc
 
 

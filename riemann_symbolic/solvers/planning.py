@@ -12,7 +12,7 @@ from functools import cached_property
 
 from ..linear.columns import ColumnSystems
 from ..linear.direct import Fill, SetupFailed, estimate_fill, fits_in_memory
-from ..linear.multigrid import resembles_laplacian
+from ..linear.coarsening import resembles_laplacian
 from .assembly import Group
 from .run import Run
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import LinearOperator, cg, splu
 from support import poisson
 
 from riemann_symbolic.linear.bordering import Border
@@ -42,6 +42,36 @@ def test_multigrid_is_a_symmetric_contraction(dimensions, side, columns):
     for _ in range(30):
         x += approximate(b - matrix @ x)
     assert np.linalg.norm(b - matrix @ x) < 1e-5 * np.linalg.norm(b)
+
+
+@pytest.mark.parametrize("kind", ["anisotropic", "rough", "expander"])
+def test_multigrid_suits_irregular_problems(kind):
+    line, eye = sparse.diags_array([1.0, -1.0], offsets=[0, -1], shape=(81, 80)), sparse.eye_array(80)
+    edges = sparse.vstack([sparse.kron(line, eye), sparse.kron(eye, line)])
+    weights = np.repeat([1, 1e-3], 6480) if kind == "anisotropic" else np.exp(2 * rng.standard_normal(12960))
+    if kind == "expander":
+        edges = sparse.vstack(
+            [edges, sparse.eye_array(6400).tocsr()[rng.permutation(6400)] - sparse.eye_array(6400)]
+        )
+        weights = np.ones(edges.shape[0])
+    matrix = edges.T @ sparse.diags_array(weights) @ edges
+    cycle = Multigrid(matrix, 1)
+
+    def approximate(b):
+        cycle(b, out := np.empty(6400))
+        return out
+
+    inverse = LinearOperator(matrix.shape, approximate, dtype=float)
+    assert cg(matrix, np.ones(6400), M=inverse, rtol=1e-8, maxiter=25)[1] == 0
+    assert cycle.work < 25 * matrix.nnz
+
+
+@pytest.mark.parametrize("columns", [1, 8, 19])
+def test_symmetric_factors_match_lapack(columns):
+    matrix, b = poisson(9, 3), rng.standard_normal((729, columns))
+    np.testing.assert_allclose(
+        factorize(matrix, True).solve(b), np.linalg.solve(matrix.toarray(), b), atol=1e-12
+    )
 
 
 def test_indefinite_matrices_are_refused_where_definiteness_is_needed():
