@@ -131,7 +131,9 @@ class Program:
 
     def _routine(self, name: str, nodes: list[Node], outputs: list[Node], reads: list[Node]) -> Routine:
         schedule = self.scheduler.schedule(nodes, outputs, self.kept)
-        slots = {node: Slot("value", node) for node in [*reads, *schedule.stored]}
+        # Inline data is in memory only for the steps in NumPy; a kernel must not write its own copy there.
+        held = [node for node in [*reads, *schedule.stored] if not self.scheduler.is_inline(node)]
+        slots = {node: Slot("value", node) for node in held}
         if name != "evaluate" and outputs:
             d = self.derivation
             for k, (tangent, vector) in enumerate(zip(d.directions, d.vectors, strict=True)):

@@ -21,7 +21,7 @@ def test_shallow_problem(seed):
         check(RandomProblem(seed, depth=2))
 
 
-@pytest.mark.parametrize("seed", range(1000, 1040))
+@pytest.mark.parametrize("seed", [*range(1000, 1040), 9074])
 def test_deep_problem(seed):
     with interpreted():
         check(RandomProblem(seed, depth=3))
