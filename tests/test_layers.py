@@ -5,7 +5,18 @@ from support import ROOT
 
 import riemann_symbolic as rs
 
-ORDER = ["errors", "memory", "native", "compiler", "manifolds", "linear", "runtime", "language", "solvers", "tools"]
+ORDER = [
+    "errors",
+    "memory",
+    "native",
+    "compiler",
+    "manifolds",
+    "linear",
+    "runtime",
+    "language",
+    "solvers",
+    "tools",
+]
 
 
 def imports_of(path):

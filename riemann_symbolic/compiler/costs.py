@@ -129,6 +129,10 @@ class Ordering:
                 flops = left * right / self.scales.nominal(chain[cut].rows)
                 entries = min(flops, rows * cols)
                 cost = left_cost + right_cost + self._weight(chain, cut) * (flops + entries)
+                # A sparse product reads any row of its operand, so one that must be computed costs a pass.
+                for own, other in ((chain[:cut], chain[cut:]), (chain[cut:], chain[:cut])):
+                    if len(own) == 1 < len(other) and own[0].op != "diag" and self.scales.is_sparse(own[0]):
+                        cost += self._weight(chain, cut) * entries
                 # Ties go to the first cut, which keeps A·X shared between a cost and its gradient.
                 if cost < best[0] * (1 - 1e-9):
                     best = (cost, cut, entries)

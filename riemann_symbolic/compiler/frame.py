@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from .ir import Dim, Node
 
 _RESERVED = re.compile(
-    r"[ik]|lo|rows|tile|room|table|frame|start|stop|sums|scratch|np|math|native|range|min|max|abs|[tw]\d+"
+    r"[ik]|lo|end|rows|tile|room|table|frame|start|stop|sums|scratch|np|math|native|range|min|max|abs|[tw]\d+"
 )
 
 

@@ -62,6 +62,9 @@ class Program:
         # Guards later use of `lowering`, which remembers what it has seen.
         self.lock = threading.Lock()
         self._build(self._optimised(self._expressions()))
+        # Then the number of a matrix's stored entries is one of the sizes.
+        read = postorder(node for routine in self.routines.values() for node in routine.reads)
+        self.has_patterns = any(node.op == "pattern" for node in read)
 
     def _expressions(self) -> dict[str, list[Node]]:
         d, lower = self.derivation, self.lowering

@@ -15,12 +15,11 @@ import numpy as np
 import scipy.sparse as sparse
 
 from ..native.team import team
-from .columns import plus_diagonal, row_norms
+from .columns import plus_diagonal
 from .direct import SetupFailed
+from .rows import WEAK, resembles_laplacian, rows_of
 
 _COARSEST, _MAX_LEVELS = 60, 25
-# A coupling is strong from this fraction of the largest in its row.
-_STRONG = 0.25
 _MESH_DEGREE = 40
 _THREADED_FROM = 200_000
 
@@ -32,24 +31,13 @@ class Level(NamedTuple):
     restriction: Any = None
 
 
-def resembles_laplacian(matrix: Any) -> bool:
-    """Whether couplings mostly oppose the diagonal in sign, and rows nearly sum to zero or more.
-
-    Smooth vectors are then nearly constant, which is what aggregation assumes.
-    """
-    diagonal = matrix.diagonal().real
-    signs, sizes = np.sign(diagonal.sum()), np.abs(diagonal)
-    deficit = np.abs(signs * (matrix @ np.ones(len(diagonal))).real - (2 * sizes - row_norms(matrix)))
-    return bool(np.mean(deficit <= 0.4 * sizes) >= 0.8)
-
-
 def _weak_entries(matrix: Any) -> np.ndarray:
     """Where in `matrix.data` the couplings lie that are weak in both their row and their column."""
     counts = np.diff(matrix.indptr)
     on_diagonal = matrix.indices == np.repeat(np.arange(len(counts), dtype=np.int32), counts)
-    sizes = np.abs(matrix.data, dtype=np.float32)
+    sizes = np.abs(matrix.data)
     sizes[on_diagonal] = 0
-    threshold = _STRONG * np.maximum.reduceat(sizes, matrix.indptr[:-1])
+    threshold = WEAK * np.maximum.reduceat(sizes, matrix.indptr[:-1])
     weak = np.flatnonzero((sizes < np.repeat(threshold, counts)) & ~on_diagonal)
     return weak[sizes[weak] < threshold[matrix.indices[weak]]]
 
@@ -91,7 +79,7 @@ def _prolongation(matrix: Any, strong: Any, norms: np.ndarray) -> Any:
     sample = np.linspace(0, count - 1, min(count, 50)).astype(int)
     if (smoothing[:, sample].T.tocsr() @ matrix @ smoothing).nnz * count > len(sample) * max(matrix.nnz, 1e4):
         return aggregates
-    norms = norms if strong is matrix else row_norms(strong)
+    norms = norms if strong is matrix else rows_of(strong).norms
     smoothing.data *= np.repeat(4 / 3 / np.where(norms > 0, norms, 1.0), np.diff(smoothing.indptr))
     return aggregates - smoothing
 
@@ -102,28 +90,34 @@ def _classical(matrix: Any) -> list[Level]:
     options = {"max_coarse": _COARSEST, "max_levels": _MAX_LEVELS, "presmoother": None, "postsmoother": None}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        levels = ruge_stuben_solver(matrix, CF=("RS", {"second_pass": True}), **options).levels
-    return [Level(at.A, row_norms(at.A), getattr(at, "P", None), getattr(at, "R", None)) for at in levels]
+        # It has absolute thresholds, and may reorder its argument.
+        scale = matrix.data.max()
+        levels = ruge_stuben_solver(matrix / scale, CF=("RS", {"second_pass": True}), **options).levels
+    transfers = [(level.P, level.R) for level in levels[:-1]] + [(None, None)]
+    matrices = [level.A * scale for level in levels]
+    return [Level(a, rows_of(a).norms, *pair) for a, pair in zip(matrices, transfers, strict=True)]
 
 
 def hierarchy(matrix: Any) -> list[Level]:
-    """From a CSR matrix with 32-bit indices and a positive diagonal."""
+    """From a CSR matrix with 32-bit indices."""
     levels: list[Level] = []
-    while matrix.shape[0] > _COARSEST and len(levels) < _MAX_LEVELS:
-        norms, weak = row_norms(matrix), _weak_entries(matrix)
-        is_rough = (
-            not levels and len(weak) > 0.02 * matrix.nnz and np.diff(matrix.indptr).max() <= _MESH_DEGREE
-        )
-        if is_rough and resembles_laplacian(matrix):
+    while True:
+        rows = rows_of(matrix)
+        if not rows.diagonal.min() > 0:
+            raise SetupFailed("the matrix is not positive definite")
+        if matrix.shape[0] <= _COARSEST or len(levels) == _MAX_LEVELS:
+            break
+        has_weak = rows.weak_count > 1e-3 * matrix.nnz
+        weak = _weak_entries(matrix) if has_weak else np.zeros(0, int)
+        is_rough = not levels and len(weak) > 0.02 * matrix.nnz and resembles_laplacian(rows)
+        if is_rough and np.diff(matrix.indptr).max() <= _MESH_DEGREE:
             return _classical(matrix)
-        prolongation = _prolongation(matrix, _without(matrix, weak), norms)
+        prolongation = _prolongation(matrix, _without(matrix, weak), rows.norms)
         if not prolongation.nnz:
             break
-        levels.append(Level(matrix, norms, prolongation, prolongation.T.tocsr()))
+        levels.append(Level(matrix, rows.norms, prolongation, prolongation.T.tocsr()))
         matrix = _galerkin(levels[-1])
-        if not matrix.diagonal().min() > 0:
-            raise SetupFailed("the matrix is not positive definite")
-    return [*levels, Level(matrix, row_norms(matrix))]
+    return [*levels, Level(matrix, rows.norms)]
 
 
 def _galerkin(level: Level) -> Any:

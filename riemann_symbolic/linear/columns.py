@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.linalg as la
@@ -12,11 +13,13 @@ import scipy.sparse as sparse
 
 from ..compiler.evaluate import dense
 from ..compiler.factorization import adjoint
+from .rows import Rows, rows_of
 
 Array = np.ndarray
 
 
-class Part(NamedTuple):
+@dataclass
+class Part:
     """One term S·V·R. A diagonal S is given as a 1-D array."""
 
     left: Any
@@ -24,9 +27,13 @@ class Part(NamedTuple):
     # Whether it comes from the manifold's curvature: the Lagrange multiplier's term.
     from_curvature: bool
 
+    @cached_property
+    def rows(self) -> Rows:
+        return rows_of(self.left)
+
     @property
     def diagonal(self) -> Array:
-        return self.left if self.left.ndim == 1 else self.left.diagonal()
+        return self.left if self.left.ndim == 1 else self.rows.diagonal
 
 
 def matrix_sum(matrices: Sequence[Any], shape: tuple[int, int]) -> Any:
@@ -41,15 +48,6 @@ def plus_diagonal(matrix: Any, diagonal: Array) -> Any:
         return matrix + np.diag(diagonal)
     steps = np.arange(len(diagonal) + 1, dtype=np.int32)
     return matrix + sparse.csr_array((diagonal, steps[:-1], steps), shape=matrix.shape)
-
-
-def row_norms(matrix: Any) -> Array:
-    """Σⱼ|aᵢⱼ|."""
-    if not sparse.issparse(matrix):
-        return np.abs(matrix).sum(axis=1)
-    matrix = matrix.tocsr()
-    sums = np.add.reduceat(np.append(np.abs(matrix.data), 0.0), matrix.indptr[:-1])
-    return np.where(matrix.indptr[1:] > matrix.indptr[:-1], sums, 0.0)
 
 
 def nudge(norms: Array, size: float) -> Array:
@@ -78,11 +76,12 @@ class ColumnSystems:
         mixing = self.back.T * self.forth
         self.entrywise = None if entrywise is None else entrywise @ (mixing.real if self_adjoint else mixing)
 
-    def _pieces(self, j: int, curvature: float) -> tuple[Any, Array]:
-        """A matrix and a diagonal that add up to column j's, with the curvature terms scaled."""
-        matrices, diagonal = [], np.zeros(self.shape[0]) if self.entrywise is None else self.entrywise[:, j]
+    def _pieces(self, j: int, curvature: float = 1.0, unit: float = 1.0) -> tuple[Any, Array]:
+        """A matrix and a diagonal that add up to column j's over `unit`, with its curvature terms scaled."""
+        matrices = []
+        diagonal = np.zeros(self.shape[0]) if self.entrywise is None else self.entrywise[:, j] / unit
         for part, weights in zip(self.parts, self.weights, strict=True):
-            weight = weights[j] * (curvature if part.from_curvature else 1.0)
+            weight = weights[j] * (curvature if part.from_curvature else 1.0) / unit
             if part.left.ndim == 1:
                 diagonal = diagonal + weight * part.left
             elif weight != 0:
@@ -90,7 +89,7 @@ class ColumnSystems:
         return matrix_sum(matrices, (self.shape[0],) * 2), diagonal
 
     def matrix(self, j: int) -> Any:
-        return plus_diagonal(*self._pieces(j, 1.0))
+        return plus_diagonal(*self._pieces(j))
 
     @cached_property
     def _diagonals(self) -> tuple[Array, Array]:
@@ -118,41 +117,50 @@ class ColumnSystems:
             means = means + (part.diagonal.mean() * weights).real
         return means
 
-    def definite_candidates(self, nearness: float | None = None) -> Iterator[Any]:
-        """Matrices near the least definite column's, each likelier to be definite; the last certainly is.
+    @cached_property
+    def _lowest(self) -> int:
+        """The column that is furthest from definite."""
+        return int(self._mean_diagonals.argmin()) if self.shape[1] > 1 else 0
 
-        A solver that can prove definiteness passes `nearness`, the least shift that is worth a try.
+    @cached_property
+    def unit(self) -> float:
+        """The weight of the largest matrix. Dividing by it lets that matrix be used without a copy."""
+        pairs = zip(self.parts, self.weights, strict=True)
+        return float(max(((p.left.size, abs(w[self._lowest])) for p, w in pairs), default=(0, 1))[1]) or 1.0
+
+    def definite_candidates(self, nearness: float | None = None, regularity: float = 0.0) -> Iterator[Any]:
+        """Matrices near the lowest column's over `unit`, each likelier to be definite; the last is.
+
+        A solver that can prove definiteness passes `nearness`, the least shift that is worth a try. One that
+        cannot take a singular matrix, such as a graph Laplacian, passes a relative `regularity`.
         """
-        j = int(self._mean_diagonals.argmin()) if self.shape[1] > 1 else 0
+        j, unit = self._lowest, self.unit
 
         def pieces(curvature: float) -> tuple[Any, Array]:
-            matrix, diagonal = self._pieces(j, curvature)
+            matrix, diagonal = self._pieces(j, curvature, unit)
             return matrix if self.self_adjoint else (matrix + adjoint(matrix)) / 2, diagonal.real
 
+        def whole(matrix: Any, diagonal: Array) -> Any:
+            diagonal = diagonal + nudge(rows.norms + np.abs(extra), regularity) if regularity else diagonal
+            return plus_diagonal(matrix, diagonal) if diagonal.any() else matrix
+
         matrix, extra = pieces(1.0)
-        inside, norms = matrix.diagonal().real, row_norms(matrix)
-        # A singular matrix, such as a graph Laplacian, becomes barely definite.
-        tiny = nudge(norms + np.abs(extra), 1e-13)
-        gershgorin = max(float((norms - np.abs(inside) - inside - extra).max()), 0.0)
-        curved = [
-            part.diagonal * w[j]
-            for part, w in zip(self.parts, self.weights, strict=True)
-            if part.from_curvature
-        ]
-        lift = -sum(curved, np.zeros(1)).real
+        rows = next((part.rows for part in self.parts if part.left is matrix), None) or rows_of(matrix)
+        diagonal = rows.diagonal.real + extra
+        gershgorin = max(float((rows.couplings - diagonal).max()), 0.0)
+        curved = [(p, w[j]) for p, w in zip(self.parts, self.weights, strict=True) if p.from_curvature]
+        lift = sum((part.diagonal * (-weight / unit) for part, weight in curved), np.zeros(1)).real
         # Dropping the multiplier leaves the user's own matrix, which is often definite.
-        can_drop = (inside + extra + lift).min() > 0 and 0 < lift.mean() <= 1.001 * gershgorin
+        can_drop = (diagonal + lift).min() > 0 and 0 < lift.mean() <= 1.001 * gershgorin
         reach = float(lift.mean()) if can_drop else gershgorin
-        shift = max(nearness, float(np.ptp(self._mean_diagonals))) if nearness else np.inf
+        shift = max(nearness, float(np.ptp(self._mean_diagonals))) / unit if nearness else np.inf
         while shift < 0.3 * reach:
-            nearer, diagonal = pieces(1 - shift / reach) if can_drop else (matrix, extra + shift)
-            yield plus_diagonal(nearer, diagonal + tiny)
+            yield whole(*pieces(1 - shift / reach)) if can_drop else whole(matrix, extra + shift)
             shift *= 10
         if can_drop:
-            has_mass = any(part.from_curvature and part.left.ndim == 2 for part in self.parts)
-            own, diagonal = pieces(0.0) if has_mass else (matrix, extra + lift)
-            yield plus_diagonal(own, diagonal + tiny)
-        yield plus_diagonal(matrix, extra + gershgorin + tiny)
+            has_mass = any(part.left.ndim == 2 for part, _ in curved)
+            yield whole(*pieces(0.0)) if has_mass else whole(matrix, extra + lift)
+        yield whole(matrix, extra + gershgorin)
 
 
 def _common_basis(parts: Sequence[Part], p: int, self_adjoint: bool) -> tuple[Array, Array]:

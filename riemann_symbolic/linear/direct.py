@@ -63,8 +63,11 @@ def estimate_fill(matrix: Any, pivoting: bool) -> Fill:
             float
         )
     widest = widths.max()
-    entries = 2 * (min(widths.sum(), 20 * widest**2 + 3 * matrix.nnz) + n * (hubs + 1))
-    flops = min(widths @ widths, 12 * widest**3 + 30 * entries) + hubs * entries
+    # A network with hardly more edges than a tree has wide fronts, but little fill.
+    meshing = min(1.0, max(matrix.nnz / n - 3, 0.2) / 2)
+    below = max(min(widths.sum(), 16 * widest**2 + 3 * matrix.nnz) * meshing**2, matrix.nnz / 2)
+    entries = 2 * (below + n * (hubs + 1))
+    flops = min(widths @ widths, 12 * widest**3 + 30 * entries) * meshing**3 + hubs * entries
     return Fill(entries * (2 if pivoting else 1), flops * (4 if pivoting else 1))
 
 

@@ -80,13 +80,10 @@ class Multigrid:
 
     def __init__(self, matrix: Any, columns: int, threaded: bool = True) -> None:
         matrix = sparse.csr_array(matrix)
-        if not matrix.diagonal().min() > 0:
-            raise SetupFailed("multigrid needs a positive diagonal")
-        self.scale = float(matrix.diagonal().max())
-        matrix = sparse.csr_array(
-            (matrix.data / self.scale, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32))
-        )
+        matrix.indptr, matrix.indices = (np.asarray(a, np.int32) for a in (matrix.indptr, matrix.indices))
         levels = hierarchy(matrix)
+        # Brings the entries into the range of single precision.
+        self.scale = float(levels[0].norms.max())
         self.work = 0
         self._columns, self._threaded = columns, threaded
         self._launches: list[Launch] = []
@@ -106,15 +103,10 @@ class Multigrid:
     def _vector(self, rows: int) -> int:
         return self._hold(np.array([self._hold(empty(rows * self._columns))], np.int64))
 
-    def _stored(self, matrix: Any, sign: float = 1.0) -> tuple[np.ndarray, ...]:
+    def _stored(self, matrix: Any, factor: float) -> tuple[np.ndarray, ...]:
         matrix = sparse.csr_array(matrix)
-        parts = (
-            matrix.indptr.astype(np.int32),
-            matrix.indices.astype(np.int32),
-            (sign * matrix.data).astype(np.float32),
-        )
-        if not np.isfinite(parts[2]).all():
-            raise SetupFailed("the multigrid hierarchy is not finite")
+        data = np.multiply(matrix.data, factor, out=np.empty(len(matrix.data), np.float32), casting="unsafe")
+        parts = (np.asarray(matrix.indptr, np.int32), np.asarray(matrix.indices, np.int32), data)
         self._held += parts
         return parts
 
@@ -135,12 +127,13 @@ class Multigrid:
         matrix, norms, prolongation, restriction = levels[0]
         rows = matrix.shape[0]
         if len(levels) == 1 and rows <= _DENSE_LIMIT:
-            self._add(self._stored(_definite_inverse(matrix.toarray()), -1.0), out, x=b)
+            self._add(self._stored(_definite_inverse(matrix.toarray()), -self.scale), out, x=b)
             return
         weights = [
-            self._hold((step / np.where(norms > 0, norms, np.inf)).astype(np.float32)) for step in steps
+            self._hold((step * self.scale / np.where(norms > 0, norms, np.inf)).astype(np.float32))
+            for step in steps
         ]
-        csr, x, spare = self._stored(matrix), self._vector(rows), out
+        csr, x, spare = self._stored(matrix, 1 / self.scale), self._vector(rows), out
         self._add(csr, x, b=b, weights=weights[0])
         for weight in weights[1:]:
             self._add(csr, spare, base=x, b=b, x=x, weights=weight)

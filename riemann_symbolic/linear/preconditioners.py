@@ -11,9 +11,10 @@ import scipy.sparse as sparse
 
 from ..compiler.factorization import adjoint
 from .bordering import Border, Solve, bordered, bordered_columns
-from .columns import ColumnSystems, nudge, plus_diagonal, row_norms
+from .columns import ColumnSystems, nudge, plus_diagonal
 from .direct import Factors, SetupFailed, factorize
 from .multigrid import Multigrid
+from .rows import rows_of
 
 Array = np.ndarray
 Built = TypeVar("Built")
@@ -61,7 +62,7 @@ class _Shared(Inverse):
     """One definite matrix for all columns: shifted until they are definite, the systems coincide."""
 
     def __init__(self, systems: ColumnSystems) -> None:
-        self.right = systems.forth @ systems.back
+        self.right = systems.forth @ systems.back / systems.unit
         size = float(self.right.trace().real) / len(self.right)
         self.factor = (
             size if np.allclose(self.right, size * np.eye(len(self.right)), 0, 1e-10 * size) else None
@@ -111,7 +112,7 @@ class DefiniteDirect(_Shared):
             self.attempts += 1
             return factorize(matrix, definite=True)
 
-        self.factors = _first_that_works(build, systems.definite_candidates(nearness))
+        self.factors = _first_that_works(build, systems.definite_candidates(nearness, regularity=1e-13))
         self.work = self.factors.entries * (2 + systems.shape[1] // 3)
 
     def apply(self, b: Array, out: Array) -> None:
@@ -124,7 +125,7 @@ def _pivoted(matrix: Any) -> Factors:
 
     def nudged() -> Iterable[Any]:
         yield matrix
-        yield plus_diagonal(matrix, nudge(row_norms(matrix), 1e-10))
+        yield plus_diagonal(matrix, nudge(rows_of(matrix).norms, 1e-10))
 
     return _first_that_works(lambda candidate: factorize(candidate, definite=False), nudged())
 

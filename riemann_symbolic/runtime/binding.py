@@ -154,6 +154,11 @@ class Binding:
         """The entries that one derivative product touches: the unit in which solvers count work."""
         return sum(self._product_work)
 
+    @cached_property
+    def signature(self) -> tuple[Any, ...] | None:
+        """Bindings with equal signatures, other than None, need the same memory and launches."""
+        return None if self.program.has_patterns else (self.program, self._product_work, dict(self.sizes))
+
     @property
     def prefers_blas(self) -> bool:
         """Whether dense products dominate, so that the threads go to BLAS and not to the kernels."""

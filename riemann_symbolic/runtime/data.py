@@ -211,7 +211,7 @@ def _check_range(what: str, indices: np.ndarray, limit: int, count: int) -> None
 
 def with_kernel_indices(matrix: Any) -> Any:
     """A CSR matrix of our own, with the 32-bit indices that kernels read."""
-    matrix = sparse.csr_array(matrix)
+    matrix = matrix if isinstance(matrix, sparse.csr_array) else sparse.csr_array(matrix)
     if matrix.nnz > INDEX_LIMIT:
         raise DataError(f"a sparse matrix has {matrix.nnz} stored entries; the limit is 2³¹ − 1")
     matrix.indptr = np.ascontiguousarray(matrix.indptr, np.int32)

@@ -123,17 +123,11 @@ class Model:
         return point
 
     def _evaluated(self, x: Ambient, read: Any) -> Any:
-        point = self._at(self.manifold._unwrap(x, "the point"), self._borrow("point"))
+        # The last call's memory is used again; `pop` gives it to one thread only.
+        point = self._at(self.manifold._unwrap(x, "the point"), self._spare.pop("point", None))
         result = read(point)
-        self._hand_back("point", point)
+        self._spare["point"] = point
         return result
-
-    def _borrow(self, purpose: str) -> Any:
-        """Memory that an earlier call has handed back, or None. No two threads get the same."""
-        return self._spare.pop(purpose, None)
-
-    def _hand_back(self, purpose: str, memory: Any) -> None:
-        self._spare[purpose] = memory
 
     def cost(self, x: Ambient) -> float:
         if not self._has_cost:

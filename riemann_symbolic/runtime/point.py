@@ -46,6 +46,12 @@ class Point:
         self._ready: dict[str, _Runner] = {}
         self._derived: dict[Node, Any] = {}
 
+    def rebind(self, binding: Binding) -> None:
+        """Serve other data of the same `signature`, without setting every launch up again."""
+        self.binding = binding
+        for runner in self._runners.values():
+            runner.rebind(binding)
+
     def _runner(self, name: str) -> _Runner:
         if name not in self._runners:
             self._runners[name] = _Runner(self.binding, name, self._values, self._temporaries)
@@ -126,9 +132,9 @@ class _Runner:
         self.routine = routine = program.routines[name]
         self.private: dict[Node, Any] = {}
         self._ordinals: Counter[tuple[Any, ...]] = Counter()
-        for node in routine.reads:
-            if node.phase == Phase.DATA:
-                self.private[node] = binding.value(node)
+        self._data = [node for node in routine.reads if node.phase == Phase.DATA]
+        self._data_slots: list[tuple[int, Slot]] = []
+        self.rebind(binding)
         kernels = [step for step in routine.steps if isinstance(step, Kernel)]
         self.frame = np.zeros(len(program.frame.slots), np.int64)
         room = max((binding.room(kernel) for kernel in kernels if kernel.scratch_count), default=0)
@@ -151,6 +157,13 @@ class _Runner:
                 self.steps.append(self._host_step(step))
         is_native = len(self.steps) == 1 and isinstance(self.steps[0], Plan)
         self.run: Step = self.steps[0] if is_native else _in_sequence(self.steps)
+
+    def rebind(self, binding: Binding) -> None:
+        self.binding = binding
+        for node in self._data:
+            self.private[node] = binding.value(node)
+        for index, slot in self._data_slots:
+            self.frame[index] = address(binding.array(slot))
 
     def _home(self, node: Node) -> dict[Node, Any]:
         return self.shared if node.phase == Phase.POINT else self.private
@@ -180,6 +193,7 @@ class _Runner:
         if not isinstance(node := slot.subject, Node):
             return 0
         if node.phase == Phase.DATA and node not in self.routine.stored:
+            self._data_slots.append((self.binding.program.frame.slots[slot], slot))
             return address(self.binding.array(slot))
         return address(self._buffer(node))
 

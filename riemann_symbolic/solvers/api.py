@@ -25,8 +25,6 @@ from .stopping import Stopping
 from .trust_region import TrustRegion
 
 Callback = Callable[[Iterate], Any] | None
-# Models with fewer coordinates keep their solver memory between runs.
-_KEEP_MEMORY_BELOW = 50_000
 
 
 def minimize(
@@ -173,7 +171,7 @@ def _solve(
         stack.callback(display.close)
         stack.enter_context(np.errstate(all="ignore"))
         stack.enter_context(limited_blas(keep_numpy_threads=binding.prefers_blas))
-        memory = model._borrow("run") or Memory(model)
+        memory = Memory.borrow(binding)
         run = Run(model, memory, retractions, rng, math.inf if max_time is None else max_time, display)
         for k, (factor, target) in enumerate(zip(run.factors, run.point.blocks, strict=True)):
             target[...] = factor.random_point(rng) if given is None else factor.normalize(given[k])
@@ -182,6 +180,6 @@ def _solve(
             run.rng = rng.spawn(1)[0]
         stopping = Stopping(run, None if tol is None else float(tol))
         result = Loop(run, stopping, make_stepper(run, stopping), minimizes).solve(max_iterations, callback)
-    if binding.layout.size < _KEEP_MEMORY_BELOW and result.success:
-        model._hand_back("run", memory)
+    if result.success:
+        memory.hand_back()
     return result

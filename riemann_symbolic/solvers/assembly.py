@@ -57,6 +57,10 @@ class Group:
         """Whether both factors of its terms are full, as on SPD, so that columns cannot be shifted."""
         return not self.run.factors[self.members[0]].has_ambient_metric
 
+    @property
+    def has_remainder(self) -> bool:
+        return any(target in self.members for target, _ in self.structure.remainder)
+
     @cached_property
     def is_sylvester(self) -> bool:
         """Whether its Newton equation is exactly one that a Sylvester solver solves."""
@@ -64,9 +68,7 @@ class Group:
         x, v = self.derivation.variables[k], self.derivation.vectors[k]
         is_flat = self.is_two_sided or self.derivation.geometries[k].projection(x, v) == v
         is_coupled = any((b.target == k) != (b.source == k) for b in self.structure.blocks)
-        is_whole = not (
-            self.entrywise or is_coupled or any(target == k for target, _ in self.structure.remainder)
-        )
+        is_whole = not (self.entrywise or is_coupled or self.has_remainder)
         return x.cols != 1 and is_flat and is_whole and (0 < len(self.blocks) <= 2 or self._is_spectral)
 
     @cached_property
@@ -93,8 +95,8 @@ class Group:
                 left = self._placed(self._left(core, point), block.target, block.source)
                 parts.append(Part(left, coefficient * factor * right, block.from_curvature))
         weights = [np.broadcast_to(dense(value), self.shape) for value in point.values(self.entrywise)]
-        arrays = [*weights, *(a for part in parts for a in part[:2])]
-        if not all(np.isfinite(a.data if sparse.issparse(a) else a).all() for a in arrays):
+        arrays = [*weights, *(a for part in parts for a in (part.left, part.right))]
+        if not all(np.isfinite((a.data if sparse.issparse(a) else a).sum()) for a in arrays):
             raise SetupFailed("the derivative is not finite")
         entrywise = matrix_sum(weights, self.shape) if weights else None
         return ColumnSystems(parts, entrywise, self.shape, self.derivation.is_self_adjoint)

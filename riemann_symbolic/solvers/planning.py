@@ -12,18 +12,18 @@ from functools import cached_property
 
 from ..linear.columns import ColumnSystems
 from ..linear.direct import Fill, SetupFailed, estimate_fill, fits_in_memory
-from ..linear.coarsening import resembles_laplacian
+from ..linear.rows import resembles_laplacian
 from .assembly import Group
 from .run import Run
 
 # The interpreter's share of one Krylov iteration, of one assembly, and of one multigrid set-up.
-_ITERATION, _ASSEMBLY, _HIERARCHY = 2e4, 3e6, 2e7
+_ITERATION, _ASSEMBLY, _HIERARCHY = 2e4, 2.5e6, 2e7
 # Per stored entry of the matrix.
-_ASSEMBLE, _COARSEN, _ORDER = 40, 700, 400
+_ASSEMBLE, _COARSEN, _ORDER = 25, 300, 400
 # Per entry of the factors, and per multiply-add.
 _FILL, _FLOP = 100, 0.7
 # The iterations that a solve still needs with a good preconditioner, and with a doubtful one.
-_FEW, _MANY = 25, 500
+_FEW, _MANY = 25, 2000
 # A diagonal that varies by less than this is not worth dividing by.
 _WORTH_SCALING = 10.0
 
@@ -37,19 +37,18 @@ class Survey:
         except SetupFailed:
             self._systems = []
         self._pivoting = pivoting
-        self._lefts = [p.left for systems in self._systems for p in systems.parts if p.left.ndim == 2]
-        self.entries = sum(left.size for left in self._lefts)
+        self._parts = [p for systems in self._systems for p in systems.parts if p.left.ndim == 2]
+        self.entries = sum(part.left.size for part in self._parts)
 
     @cached_property
     def is_badly_scaled(self) -> bool:
-        diagonals = [systems.positive_diagonals() for systems in self._systems]
-        return bool(diagonals) and max(d.max() for d in diagonals) > _WORTH_SCALING * min(
-            d.min() for d in diagonals
-        )
+        """Within a column: scaling whole columns saves about as many iterations as it costs."""
+        diagonals = (systems.positive_diagonals() for systems in self._systems)
+        return any((d.max(axis=0) > _WORTH_SCALING * d.min(axis=0)).any() for d in diagonals)
 
     @cached_property
     def suits_multigrid(self) -> bool:
-        return resembles_laplacian(max(self._lefts, key=lambda left: left.size))
+        return resembles_laplacian(max(self._parts, key=lambda part: part.left.size).rows)
 
     @cached_property
     def fill(self) -> Fill:
@@ -72,7 +71,7 @@ class Planner:
         self.goal = 0.0
         # Since the run began, and since the last set-up.
         self.total = self.spent = 0.0
-        self.next_review = 0.15 * self.assembly_work
+        self.next_review = 0.3 * self.assembly_work
         self._lowest = math.inf
         self._trail: list[tuple[float, float]] = []
 
@@ -107,31 +106,38 @@ class Planner:
     def upgrade(self, current: str | None, groups: Sequence[Group], has_stalled: bool) -> str | None:
         """A stronger preconditioner that is worth its price now."""
         remaining, rent = math.inf if has_stalled else self._remaining(), self.total + self.spent
+        # What multigrid leaves of a matrix that suits it, its factors would mostly leave too.
+        reluctance = 4 if current == "amg" and self.survey.suits_multigrid and not has_stalled else 1
 
-        def is_due(price: float) -> bool:
-            return rent >= 1.5 * price or (rent >= 0.15 * price and remaining >= price)
+        def is_due(setup: float, solves: float = 0.0) -> bool:
+            price = reluctance * (setup + solves)
+            return rent >= 1.5 * price or (rent >= 0.3 * reluctance * setup and remaining >= price)
 
-        if current in ("direct", "sylvester") or not is_due(2 * self.assembly_work):
+        if current in ("direct", "sylvester") or not is_due(2 * self.assembly_work + 10 * self.plain_work):
             return None
         if any(group.is_two_sided for group in groups):
-            is_open = not self.damped and "sylvester" not in self.failed
+            is_open = not (self.damped or "sylvester" in self.failed or any(g.has_remainder for g in groups))
             return "sylvester" if is_open and is_due(self.setup_work("sylvester", groups)) else None
         if self.damped and (len(groups) > 1 or groups[0].shape[1] > 1):
             return None
-        prices = {}
+        prices: dict[str, tuple[float, float]] = {}
         if self.survey.entries:
             if self.definite and current != "amg" and not groups[0].is_dense and "amg" not in self.failed:
                 count = _FEW if self.survey.suits_multigrid else _MANY
-                prices["amg"] = self.setup_work("amg", groups) + count * 4 * self.plain_work
+                prices["amg"] = (self.setup_work("amg", groups), count * 4 * self.plain_work)
             # Estimating the fill costs a fair part of the least that a factorisation can.
             least = self.assembly_work + 2 * _ORDER * self.survey.entries * (not groups[0].is_dense)
-            if "direct" not in self.failed and is_due(least) and 2 * least < prices.get("amg", math.inf):
+            if (
+                "direct" not in self.failed
+                and is_due(least)
+                and 2 * least < sum(prices.get("amg", [math.inf]))
+            ):
                 solves = (
                     _FEW * self.survey.fill.entries * (2 + groups[0].shape[1] // 3) if self.definite else 0
                 )
-                prices["direct"] = self.setup_work("direct", groups) + solves
-        best = min(prices, key=prices.__getitem__, default=None)
-        if best is not None and is_due(prices[best]):
+                prices["direct"] = (self.setup_work("direct", groups), solves)
+        best = min(prices, key=lambda kind: sum(prices[kind]), default=None)
+        if best is not None and is_due(*prices[best]):
             return best
         is_open = current is None and not self.damped and "jacobi" not in self.failed
         return "jacobi" if is_open and self.survey.is_badly_scaled else None

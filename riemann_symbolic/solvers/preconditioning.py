@@ -43,8 +43,9 @@ class Preconditioning:
         self._assembled: list[ColumnSystems | None] = []
         self._refresh_price, self._caution = 0.0, 1.0
         self._is_eager = False
-        # For pauses: the work of the dearest solve so far, the total at which to try one, and what is left.
-        self._dearest = self._next_pause = 0.0
+        # For pauses: the work of the dearest solve, the last one's gain per work, when to try the next pause,
+        # and the work that the present one may still spend on a solve.
+        self._dearest = self._rate = self._next_pause = 0.0
         self._allowance: float | None = None
         self._pause_has_paid = self._has_applied = False
 
@@ -93,13 +94,18 @@ class Preconditioning:
         """The name of what is being applied."""
         return self.name if self.apply else None
 
-    def after_solve(self, iterations: int) -> None:
-        """Pauses a preconditioner that needs many iterations, for as long as solves are cheaper without."""
+    def after_solve(self, iterations: int, gain: float) -> None:
+        """Pauses a dear preconditioner that needs many iterations, while solves do as well without it."""
         planner = self.planner
         if self._allowance is not None:
-            self._allowance, self._pause_has_paid = self._dearest, True
+            rate = gain / (iterations * planner.plain_work)
+            if rate < 0.25 * self._rate:
+                self._resume()
+            else:
+                self._allowance, self._pause_has_paid, self._rate = self._dearest, True, 0.5 * self._rate
         elif self.is_automatic and self.name in ("amg", "direct") and self._has_applied:
-            self._dearest = max(self._dearest, iterations * planner.iteration_work)
+            work = iterations * planner.iteration_work
+            self._dearest, self._rate = max(self._dearest, work), gain / work
             if iterations >= _DISAPPOINTING and planner.spent >= self._next_pause and not self.has_next:
                 self.apply, self._allowance, self._pause_has_paid = None, self._dearest, False
 

@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from ..linear.vectors import Workspace
+from ..runtime.binding import Binding
 from ..runtime.model import Model
 from ..runtime.point import Point, Temporaries
 from .progress import Progress
@@ -45,12 +46,32 @@ class Snapshot(NamedTuple):
 
 
 class Memory:
-    """All large arrays of a run. A small model keeps them, with their launches, for its next run."""
+    """All large arrays of a run, with their launches.
 
-    def __init__(self, model: Model) -> None:
+    Setting these up takes longer than solving a small problem, so the last small run's are kept.
+    """
+
+    _KEPT_BELOW = 200_000
+    _spare: ClassVar[dict[str, Memory]] = {}
+
+    def __init__(self, binding: Binding) -> None:
         temporaries: Temporaries = {}
-        self.points = [Point(model._binding, temporaries) for _ in range(2)]
-        self.space = Workspace(model._binding.layout.size, threaded=not model._binding.prefers_blas)
+        self.points = [Point(binding, temporaries) for _ in range(2)]
+        self.space = Workspace(binding.layout.size, threaded=not binding.prefers_blas)
+
+    @classmethod
+    def borrow(cls, binding: Binding) -> Memory:
+        """No two threads get the same."""
+        memory, signature = cls._spare.pop("last", None), binding.signature
+        if memory is None or signature is None or signature != memory.points[0].binding.signature:
+            return cls(binding)
+        for point in memory.points:
+            point.rebind(binding)
+        return memory
+
+    def hand_back(self) -> None:
+        if self.points[0].binding.product_work < self._KEPT_BELOW:
+            self._spare["last"] = self
 
 
 class Run:

@@ -47,7 +47,7 @@ class TrustRegion:
         accuracy = Accuracy(self.stopping.inner_target(), 0.3 * residual, self.nonlinearity)
         descent = self._solve(run.point.field, accuracy, self.radius, self.max_inner)
         self.iterations += descent.iterations
-        self.preconditioning.after_solve(descent.iterations)
+        self.preconditioning.after_solve(max(descent.iterations, 1), -descent.slope - descent.curvature / 2)
         if descent.length == 0:
             raise Halt(Status.NON_FINITE if descent.ending == "not finite" else Status.STEP_TOO_SMALL)
         is_stirred = is_first and not self.is_generic and self._stir(descent)

@@ -142,6 +142,14 @@ def test_a_tolerance_below_rounding_ends_quickly_and_honestly():
     assert result.fun == pytest.approx(poisson_eigenvalues(20, 2)[0], rel=1e-12)
 
 
+def test_memory_kept_from_another_model_sees_the_new_data():
+    rng = np.random.default_rng(0)
+    for _ in range(3):
+        matrix = poisson(30, 1) + sparse.diags_array(rng.random(30))
+        result = rs.minimize(RAYLEIGH.bind(A=matrix), seed=0)
+        assert result.fun == pytest.approx(np.linalg.eigvalsh(matrix.toarray())[0], rel=1e-12)
+
+
 def test_history_limits_and_repeatability():
     model = RAYLEIGH.bind(A=poisson(60, 2))
     result = rs.minimize(model, seed=3, tol=1e-9)
