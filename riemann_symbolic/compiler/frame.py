@@ -7,10 +7,10 @@ import re
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
-from .ir import Dim, Node
+from .ir import Dim, Node, Phase
 
 _RESERVED = re.compile(
-    r"[ik]|lo|end|rows|tile|room|table|frame|start|stop|sums|scratch|np|math|native|range|min|max|abs|[tw]\d+"
+    r"[ikv]|lo|end|rows|tile|room|table|frame|start|stop|sums|scratch|np|math|native|range|min|max|abs|[tw]\d+"
 )
 
 
@@ -37,6 +37,8 @@ class Frame:
         """An identifier. Users' text is used only if it is plain letters and digits."""
         if isinstance(subject, int):
             return str(subject)
+        if isinstance(subject, Node) and subject.op == "input" and subject.phase == Phase.DIRECTION:
+            return "v"
         key: Hashable = subject.name if isinstance(subject, Node) and subject.op == "input" else subject
         if isinstance(subject, str):
             key = ("size", subject)

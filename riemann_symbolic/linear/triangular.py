@@ -80,7 +80,7 @@ class SymmetricFactors:
         self._plans: dict[int, Plan] = {}
 
     def solve(self, b: np.ndarray) -> np.ndarray:
-        b = np.require(b, np.float64, "CWA")
+        b = np.require(b, np.float64, ["C", "W", "A"])
         out, p = np.empty_like(b), b.size // self._n
         if p not in self._plans:
             frame = np.array([0, 0, *map(address, self._arrays), self._n, p], np.int64)

@@ -148,7 +148,7 @@ class _Team:
             (_WAIT, python.PyThread_acquire_lock_timed),
             (_WAKE, python.PyThread_release_lock),
         ):
-            self._words[place // 8] = ctypes.cast(function, ctypes.c_void_p).value
+            self._words[place // 8] = ctypes.cast(function, ctypes.c_void_p).value or 0
         for thread in range(SIZE):
             acquire(lock := allocate(), 0)
             self._words[(_BEDS + _LINE * thread) // 8 + 1] = lock

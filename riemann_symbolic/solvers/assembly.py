@@ -96,7 +96,7 @@ class Group:
                 parts.append(Part(left, coefficient * factor * right, block.from_curvature))
         weights = [np.broadcast_to(dense(value), self.shape) for value in point.values(self.entrywise)]
         arrays = [*weights, *(a for part in parts for a in (part.left, part.right))]
-        if not all(np.isfinite((a.data if sparse.issparse(a) else a).sum()) for a in arrays):
+        if not all(np.isfinite(np.sum(a.data if sparse.issparse(a) else a)) for a in arrays):
             raise SetupFailed("the derivative is not finite")
         entrywise = matrix_sum(weights, self.shape) if weights else None
         return ColumnSystems(parts, entrywise, self.shape, self.derivation.is_self_adjoint)

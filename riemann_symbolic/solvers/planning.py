@@ -42,7 +42,7 @@ class Survey:
 
     @cached_property
     def is_badly_scaled(self) -> bool:
-        """Within a column: scaling whole columns saves about as many iterations as it costs."""
+        """Within a column: scaling whole columns saves about as much as it costs."""
         diagonals = (systems.positive_diagonals() for systems in self._systems)
         return any((d.max(axis=0) > _WORTH_SCALING * d.min(axis=0)).any() for d in diagonals)
 
