@@ -93,7 +93,7 @@ class Safeguarded(_MeritDescent):
     """
 
     _SHORTEST, _LOOSEST = 1 / 8, 0.1
-    _ESCAPES = 3
+    _CORRECTIONS, _ESCAPES = 3, 3
 
     def __init__(
         self, run: Run, stopping: Stopping, directions: Directions, sigma: float, theta: float
@@ -120,7 +120,8 @@ class Safeguarded(_MeritDescent):
         move.inner_iterations = self.directions.iterations - before
         ratio = min(self.run.trial.residual_norm / residual, 1.0)
         is_short = move.direction != "newton" or move.step_length < self.longest
-        self.slow_steps = self.slow_steps + 1 if ratio > 0.7 and is_short else 0
+        is_slow = ratio > 0.7 if is_short else ratio > 0.9 and self.longest == 1
+        self.slow_steps = self.slow_steps + 1 if is_slow else 0
         # Eisenstat and Walker's second forcing term, which keeps the convergence superlinear.
         self.forcing = max(min(self._LOOSEST, 0.9 * ratio**2), 1e-12)
         return move
@@ -172,16 +173,38 @@ class Safeguarded(_MeritDescent):
                 break
             # The zero may lie at a far larger scale than the start.
             self.damping *= 1e-4
+        if not promised > 1e-14:
+            return self._escape(self._stuck())
         first = min(1.0, run.longest_fraction(self.directions.step))
-        alpha = self._armijo(direction, first, SMALLEST_STEP * first) if promised > 1e-14 else None
+        alpha = self._armijo(direction, first, first) or self._corrected(first, promised)
+        alpha = alpha or self._armijo(direction, first / 2, SMALLEST_STEP * first)
         if alpha is None:
             return self._escape(self._stuck())
         gained = 1 - (run.trial.residual_norm / residual) ** 2
         if alpha < 1 or gained < 0.25 * promised:
-            self.damping *= 2 / math.sqrt(alpha)
-        elif gained > 0.5 * promised:
-            self.damping = self.damping / 2 if self.damping > 1e-4 or not run.is_bounded else self.damping
+            self.damping *= 2 / math.sqrt(alpha) if alpha < 1 else 1.5
+        elif gained > 0.5 * promised and (self.damping > 1e-4 or not run.is_bounded):
+            self.damping /= 2
         return self._move(direction, alpha)
+
+    def _corrected(self, alpha: float, promised: float) -> float | None:
+        """A step that left a curved valley of φ is led back into it by strongly damped ones."""
+        run = self.run
+        if not math.isfinite(run.trial.residual_norm) or promised < 1e-6:
+            return None
+        origin, step = run.remember(), self.directions.step.copy()
+        for _ in range(self._CORRECTIONS):
+            run.accept()
+            self.directions.levenberg_marquardt(run.point.residual_norm / run.extent)
+            if not run.try_step(self.directions.step, min(1.0, run.longest_fraction(self.directions.step))):
+                break
+            if 1 - (run.trial.residual_norm / origin.residual_norm) ** 2 > 0.1 * promised:
+                return alpha
+            if run.trial.residual_norm > 0.5 * run.point.residual_norm:
+                break
+        run.return_to(origin)
+        self.directions.step[:] = step
+        return None
 
     def _escape(self, halt: Halt) -> Move:
         """A minimum of φ that is no zero says nothing about the rest of the manifold: jump, a few times."""
