@@ -1,4 +1,4 @@
-"""Runs the trials, keeping every result in a JSON-lines file so that an interrupted session resumes."""
+"""Runs the trials, keeping every result in a JSON-lines file so that an interrupted run resumes."""
 
 import json
 import time

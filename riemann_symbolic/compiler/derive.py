@@ -25,6 +25,8 @@ class Geometry(Protocol):
 
     def curvature_term(self, x: Node, v: Node, field: Node) -> Node: ...
 
+    def pullback_term(self, x: Node, v: Node, field: Node) -> Node: ...
+
     def to_coordinates(self, x: Node, v: Node) -> Node: ...
 
     def from_coordinates(self, x: Node, w: Node) -> Node: ...
@@ -39,6 +41,8 @@ class Derivation:
     cost: Node | None
     given_field: Sequence[Node] | None
     scales: Scales
+    # Derive the Hessian of the cost along the retractions instead.
+    is_pullback: bool = False
 
     @cached_property
     def directions(self) -> list[Node]:
@@ -81,7 +85,8 @@ class Derivation:
     def _parts(self) -> list[tuple[Node, Node]]:
         tangents = self.from_coordinates(self.directions)
         own = forward(self.ambient_field, dict(zip(self.variables, tangents, strict=True)))
-        curvature = self._each("curvature_term", tangents, self.ambient_field)
+        term = "pullback_term" if self.is_pullback else "curvature_term"
+        curvature = self._each(term, tangents, self.ambient_field)
         return list(zip(self.to_coordinates(own), self.to_coordinates(curvature), strict=True))
 
     @cached_property

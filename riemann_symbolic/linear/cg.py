@@ -19,6 +19,8 @@ class Accuracy(NamedTuple):
     ceiling: float = 0.0
     per_energy: float = 0.0
     per_root_energy: float = 0.0
+    # Also stop once x itself has no more curvature than this.
+    flat: float = 0.0
 
 
 class Descent(NamedTuple):
@@ -56,7 +58,7 @@ def truncated_cg(
     # A·d is dead by the time z is made.
     z = r if precondition is None else image
     combine, conjugate_step, sqrt = space.combine, space.conjugate_step, math.sqrt
-    floor, ceiling, per_energy, per_root_energy = accuracy
+    floor, ceiling, per_energy, per_root_energy, flat = accuracy
     rz = combine(r, 1.0, gradient)
     residual = sqrt(rz)
     x.fill(0.0)
@@ -91,6 +93,7 @@ def truncated_cg(
         is_solved = residual <= floor or (
             residual <= ceiling and residual <= per_energy * energy + per_root_energy * sqrt(energy)
         )
+        is_solved = is_solved or energy < flat * (xx + alpha * (2 * xd + alpha * dd))
         if is_solved or watch(residual) or iteration == max_iterations:
             length = sqrt(combine(x, 1.0, x, alpha, d))
             return Descent("solved" if is_solved else "cut short", iteration, length, slope, energy, residual)

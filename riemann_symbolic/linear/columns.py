@@ -70,6 +70,7 @@ class ColumnSystems:
         self, parts: Sequence[Part], entrywise: Array | None, shape: tuple[int, int], self_adjoint: bool
     ) -> None:
         self.parts, self.shape, self.self_adjoint = parts, shape, self_adjoint
+        self.is_real = not any(a.dtype.kind == "c" for part in parts for a in (part.left, part.right))
         self.forth, self.back = _common_basis(parts, shape[1], self_adjoint)
         weights = [np.diagonal(self.back @ part.right @ self.forth) for part in parts]
         self.weights = [weight.real if self_adjoint else weight for weight in weights]
@@ -138,7 +139,9 @@ class ColumnSystems:
 
         def pieces(curvature: float) -> tuple[Any, Array]:
             matrix, diagonal = self._pieces(j, curvature, unit)
-            return matrix if self.self_adjoint else (matrix + adjoint(matrix)) / 2, diagonal.real
+            if not self.self_adjoint:
+                matrix = (matrix + adjoint(matrix)) / 2
+            return matrix.real if self.is_real and matrix.dtype.kind == "c" else matrix, diagonal.real
 
         def whole(matrix: Any, diagonal: Array) -> Any:
             diagonal = diagonal + nudge(rows.norms + np.abs(extra), regularity) if regularity else diagonal

@@ -63,6 +63,7 @@ class _Shared(Inverse):
 
     def __init__(self, systems: ColumnSystems) -> None:
         self.right = systems.forth @ systems.back / systems.unit
+        self.right = self.right.real if systems.is_real else self.right
         size = float(self.right.trace().real) / len(self.right)
         self.factor = (
             size if np.allclose(self.right, size * np.eye(len(self.right)), 0, 1e-10 * size) else None

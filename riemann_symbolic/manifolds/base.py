@@ -82,6 +82,10 @@ class Manifold(ABC):
     def curvature_term(self, x: Node, v: Node, field: Node) -> Node:
         """What the connection adds to DF·v, before projection, for the ambient field F."""
 
+    def pullback_term(self, x: Node, v: Node, field: Node) -> Node:
+        """The same for the Hessian of a cost along the retractions, which is what a trust region models."""
+        return self.curvature_term(x, v, field)
+
     def raise_index(self, x: Node, euclidean_gradient: Node) -> Node:
         return euclidean_gradient
 

@@ -48,6 +48,16 @@ class Frames(Manifold):
     def curvature_term(self, x: Node, v: Node, field: Node) -> Node:
         return al.scale(-1, al.matmul(self._weighted(v), self.multiplier(x, field)))
 
+    def pullback_term(self, x: Node, v: Node, field: Node) -> Node:
+        """Retractions correct along X, not along the normal BX, so their multiplier is XᴴF.
+
+        The two agree at a critical point. Elsewhere, for a badly scaled B, they are far apart.
+        """
+        if self.B is None:
+            return self.curvature_term(x, v, field)
+        multiplier = al.inner(x, field) if x.cols == 1 else al.sym(al.matmul(al.adjoint(x), field))
+        return al.scale(-1, al.matmul(self.B, v, multiplier))
+
     @property
     def dimension(self) -> int:
         n, p = self.rows, self.cols

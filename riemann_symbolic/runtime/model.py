@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import threading
 import warnings
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +32,7 @@ class CompiledProblem:
 
     def __init__(self, statement: Statement) -> None:
         self._statement = statement
-        self._programs: dict[frozenset[Dim], tuple[Program, str]] = {}
+        self._programs: dict[tuple[frozenset[Dim], bool], tuple[Program, str]] = {}
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -41,12 +42,12 @@ class CompiledProblem:
     def name(self) -> str:
         return self._statement.name
 
-    def _program(self, wide: frozenset[Dim] = frozenset()) -> tuple[Program, str]:
+    def _program(self, wide: frozenset[Dim] = frozenset(), is_pullback: bool = False) -> tuple[Program, str]:
         with self._lock:
-            if wide not in self._programs:
-                program = Program(self._statement.derive(wide))
-                self._programs[wide] = program, module.module_text(self._statement, program)
-            return self._programs[wide]
+            if (wide, is_pullback) not in self._programs:
+                program = Program(self._statement.derive(wide, is_pullback))
+                self._programs[wide, is_pullback] = program, module.module_text(self._statement, program)
+            return self._programs[wide, is_pullback]
 
     def bind(self, /, **data: Any) -> Model:
         """Give each parameter, and any size that the data leaves open, by name. The data is copied."""
@@ -101,7 +102,8 @@ class Model:
         self._arguments = {node.name: value for node, value in values.items()}
         self._arguments |= {name: size for name, size in sizes.items() if name not in statement.derived_sizes}
         short = problem._program()[0].derivation.scales.short
-        program, text = problem._program(frozenset(d for d in short if sizes.get(str(d), 0) > SHORT_LIMIT))
+        self._wide = frozenset(d for d in short if sizes.get(str(d), 0) > SHORT_LIMIT)
+        program, text = problem._program(self._wide)
         self._binding = Binding(program, module.import_kernels(text), values, sizes)
         self.manifold = ProductManifold(self._binding, factors)
         self._spare: dict[str, Any] = {}
@@ -111,6 +113,15 @@ class Model:
 
     def __repr__(self) -> str:
         return f"<Model {self._problem.name!r} on {self.manifold}>"
+
+    @cached_property
+    def _pullback_binding(self) -> Binding:
+        """For `minimize`. Only with a mass matrix does it differ from the covariant derivative's."""
+        if all(factor.B is None for factor in self.manifold._factors):
+            return self._binding
+        program, text = self._problem._program(self._wide, is_pullback=True)
+        values, sizes = dict(self._binding.parameters), dict(self._binding.sizes)
+        return Binding(program, module.import_kernels(text), values, sizes)
 
     @property
     def _has_cost(self) -> bool:

@@ -69,6 +69,8 @@ class Point:
         if not 1e-140 < self.residual_norm < 1e140 and (peak := float(np.abs(self.field).max())) > 0:
             # The sum of squares has left the range of floating point.
             self.residual_norm = peak * float(np.linalg.norm(self.field / peak)) if peak < math.inf else peak
+        if not self.ambient_norm < math.inf:
+            self.ambient_norm = self.residual_norm
         return math.isfinite(self.cost) and math.isfinite(self.residual_norm)
 
     def _prepare(self, name: str) -> _Runner:

@@ -32,10 +32,10 @@ class Statement:
         own = [self.cost] if self.cost is not None else list(self.field or ())
         return own + [node for manifold in self.manifolds for node in manifold.expressions().values()]
 
-    def derive(self, wide: Container[Dim] = ()) -> Derivation:
+    def derive(self, wide: Container[Dim] = (), is_pullback: bool = False) -> Derivation:
         allow_deep_recursion()
         scales = Scales.infer(self.variables, self.expressions, wide)
-        return Derivation(self.variables, self.manifolds, self.cost, self.field, scales)
+        return Derivation(self.variables, self.manifolds, self.cost, self.field, scales, is_pullback)
 
     def to_data(self) -> dict[str, Any]:
         roots = [*self.variables, *self.parameters, *self.expressions]

@@ -160,7 +160,7 @@ def _solve(
         _check_choice("preconditioner", preconditioner, CHOICES)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function, not {type(callback).__name__}")
-    manifold, binding = model.manifold, model._binding
+    manifold, binding = model.manifold, model._pullback_binding if minimizes else model._binding
     retractions = manifold._retractions(retraction)
     # With a start and no seed, a run is still repeatable.
     rng = np.random.default_rng(1 if seed is None and x0 is not None else seed)

@@ -44,7 +44,8 @@ class _MeritDescent:
     def _is_stationary(self) -> bool:
         """Whether grad φ promises no real decrease over any reasonable distance."""
         run, gradient = self.run, self.directions.merit_gradient()[1]
-        return gradient * run.extent <= 1e-3 * run.point.residual_norm * run.point.residual_norm
+        residual = run.point.residual_norm
+        return gradient * run.extent <= residual * max(1e-3 * residual, 1e-5 * self.stopping.sensitivity())
 
     def _stuck(self) -> Halt:
         self.stopping.halt_if_at_noise()

@@ -38,7 +38,6 @@ class Loop:
     def __init__(self, run: Run, stopping: Stopping, stepper: Stepper, minimizes: bool) -> None:
         self.run, self.stopping, self.stepper, self.minimizes = run, stopping, stepper, minimizes
         self.history: list[Step] = []
-        self.initial_residual = math.nan
 
     def solve(self, max_iterations: int, callback: Callable[[Iterate], Any] | None) -> Result:
         try:
@@ -51,9 +50,7 @@ class Loop:
 
     def _iterate(self, max_iterations: int, callback: Callable[[Iterate], Any] | None) -> None:
         run = self.run
-        is_finite = run.begin()
-        self.initial_residual = run.point.residual_norm
-        if not is_finite:
+        if not run.begin():
             raise Halt(Status.NON_FINITE)
         while True:
             run.progress.show(len(self.history), run.fun(), run.point.residual_norm)
@@ -133,6 +130,6 @@ class Loop:
             run.evaluations,
             run.products,
             self.history,
-            self.initial_residual,
+            run.initial_residual,
             time.perf_counter() - run.started,
         )

@@ -85,12 +85,12 @@ class Run:
         progress: Progress,
     ) -> None:
         self.model, self.retractions, self.rng, self.progress = model, retractions, rng, progress
+        (self.point, self.trial), self.space = memory.points, memory.space
         self.binding, self.layout, self.factors = (
-            model._binding,
-            model._binding.layout,
+            self.point.binding,
+            self.point.layout,
             model.manifold._factors,
         )
-        (self.point, self.trial), self.space = memory.points, memory.space
         self.point.products = self.trial.products = self.evaluations = 0
         # Changes whenever the current point does.
         self.visits = 0
@@ -104,7 +104,8 @@ class Run:
         # The point of least residual, kept only once the run has left it for a worse one.
         self.best: Snapshot | None = None
         self.start: list[np.ndarray] = []
-        self.length = self.initial_length = 1.0
+        self.length = self.initial_length = self.start_size = 1.0
+        self.initial_residual = math.nan
 
     @property
     def products(self) -> int:
@@ -123,8 +124,11 @@ class Run:
         """Evaluate the start, which is in `point` already; gives whether it is finite."""
         if not self.is_bounded:
             self.start = [block.copy() for block in self.point.blocks]
-        self.length = self.initial_length = self._length() or 1.0
-        return self._evaluate(self.point)
+        self.start_size = self._length()
+        self.length = self.initial_length = self.start_size or 1.0
+        is_finite = self._evaluate(self.point)
+        self.initial_residual = self.point.residual_norm
+        return is_finite
 
     def _length(self) -> float:
         return math.hypot(*(f.length_scale(x) for f, x in zip(self.factors, self.point.blocks, strict=True)))
@@ -133,7 +137,7 @@ class Run:
         self.evaluations += 1
         if not point.evaluate():
             return False
-        if point.residual_norm < 1e-5 * point.ambient_norm:
+        if 1e-140 < point.residual_norm < 1e-5 * point.ambient_norm:
             # The rounding error of the projection is normal to the manifold, where no step can reduce it.
             clean = point.project(point.field, self.space.vector(2))
             point.residual_norm = math.sqrt(self.space.combine(point.field, 1.0, clean))

@@ -1,35 +1,32 @@
 """When a residual is small enough.
 
 A reduction relative to the first residual proves nothing on badly scaled data, so the default compares the
-residual with quantities at the current point, all of which scale with the problem. A run has converged at
+residual with quantities at the current point, all of which scale with the problem. Its norm must be below
 
-- the rounding floor: the change in X that rounding x causes. Nothing smaller can be computed.
+- the rounding floor: the change in X that rounding x causes. Nothing smaller can be computed; or
 - 1e-10 times ‖F‖, the field before projection (2|λ| for an eigenvalue), which bounds the multiplier's
   relative error. While Newton steps still gain quickly it goes on to 1e-10·σ‖x‖, with σ the smallest
   ‖X‖/‖step‖ seen, which bounds the error of x. A singular solution never gets there.
+
+One stiff row can raise both above everything else, so each entry of X must also be small on its own scale.
 """
 
 from __future__ import annotations
 
 import math
-from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
-from ..compiler.evaluate import evaluate
+from . import rounding
 from .result import Status
+from .rounding import EPSILON
 from .run import Halt, Move, Run
 
-EPSILON = float(np.finfo(float).eps)
-_RELATIVE = 1e-10
+_RELATIVE, _ENTRYWISE = 1e-10, 1e-7
 _FLOOR = 24 * EPSILON
+# In the tails of a localised solution, entries of x count as this fraction of a typical one.
+_TAILS = 1e-3
 _PATIENCE = 4
-
-
-@lru_cache(maxsize=1)
-def _signs(size: int) -> np.ndarray:
-    return np.random.default_rng(0).integers(0, 2, size, np.int8) * np.int8(2) - np.int8(1)
 
 
 class Stopping:
@@ -41,22 +38,17 @@ class Stopping:
         self._measured = (-1, math.inf, math.inf)
         self._softest = math.inf
         self._best, self._idle = math.inf, 0
-        # The residual and length at the last point whose residual stood clear of rounding.
-        self._credible = (math.inf, math.inf)
+        # The length and residual after each step.
+        self._trail: list[tuple[float, float]] = []
+        # While some entries fail their own test: their norm, and the steps taken for their sake.
+        self._unresolved, self._attempts = math.inf, 0
+        self._last_step = 0.0
 
     def sensitivity(self, fresh: bool = False) -> float:
-        """‖∇X·(x∘s)‖ for random signs s: what X does when each entry of x changes by its own size."""
         run, (visit, residual, length) = self.run, self._measured
         is_near = 1e-3 < run.point.residual_norm / residual < 1e3 and 0.5 < run.length / length < 2
         if visit != run.visits and (fresh or not is_near):
-            first, second = run.space.vector(1), run.space.vector(2)
-            np.abs(run.point.x, out=first)
-            # Entries that tend to zero count as rounding errors of the others, or of the start.
-            first += EPSILON * run.initial_length / math.sqrt(run.layout.size)
-            first *= _signs(run.layout.size)
-            run.point.product(run.point.apply("to_coordinates", first, second), first)
-            square = run.space.dot(first, first)
-            self._sensitivity = math.sqrt(square) if math.isfinite(square) else 0.0
+            self._sensitivity = rounding.sensitivity(run)
             self._measured = (run.visits, run.point.residual_norm or 1e-300, run.length)
         return self._sensitivity
 
@@ -68,19 +60,17 @@ class Stopping:
         if self.tol is not None:
             return self.tol
         scale = min(self.run.point.ambient_norm, self.sensitivity(fresh))
-        return max(
-            self.floor(), _RELATIVE * min(scale, math.inf if self._idle else self._softest * self.run.length)
-        )
+        if not self._idle:
+            scale = min(scale, self._softest * self.run.length)
+        return max(self.floor(), _RELATIVE * scale)
 
     def inner_target(self) -> float:
         """A linear solve need go no further."""
         point, target = self.run.point, self.target()
         if self.tol is None:
             # Any closer to the floor, a solver would chase rounding errors along flat directions.
-            target = max(
-                target,
-                1e-2 * _RELATIVE * min(point.ambient_norm, self.sensitivity(), 1e8 * point.residual_norm),
-            )
+            scale = min(point.ambient_norm, self.sensitivity(), 1e8 * point.residual_norm)
+            target = min(max(target, 1e-2 * _RELATIVE * scale), 1e-4 * self._unresolved)
         elif self.tol < 1e-9 * point.residual_norm or self._idle > 1:
             target = max(target, 0.1 * self.floor())
         return min(0.5 * target, 0.25 * point.residual_norm)
@@ -89,62 +79,66 @@ class Stopping:
         residual = self.run.point.residual_norm
         if residual == 0 or self.run.dimension == 0:
             return True
-        return residual <= self.target() and residual <= self.target(fresh=True)
+        if not (residual <= self.target() and residual <= self.target(fresh=True)):
+            return False
+        if self.tol is not None:
+            return True
+        self._halt_if_floor_has_risen()
+        self._unresolved = self._above_rounding(0.0)
+        if not self._unresolved:
+            return True
+        # Tails cannot be told from badly scaled entries, except by trying to improve them.
+        has_tried = self._attempts >= 3 or (self._attempts and self._last_step < 1e-9 * self.run.length)
+        self._attempts += 1
+        return bool(has_tried or not self._trail) and not self._above_rounding(_TAILS)
+
+    def _above_rounding(self, allowance: float, extra: np.ndarray | float = 0.0) -> float:
+        """The norm of those entries of X that are not small on their own scale."""
+        point = self.run.point
+        # Coordinates that mix all entries of x give none a scale of its own.
+        allowance = 1.0 if self.run.binding.program.has_coordinates else allowance
+        bound = rounding.entrywise_sensitivity(self.run, allowance)
+        bound *= _ENTRYWISE
+        # A projection spreads the rounding error of the largest entries over all.
+        bound += extra + 8 * EPSILON * point.residual_norm * self.run.is_bounded
+        return float(np.linalg.norm(point.field[np.abs(point.field) > bound]))
 
     def record(self, move: Move, previous_residual: float) -> None:
         """After each step. Halts a run that diverges, or that only stirs rounding errors."""
         run, residual = self.run, self.run.point.residual_norm
+        self._last_step = move.step_norm
+        self._trail.append((run.length, residual))
         if move.step_norm > 0 and previous_residual > 0:
             self._softest = min(self._softest, previous_residual / move.step_norm)
-        if self.halts_divergence:
-            self._halt_if_diverging(move, previous_residual)
+        is_far = move.step_norm > 1e-2 * run.length and residual > 1e-3 * previous_residual
+        if self.halts_divergence and is_far and run.has_escaped():
+            raise Halt(Status.UNBOUNDED)
         self._idle = 0 if residual < 0.25 * self._best else self._idle + 1
         self._best = residual if self._idle == 0 else self._best
         is_due = self._idle and self._idle % _PATIENCE == 0
         if is_due and (move.step_norm < 1e-8 * run.length or residual < 1e3 * self.floor()):
             self.halt_if_at_noise()
 
-    def _halt_if_diverging(self, move: Move, previous_residual: float) -> None:
-        run, residual = self.run, self.run.point.residual_norm
-        if move.step_norm > 1e-2 * run.length and residual > 1e-3 * previous_residual and run.has_escaped():
-            raise Halt(Status.UNBOUNDED)
-        if run.length < 1e3 * run.initial_length or residual > 100 * self.floor():
-            self._credible = (residual, run.length)
-        elif residual > 1e-3 * self._credible[0] and run.length > 10 * self._credible[1]:
-            # The floor rises to meet the residual, because x grows without bound.
+    def _halt_if_floor_has_risen(self) -> None:
+        """When x grows without bound, the floor rises to meet a residual that never fell."""
+        run = self.run
+        earlier = [residual for length, residual in self._trail if length < 1e-4 * run.length]
+        has_grown = bool(self._trail) and run.length > 1e6 * run.start_size
+        if has_grown and run.point.residual_norm > 1e-2 * min(earlier, default=run.initial_residual):
             raise Halt(Status.UNBOUNDED)
 
     def halt_if_at_noise(self) -> None:
-        """For a run that makes no progress: the floor misses cancellation inside the expression."""
-        residual = self.run.point.residual_norm
-        if residual <= 4 * self.floor(fresh=True) or residual <= _FLOOR * self._internal_sensitivity():
-            if self.tol is None or residual <= self.tol:
-                raise Halt(Status.CONVERGED)
-            raise Halt(
-                Status.STEP_TOO_SMALL,
-                f"tol={self.tol:g} is below the rounding error of the field, and the residual stays at "
-                f"{residual:.1e}. Raise tol, or leave it out.",
-            )
-
-    def _internal_sensitivity(self) -> float:
-        """The change in X, per unit, when every intermediate value is disturbed in proportion to its size."""
-        binding, rng, size = self.run.binding, np.random.default_rng(0), 1e-11
-        program = binding.program
-        with program.lock:
-            field = [program.lowering(node) for node in program.derivation.field]
-        known = binding.parameters | dict(
-            zip(program.derivation.variables, self.run.point.blocks, strict=True)
+        """For a run that makes no progress: ends it if that is because X is all rounding error."""
+        residual, internal = self.run.point.residual_norm, rounding.internal_sensitivity(self.run)
+        if residual > max(4 * self.floor(fresh=True), _FLOOR * float(np.linalg.norm(internal))):
+            return
+        self._halt_if_floor_has_risen()
+        if self._above_rounding(_TAILS, 1e4 * EPSILON * internal):
+            return
+        if self.tol is None or residual <= self.tol:
+            raise Halt(Status.CONVERGED)
+        raise Halt(
+            Status.STEP_TOO_SMALL,
+            f"tol={self.tol:g} is below the rounding error of the field, and the residual stays at "
+            f"{residual:.1e}. Raise tol, or leave it out.",
         )
-
-        def disturb(value: Any) -> Any:
-            return (
-                value * (1 + size * rng.uniform(-1, 1, value.shape))
-                if isinstance(value, np.ndarray)
-                else value
-            )
-
-        plain, disturbed = (evaluate(field, dict(known), binding.sizes, how) for how in (None, disturb))
-        change = (
-            math.hypot(*(float(np.linalg.norm(a - b)) for a, b in zip(plain, disturbed, strict=True))) / size
-        )
-        return change if math.isfinite(change) else 0.0

@@ -9,12 +9,16 @@ from ..linear.cg import Accuracy, Descent, truncated_cg
 from ..linear.krylov import NotDefinite, Vector
 from .preconditioning import Preconditioning
 from .result import Status
+from .rounding import EPSILON
 from .run import Halt, Move, Run
-from .stopping import EPSILON, Stopping
+from .stopping import Stopping
 
 _KINDS = {"boundary": "trust-region boundary", "negative curvature": "negative curvature"}
 # Curvature above this fraction of the Hessian's size counts as zero, not as negative.
-_FLAT = 1e-9
+_FLAT = 500 * EPSILON
+# On SPD matrices no step changes an eigenvalue by more than e to this power.
+_LONGEST_EXPONENT = 3.0
+_SEARCH_LIMIT = 100_000
 
 
 class TrustRegion:
@@ -23,7 +27,6 @@ class TrustRegion:
         self.preconditioning = Preconditioning(run, preconditioner, definite=True)
         self.preconditioning.prefer_sylvester()
         self.step = run.space.vector("step")
-        self.iterations = 0
         self.used: str | None = None
         self.radius = math.nan
         self.nonlinearity = math.nan
@@ -35,7 +38,7 @@ class TrustRegion:
     def _begin(self) -> None:
         run, point = self.run, self.run.point
         self.radius, self.nonlinearity = run.length, 1 / run.length
-        self.lowest_plausible = point.cost - 1e60 * (
+        self.lowest_plausible = point.cost - 1e120 * (
             abs(point.cost) + point.residual_norm * run.length or 1.0
         )
 
@@ -46,7 +49,6 @@ class TrustRegion:
         residual = run.point.residual_norm
         accuracy = Accuracy(self.stopping.inner_target(), 0.3 * residual, self.nonlinearity)
         descent = self._solve(run.point.field, accuracy, self.radius, self.max_inner)
-        self.iterations += descent.iterations
         self.preconditioning.after_solve(max(descent.iterations, 1), -descent.slope - descent.curvature / 2)
         if descent.length == 0:
             raise Halt(Status.NON_FINITE if descent.ending == "not finite" else Status.STEP_TOO_SMALL)
@@ -100,21 +102,18 @@ class TrustRegion:
 
     def _search(self, descent: Descent) -> float:
         """Backtracks along a rejected step, so that its Krylov work is kept, and sets the next radius."""
-        run = self.run
-        alpha = min(1.0, run.longest_fraction(self.step)) if run.can_overshoot else 1.0
+        run, alpha, is_blocked = self.run, 1.0, False
+        if run.can_overshoot:
+            alpha = min(alpha, run.longest_fraction(self.step))
+        elif run.binding.program.has_coordinates and descent.length > _LONGEST_EXPONENT:
+            alpha = min(alpha, _LONGEST_EXPONENT * run.longest_fraction(self.step))
         while alpha * descent.length > EPSILON * run.length * 1e-2 or (alpha == 1 and descent.length > 0):
             predicted = -alpha * (descent.slope + 0.5 * alpha * descent.curvature)
-            ratio = (
-                self._decrease(descent, alpha, predicted) / predicted
-                if run.try_step(self.step, alpha)
-                else -1.0
-            )
+            is_finite = run.try_step(self.step, alpha)
+            is_blocked |= not is_finite
+            ratio = self._decrease(descent, alpha, predicted) / predicted if is_finite and predicted else -1.0
             if ratio > 0.02:
-                length = alpha * descent.length
-                if alpha < 1 or ratio < 0.25:
-                    self.radius = length * (0.5 if ratio < 0.25 else 1.5)
-                elif ratio > 0.75 and descent.ending in _KINDS:
-                    self.radius = min(2.5 * length, 2 * run.length) if run.is_bounded else 2.5 * length
+                self._resize(descent, alpha, ratio, is_blocked)
                 return alpha
             alpha *= min(0.5, max(0.2, 1 / (2 - ratio))) if ratio > -1e300 else 0.2
             run.check_time()
@@ -126,6 +125,16 @@ class TrustRegion:
             if math.isfinite(run.trial.residual_norm + run.trial.cost)
             else Status.NON_FINITE
         )
+
+    def _resize(self, descent: Descent, alpha: float, ratio: float, is_blocked: bool) -> None:
+        """At the edge of the cost's domain the radius grows: only Newton's own direction respects it."""
+        length = alpha * descent.length
+        if (alpha < 1 or ratio < 0.25) and not is_blocked:
+            self.radius = length * (0.5 if ratio < 0.25 else 1.5)
+        elif (ratio > 0.75 or is_blocked) and descent.ending in _KINDS:
+            self.radius = 2.5 * descent.length
+            if self.run.is_bounded or is_blocked:
+                self.radius = min(self.radius, (2 if self.run.is_bounded else 1e3) * self.run.length)
 
     def _decrease(self, descent: Descent, alpha: float, predicted: float) -> float:
         run = self.run
@@ -158,14 +167,20 @@ class TrustRegion:
             # The point may be the origin, where a relative change is none.
             run.point.product(probe, self.step)
             size = math.sqrt(run.space.dot(self.step, self.step))
-        shift = _FLAT * min(size, run.point.ambient_norm / run.length or size) + 100 * EPSILON * size
-        shift += 2 * run.point.residual_norm / run.length
-        # A flat direction keeps the residual up, so after a run the search gets no more than it took.
-        limit = min(self.max_inner, max(200, self.iterations)) if has_moved else self.max_inner
+        shift = _FLAT * size + 2 * run.point.residual_norm / run.length
+        # A flat direction keeps the residual up. But once CG has isolated one, it has also amplified any
+        # negative curvature still more.
+        accuracy = Accuracy(0.01 / math.sqrt(run.dimension), flat=2 * shift)
         while True:
-            descent = self._solve(probe, Accuracy(0.01 / math.sqrt(run.dimension)), math.inf, limit, shift)
-            if descent.ending != "cut short" or descent.iterations == limit:
+            descent = self._solve(probe, accuracy, math.inf, _SEARCH_LIMIT, shift)
+            if descent.ending != "cut short" or descent.iterations == _SEARCH_LIMIT:
                 break
+        if descent.ending == "cut short":
+            raise Halt(
+                Status.MAX_ITERATIONS,
+                "The gradient meets the tolerance, but the search for negative curvature did not finish, so "
+                "this may be a saddle. Use a preconditioner, or rs.classify.",
+            )
         if descent.ending != "negative curvature":
             return None
         slope = run.space.dot(run.point.field, self.step)
@@ -175,8 +190,8 @@ class TrustRegion:
     def _follow(self, descent: Descent) -> Move | None:
         run = self.run
         length = min(run.length, run.longest_fraction(self.step))
-        noise = 10 * EPSILON * (abs(run.point.cost) + self.stopping.sensitivity() * run.length)
-        while (predicted := -0.5 * length**2 * descent.curvature) > noise and length > 1e-8 * run.length:
+        noise = 10 * EPSILON * abs(run.point.cost)
+        while (predicted := -0.5 * length**2 * descent.curvature) > noise and length > 1e-14 * run.length:
             if run.try_step(self.step, length) and run.point.cost - run.trial.cost > max(
                 0.1 * predicted, noise
             ):
