@@ -312,8 +312,7 @@ class _Body:
         pattern, left, right = node.args
         rank = kernel.size(left.cols)
         at = [f"{kernel.pointer(pattern, part)}[{row}] * {rank} + k" for part in ("row", "indices")]
-        lines.append(f"for k in range({rank}):")
-        lines.append(
-            f"{_INDENT}{total} += {kernel.pointer(left)}[{at[0]}] * {kernel.pointer(right)}[{at[1]}]"
-        )
+        lines += ["k = 0", f"while k < {rank}:"]
+        term = f"{kernel.pointer(left)}[{at[0]}] * {kernel.pointer(right)}[{at[1]}]"
+        lines += _indented([f"{total} += {term}", "k += 1"])
         return total

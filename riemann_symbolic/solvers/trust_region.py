@@ -170,7 +170,7 @@ class TrustRegion:
         shift = _FLAT * size + 2 * run.point.residual_norm / run.length
         # A flat direction keeps the residual up. But once CG has isolated one, it has also amplified any
         # negative curvature still more.
-        accuracy = Accuracy(0.01 / math.sqrt(run.dimension), flat=2 * shift)
+        accuracy = Accuracy(0.01 / math.sqrt(run.dimension), flat=30 * shift)
         while True:
             descent = self._solve(probe, accuracy, math.inf, _SEARCH_LIMIT, shift)
             if descent.ending != "cut short" or descent.iterations == _SEARCH_LIMIT:
