@@ -58,6 +58,17 @@ def test_singular_values_of_well1033(preconditioner):
     np.testing.assert_allclose(np.diag(x["U"].T @ matrix @ x["V"]), expected, rtol=1e-12)
 
 
+def test_small_factors_precondition_the_newton_equation_on_stiefel():
+    rng, values = np.random.default_rng(0), np.array([1e3, 30, 1])
+    left, right = (orthonormal(rng.standard_normal((size, 3))) for size in (60, 40))
+    model = SVD.bind(R=left * values @ right.T + 1e-3 * rng.standard_normal((60, 40)), w=[3, 2, 1])
+    start = {"U": left, "V": right}
+    plain = rs.find_zero(model, start, preconditioner=None)
+    helped = rs.find_zero(model, start, linear_solver="sylvester")
+    assert helped.fun == pytest.approx(plain.fun, rel=1e-14)
+    assert (helped.history[0].linear_solver, helped.history[0].preconditioner) == ("minres", "sylvester")
+
+
 @pytest.mark.parametrize("retraction", ["exp", "exp-product", "second-order", "first-order"])
 @pytest.mark.parametrize("start", SPD_STARTS)
 def test_spd_functions(start, retraction):
