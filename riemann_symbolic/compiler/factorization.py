@@ -151,7 +151,12 @@ class Factorization:
         if not self.is_hermitian:
             return _general_function(function, self.dense)
         values, vectors = self.spectrum
-        return (vectors * _derivative(function, values, 0)[..., None, :]) @ adjoint(vectors)
+        images = _derivative(function, values, 0)
+        if vectors.ndim == 2 and (images > 0).all():
+            # A matrix times its own transpose takes half the work.
+            half = vectors * np.sqrt(images)
+            return half @ adjoint(half)
+        return (vectors * images[..., None, :]) @ adjoint(vectors)
 
     def frechet(self, function: Function, *directions: Array) -> Array:
         if not self.is_hermitian:

@@ -74,6 +74,7 @@ def estimate_fill(matrix: Any, pivoting: bool) -> Fill:
 class Factors(NamedTuple):
     solve: Callable[[np.ndarray], np.ndarray]
     entries: int
+    symmetric: SymmetricFactors | None = None
 
 
 def factorize(matrix: Any, definite: bool) -> Factors:
@@ -90,7 +91,7 @@ def factorize(matrix: Any, definite: bool) -> Factors:
             return factors.solve(b.real) + 1j * factors.solve(b.imag)
         return factors.solve(b)
 
-    return Factors(solve, factors.entries)
+    return factors._replace(solve=solve)
 
 
 def _sparse_factors(matrix: Any, definite: bool) -> Factors:
@@ -105,7 +106,10 @@ def _sparse_factors(matrix: Any, definite: bool) -> Factors:
     upper = lu.U
     if not (np.array_equal(lu.perm_r, lu.perm_c) and upper.diagonal().real.min() > 0):
         raise SetupFailed("the matrix is not positive definite")
-    return Factors(lu.solve if matrix.dtype.kind == "c" else SymmetricFactors(upper, lu.perm_c).solve, lu.nnz)
+    if matrix.dtype.kind == "c":
+        return Factors(lu.solve, lu.nnz)
+    symmetric = SymmetricFactors(upper, lu.perm_c)
+    return Factors(symmetric.solve, lu.nnz, symmetric)
 
 
 def _dense_factors(matrix: np.ndarray, definite: bool) -> Factors:

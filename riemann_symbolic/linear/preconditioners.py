@@ -59,9 +59,13 @@ class Jacobi(Inverse):
 
 
 class _Shared(Inverse):
-    """One definite matrix for all columns: shifted until they are definite, the systems coincide."""
+    """One definite matrix for all columns: shifted until they are definite, the systems coincide.
 
-    def __init__(self, systems: ColumnSystems) -> None:
+    Alone in a problem, a constant factor does not matter to the Krylov method, and its pass is saved.
+    """
+
+    def __init__(self, systems: ColumnSystems, is_alone: bool) -> None:
+        self.is_alone = is_alone
         self.right = systems.forth @ systems.back / systems.unit
         self.right = self.right.real if systems.is_real else self.right
         size = float(self.right.trace().real) / len(self.right)
@@ -71,11 +75,9 @@ class _Shared(Inverse):
 
 
 class Amg(_Shared):
-    """Alone in a problem, the cycle's arbitrary factor does not matter, and a pass is saved."""
-
     def __init__(self, systems: ColumnSystems, is_complex: bool, is_alone: bool, threaded: bool) -> None:
-        super().__init__(systems)
-        self.is_alone, self.is_embedded = is_alone, False
+        super().__init__(systems, is_alone)
+        self.is_embedded = False
 
         def build(matrix: Any) -> Multigrid:
             matrix, columns = sparse.csr_array(matrix), systems.shape[1]
@@ -105,8 +107,8 @@ class Amg(_Shared):
 
 
 class DefiniteDirect(_Shared):
-    def __init__(self, systems: ColumnSystems, nearness: float | None) -> None:
-        super().__init__(systems)
+    def __init__(self, systems: ColumnSystems, nearness: float | None, is_alone: bool) -> None:
+        super().__init__(systems, is_alone)
         self.attempts = 0
 
         def build(matrix: Any) -> Factors:
@@ -117,8 +119,13 @@ class DefiniteDirect(_Shared):
         self.work = self.factors.entries * (2 + systems.shape[1] // 3)
 
     def apply(self, b: Array, out: Array) -> None:
-        solved = self.factors.solve(b if self.factor is not None else b @ self.right)
-        np.multiply(solved, self.factor or 1.0, out=out)
+        b = b if self.factor is not None else b @ self.right
+        if self.factors.symmetric is None:
+            out[...] = self.factors.solve(b)
+        else:
+            self.factors.symmetric.solve_into(b.view(np.float64), out.view(np.float64))
+        if not self.is_alone:
+            out *= self.factor or 1.0
 
 
 def _pivoted(matrix: Any) -> Factors:

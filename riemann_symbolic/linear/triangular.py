@@ -81,7 +81,11 @@ class SymmetricFactors:
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         b = np.require(b, np.float64, ["C", "W", "A"])
-        out, p = np.empty_like(b), b.size // self._n
+        return self.solve_into(b, np.empty_like(b))
+
+    def solve_into(self, b: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """On contiguous arrays of doubles."""
+        p = b.size // self._n
         if p not in self._plans:
             frame = np.array([0, 0, *map(address, self._arrays), self._n, p], np.int64)
             kernel, lanes, blocks = (_solve_one, 1, 1) if p == 1 else (_solve_many, WIDTH, -(-p // WIDTH))

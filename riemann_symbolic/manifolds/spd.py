@@ -71,7 +71,7 @@ class SPD(Manifold):
 
     def has_escaped(self, x: Array, start: Array) -> bool:
         growth = np.trace(x) / np.trace(start)
-        return not 1e-30 < growth < 1e30 or _condition(x) > max(1e13, 100 * _condition(start))
+        return not 1e-30 < growth < 1e30 or ((now := _condition(x)) > 1e13 and now > 100 * _condition(start))
 
     def _retract_exp(self, x: Array, v: Array) -> Array:
         # With P = LLᵀ the map is L expm(L⁻¹VL⁻ᵀ) Lᵀ, for any such L.

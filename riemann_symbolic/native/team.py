@@ -28,12 +28,14 @@ KERNEL, FRAME, CHUNKS, BOUNDS, SUMS, SUM_COUNT, PARTIALS, SCRATCH, SCRATCH_BYTES
 # The team's shared words, as byte offsets: each has a cache line of its own.
 _LINE = 64
 _BUSY, _DONE, _ROUND, _WAIT, _WAKE, _TICKETS = (_LINE * k for k in range(6))
-_ALONE, _OFFERED, _INVITED = _BUSY + 8, _ROUND + 8, _ROUND + 16
+_ALONE, _STRIKES, _OFFERED, _INVITED = _BUSY + 8, _BUSY + 16, _ROUND + 8, _ROUND + 16
 # For each thread: whether it sleeps, and the lock it sleeps on.
 _BEDS = _TICKETS + _LINE * MAX_CHUNKS
-_SPINS = 300 * SPINS_PER_MICROSECOND
-# After waiting for a worker that lost its core, the caller streams this many entries alone.
-_WORK_ALONE = 100_000_000
+# How long a caller waits for a worker, and a worker for the next pass, before they sleep.
+_SPINS, _IDLE_SPINS = 300 * SPINS_PER_MICROSECOND, 2000 * SPINS_PER_MICROSECOND
+# A wait counts _STRIKE, a smooth pass −1. From _STRIKES_ALLOWED on, the cores are taken to be shared
+# with other programs, and after each wait the caller streams _WORK_ALONE entries alone.
+_STRIKE, _STRIKES_ALLOWED, _WORK_ALONE = 30, 90, 100_000_000
 
 
 @helper
@@ -88,8 +90,11 @@ def run_shared(launch: int) -> bool:
         if spins > _SPINS:
             # The worker has lost its core. A nap, on a lock that is never released, offers it this one.
             call(peek(team + _WAIT), peek(team + _BEDS + 8), 20, 0, 0, 0)
-            # The chunks of a very long pass take this long anyway.
-            poke(team + _ALONE, _WORK_ALONE - 10 * record[WORK])
+    strikes = peek(team + _STRIKES) + (_STRIKE if spins > _SPINS else -1)
+    poke(team + _STRIKES, max(0, min(strikes, 2 * _STRIKES_ALLOWED)))
+    if spins > _SPINS and strikes > _STRIKES_ALLOWED:
+        # The chunks of a very long pass take this long anyway.
+        poke(team + _ALONE, _WORK_ALONE - 10 * record[WORK])
     poke(team + _BUSY, 0)
     return True
 
@@ -101,7 +106,7 @@ def _serve(team: int, thread: int) -> None:
         if current != seen and thread < threads:
             seen, spins = current, 0
             add_to(team + _DONE, _take_chunks(team, thread, threads, peek(team + _OFFERED)))
-        elif spins < _SPINS:
+        elif spins < _IDLE_SPINS:
             relax()
             spins += 1
         else:

@@ -106,9 +106,7 @@ class Directions:
             return "sylvester", 1
         name = self.linear_solver
         if name not in ("minres", "gmres"):
-            # An exact factorisation of an indefinite matrix is indefinite, which only GMRES accepts.
-            is_definite = preconditioning.name in (None, "jacobi", "amg")
-            name = "minres" if self._is_self_adjoint and is_definite else "gmres"
+            name = "minres" if self._is_self_adjoint and preconditioning.is_definite else "gmres"
         count = (minres if name == "minres" else gmres)(
             run.point.product,
             self.residual,

@@ -19,9 +19,9 @@ from .run import Run
 # The interpreter's share of one Krylov iteration, of one assembly, and of one multigrid set-up.
 _ITERATION, _ASSEMBLY, _HIERARCHY = 2e4, 2.5e6, 2e7
 # Per stored entry of the matrix.
-_ASSEMBLE, _COARSEN, _ORDER = 25, 300, 400
+_ASSEMBLE, _COARSEN, _ORDER = 25, 250, 300
 # Per entry of the factors, and per multiply-add.
-_FILL, _FLOP = 100, 0.7
+_FILL, _FLOP = 70, 0.6
 # The iterations that a solve still needs with a good preconditioner, and with a doubtful one.
 _FEW, _MANY = 25, 2000
 # A diagonal that varies by less than this is not worth dividing by.
@@ -111,9 +111,9 @@ class Planner:
 
         def is_due(setup: float, solves: float = 0.0) -> bool:
             price = reluctance * (setup + solves)
-            return rent >= 1.5 * price or (rent >= 0.3 * reluctance * setup and remaining >= price)
+            return rent >= 1.5 * price or (rent >= 0.2 * reluctance * setup and remaining >= price)
 
-        if current in ("direct", "sylvester") or not is_due(2 * self.assembly_work + 10 * self.plain_work):
+        if current in ("direct", "sylvester") or not is_due(4 * self.assembly_work + 10 * self.plain_work):
             return None
         if any(group.is_two_sided for group in groups):
             is_open = not (self.damped or "sylvester" in self.failed or any(g.has_remainder for g in groups))
@@ -124,7 +124,7 @@ class Planner:
         if self.survey.entries:
             if self.definite and current != "amg" and not groups[0].is_dense and "amg" not in self.failed:
                 count = _FEW if self.survey.suits_multigrid else _MANY
-                prices["amg"] = (self.setup_work("amg", groups), count * 4 * self.plain_work)
+                prices["amg"] = (self.setup_work("amg", groups), count * 3 * self.plain_work)
             # Estimating the fill costs a fair part of the least that a factorisation can.
             least = self.assembly_work + 2 * _ORDER * self.survey.entries * (not groups[0].is_dense)
             if (
@@ -132,9 +132,8 @@ class Planner:
                 and is_due(least)
                 and 2 * least < sum(prices.get("amg", [math.inf]))
             ):
-                solves = (
-                    _FEW * self.survey.fill.entries * (2 + groups[0].shape[1] // 3) if self.definite else 0
-                )
+                each = 2 * self.plain_work + self.survey.fill.entries * (3 + groups[0].shape[1] // 2)
+                solves = _FEW * each if self.definite else 0
                 prices["direct"] = (self.setup_work("direct", groups), solves)
         best = min(prices, key=lambda kind: sum(prices[kind]), default=None)
         if best is not None and is_due(*prices[best]):

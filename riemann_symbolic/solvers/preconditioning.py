@@ -64,6 +64,11 @@ class Preconditioning:
         return self.name == "sylvester" and all(group.is_sylvester for group in self.groups)
 
     @property
+    def is_definite(self) -> bool:
+        """An exact inverse of an indefinite matrix is not, and a user's may not be."""
+        return self.name != "user" and all(isinstance(i, Jacobi | Amg | None) for i in self._inverses)
+
+    @property
     def has_next(self) -> bool:
         """Whether the last solve was cut short to make way for a set-up."""
         return self._wanted is not None
@@ -186,7 +191,7 @@ class Preconditioning:
             return Direct(systems)
         # Near a minimum the multiplier is within the residual of making the matrix definite.
         nearness = 2 * self._caution * run.point.residual_norm / run.length
-        inverse = DefiniteDirect(systems, nearness if self.name == "direct" else None)
+        inverse = DefiniteDirect(systems, nearness if self.name == "direct" else None, len(self.groups) == 1)
         self._caution *= 10 ** (inverse.attempts - 1)
         return inverse
 
