@@ -305,7 +305,7 @@ class _Body:
         total = self._named("0j" if node.is_complex else "0.0", lines)
         if node.op == "sparse_product":
             (indptr, indices, data), operand = self._csr(node), kernel.pointer(node.args[1])
-            # LLVM unrolls a `for` over a range, which on rows this short costs up to a third more.
+            # LLVM unrolls a `for` over a range, which on rows this short costs up to half more.
             lines += [f"k, end = {indptr}[{row}], {indptr}[{row} + 1]", "while k < end:"]
             lines += _indented([f"{total} += {data}[k] * {operand}[{indices}[k]]", "k += 1"])
             return total

@@ -1,7 +1,7 @@
 """Solves with the factors of a real positive definite matrix, eight columns at a time.
 
 SuperLU's own solve reads both factors and takes columns one by one: on 20 columns it was measured to be
-eight times as slow.
+five times as slow.
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
 """Eight doubles in one register, with masked loads and stores.
 
 A loop over p columns, with p known only at run time, is too short for LLVM to vectorise well. With masks
-one kernel serves every p at the speed of one compiled for it. LLVM maps them to whatever the CPU has.
+one kernel serves every p, with full vectors. LLVM maps them to whatever the CPU has.
 """
 
 from __future__ import annotations

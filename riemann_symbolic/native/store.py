@@ -2,7 +2,7 @@
 
 Numba's own `cache=True` is not used, for three reasons. It has no checksum, so a damaged file crashes
 the process. It misses changes to callees in other files. And each load first imports all of Numba's
-implementations, which doubles the start-up time of a small solve.
+implementations, which kernels on pointers do not need.
 """
 
 from __future__ import annotations

@@ -95,8 +95,8 @@ class Group:
                 left = self._placed(self._left(core, point), block.target, block.source)
                 parts.append(Part(left, coefficient * factor * right, block.from_curvature))
         weights = [np.broadcast_to(dense(value), self.shape) for value in point.values(self.entrywise)]
-        arrays = [*weights, *(a for part in parts for a in (part.left, part.right))]
-        if not all(np.isfinite(np.sum(a.data if sparse.issparse(a) else a)) for a in arrays):
+        arrays: list[Any] = [*weights, *(a for part in parts for a in (part.left, part.right))]
+        if not all(np.isfinite(np.asarray(a.data if sparse.issparse(a) else a).sum()) for a in arrays):
             raise SetupFailed("the derivative is not finite")
         entrywise = matrix_sum(weights, self.shape) if weights else None
         return ColumnSystems(parts, entrywise, self.shape, self.derivation.is_self_adjoint)
