@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -54,20 +54,25 @@ class Program:
         allow_deep_recursion()
         self.derivation = derivation
         self.has_coordinates = not all(geometry.has_ambient_metric for geometry in derivation.geometries)
-        self.lowering = Lowering(derivation.scales)
+        self._lowering = Lowering(derivation.scales)
         self.scheduler = Scheduler(derivation.scales)
         self.frame = Frame(len(derivation.variables))
         self.routines: dict[str, Routine] = {}
         self.kept: set[Node] = set()
-        # Guards later use of `lowering`, which remembers what it has seen.
-        self.lock = threading.Lock()
+        # Guards later use of the lowering, which remembers what it has seen.
+        self._lock = threading.Lock()
         self._build(self._optimised(self._expressions()))
         # Then the number of a matrix's stored entries is one of the sizes.
         read = postorder(node for routine in self.routines.values() for node in routine.reads)
         self.has_patterns = any(node.op == "pattern" for node in read)
 
+    def lower(self, nodes: Iterable[Node], keep_sparse: bool = False) -> list[Node]:
+        """Further expressions, for NumPy, sharing the routines' values. Any thread may ask."""
+        with self._lock:
+            return list(map(self._lowering.matrix if keep_sparse else self._lowering, nodes))
+
     def _expressions(self) -> dict[str, list[Node]]:
-        d, lower = self.derivation, self.lowering
+        d, lower = self.derivation, self._lowering
 
         cost = al.zero(SCALAR) if d.cost is None else al.real(d.cost)
         vectors = {"evaluate": d.field, "product": d.product, "project": d.project(d.vectors)}

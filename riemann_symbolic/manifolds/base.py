@@ -135,7 +135,7 @@ class Manifold(ABC):
 
     def has_escaped(self, x: Array, start: Array) -> bool:
         """Whether x has run off to the edge of what floating point can represent."""
-        return False
+        return not self.is_bounded and bool(np.abs(x).max() > 1e30 * max(np.abs(start).max(), 1.0))
 
     def normals(self, x: Array) -> tuple[Array, list[Array]] | None:
         """(N, multipliers) if the normal space is spanned by a few N·S, S among the multipliers."""

@@ -133,6 +133,3 @@ class Embedded(Manifold):
 
     def _retract_given(self, x: Array, v: Array) -> Array:
         return self._apply("retraction", x, v)
-
-    def has_escaped(self, x: Array, start: Array) -> bool:
-        return bool(np.abs(x).max() > 1e30 * max(np.abs(start).max(), 1.0))

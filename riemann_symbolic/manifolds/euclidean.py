@@ -3,8 +3,6 @@ from __future__ import annotations
 import math
 from typing import Any
 
-import numpy as np
-
 from ..compiler import algebra as al
 from ..compiler.ir import Node
 from .base import Array, Manifold
@@ -40,6 +38,3 @@ class Euclidean(Manifold):
 
     def longest_fraction(self, x: Array, coordinates: Array) -> float:
         return math.inf
-
-    def has_escaped(self, x: Array, start: Array) -> bool:
-        return bool(np.abs(x).max() > 1e30 * max(np.abs(start).max(), 1.0))

@@ -32,10 +32,8 @@ def check_admissible(statement: Statement, binding: Binding, factors: Sequence[M
     point = [factor.random_point(rng) for factor in factors]
 
     def at(nodes: Sequence[Node], blocks: Sequence[np.ndarray]) -> list[np.ndarray]:
-        with binding.program.lock:
-            lowered = [binding.program.lowering(node) for node in nodes]
         values = binding.parameters | dict(zip(statement.variables, blocks, strict=True))
-        return [dense(value) for value in evaluate(lowered, values, binding.sizes)]
+        return [dense(value) for value in evaluate(binding.program.lower(nodes), values, binding.sizes)]
 
     derivation = binding.program.derivation
     ambient = at(derivation.ambient_field, point)
@@ -44,6 +42,7 @@ def check_admissible(statement: Statement, binding: Binding, factors: Sequence[M
     value = 0 if cost is None else at([cost], point)[0].item()
     if abs(value.imag) > _TOLERANCE * (abs(value) + scale):
         raise DataError(f"the cost is not real: it is {value:.3g} at a random point; take sp.re(...) of it")
+    before = at(derivation.field, point) if cost is None else []
     for k in subspaces:
         p = factors[k].cols
         turn = np.linalg.qr(
@@ -60,7 +59,7 @@ def check_admissible(statement: Statement, binding: Binding, factors: Sequence[M
                         "function on the Grassmann manifold; use Stiefel"
                     )
                 continue
-            before, after = at(derivation.field, point), at(derivation.field, moved)
+            after = at(derivation.field, moved)
             for j, (old, new) in enumerate(zip(before, after, strict=True)):
                 if np.linalg.norm(new - (old @ change if j == k else old)) > _TOLERANCE * np.linalg.norm(
                     ambient[j]

@@ -106,9 +106,7 @@ class Point:
 
     def values(self, nodes: Sequence[Node]) -> list[Any]:
         """Any expressions at this point, by NumPy, reusing the factorisations that the kernels hold."""
-        with self.binding.program.lock:
-            lowered = [self.binding.program.lowering.matrix(node) for node in nodes]
-        return self._evaluated(lowered)
+        return self._evaluated(self.binding.program.lower(nodes, keep_sparse=True))
 
     def factorization(self, variable: Node) -> Factorization:
         return self._evaluated([Node("factor", [variable], variable.shape)])[0]

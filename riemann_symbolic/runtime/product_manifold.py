@@ -151,9 +151,8 @@ class ProductManifold:
     @cached_property
     def _formulas(self) -> dict[str, list[Node]]:
         d, program = self._derivation, self._binding.program
-        with program.lock:
-            names = ("project", "to_coordinates", "from_coordinates")
-            return {name: [program.lowering(node) for node in getattr(d, name)(d.vectors)] for name in names}
+        names = ("project", "to_coordinates", "from_coordinates")
+        return {name: program.lower(getattr(d, name)(d.vectors)) for name in names}
 
     def _map(self, name: str, point: Sequence[np.ndarray], vector: Sequence[np.ndarray]) -> list[np.ndarray]:
         d = self._derivation

@@ -74,6 +74,7 @@ class Published(_MeritDescent):
         if self.method == "newton":
             if not is_solved:
                 self.stopping.halt_if_at_noise()
+                # Ends the run as NON_FINITE if the derivative is at fault.
                 self.directions.merit_gradient()
                 raise Halt(Status.SINGULAR)
             if not run.try_step(self.directions.step, 1.0):

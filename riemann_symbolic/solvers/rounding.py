@@ -56,8 +56,7 @@ def internal_sensitivity(run: Run) -> np.ndarray:
     """
     binding, rng, size = run.binding, np.random.default_rng(0), 1e-11
     program = binding.program
-    with program.lock:
-        field = [program.lowering(node) for node in program.derivation.field]
+    field = program.lower(program.derivation.field)
     known = binding.known_values() | dict(zip(program.derivation.variables, run.point.blocks, strict=True))
 
     def disturb(value: Any) -> Any:

@@ -104,7 +104,7 @@ class Run:
         # The point of least residual, kept only once the run has left it for a worse one.
         self.best: Snapshot | None = None
         self.start: list[np.ndarray] = []
-        self.length = self.initial_length = self.start_size = 1.0
+        self.length = self.start_size = 1.0
         self.initial_residual = math.nan
 
     @property
@@ -114,7 +114,7 @@ class Run:
     @property
     def extent(self) -> float:
         """A length that stays meaningful when x passes near the origin."""
-        return max(self.length, self.initial_length)
+        return max(self.length, self.start_size or 1.0)
 
     def check_time(self) -> None:
         if time.perf_counter() > self.deadline:
@@ -125,7 +125,7 @@ class Run:
         if not self.is_bounded:
             self.start = [block.copy() for block in self.point.blocks]
         self.start_size = self._length()
-        self.length = self.initial_length = self.start_size or 1.0
+        self.length = self.start_size or 1.0
         is_finite = self._evaluate(self.point)
         self.initial_residual = self.point.residual_norm
         return is_finite

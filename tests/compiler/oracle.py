@@ -108,7 +108,7 @@ def _check_routines(model, x, tangent, scale):
 
     def expected(nodes):
         # Taken as written, the IR of a large problem would form n × n matrices.
-        nodes = list(map(binding.program.lowering, nodes)) if layout.size > 2000 else nodes
+        nodes = binding.program.lower(nodes) if layout.size > 2000 else nodes
         return layout.join([dense(value) for value in evaluate(nodes, values, binding.sizes)])
 
     assert_close(point.field, expected(derivation.field), 1e-9, scale, "the kernels' field")
