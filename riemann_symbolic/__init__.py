@@ -10,7 +10,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .diagnostics.checks import check_derivatives
+    from .diagnostics.classification import classify
     from .errors import DataError, ExpressionError
+    from .files.matrix_files import read_matrix
     from .language.helpers import diag, expm, inner, logdet, logm, norm, sqrtm, sum, sym
     from .language.problem import Problem
     from .language.symbols import Parameter, Variable
@@ -18,9 +21,6 @@ if TYPE_CHECKING:
     from .runtime.model import Model, load
     from .solvers.api import find_zero, minimize
     from .solvers.result import Result, Status, load_result
-    from .tools.checks import check_derivatives
-    from .tools.classification import classify
-    from .tools.matrix_files import read_matrix
 
 __version__ = "0.1.0"
 
@@ -33,9 +33,9 @@ _HOMES = {
     "runtime.model": "Model load",
     "solvers.api": "find_zero minimize",
     "solvers.result": "Result Status load_result",
-    "tools.checks": "check_derivatives",
-    "tools.classification": "classify",
-    "tools.matrix_files": "read_matrix",
+    "diagnostics.checks": "check_derivatives",
+    "diagnostics.classification": "classify",
+    "files.matrix_files": "read_matrix",
 }
 
 __all__ = [

@@ -15,7 +15,9 @@ ORDER = [
     "runtime",
     "language",
     "solvers",
-    "tools",
+    "diagnostics",
+    "files",
+    "cli",
 ]
 
 

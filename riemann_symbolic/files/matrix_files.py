@@ -18,10 +18,9 @@ import scipy.io
 import scipy.sparse
 from scipy.sparse import csr_array
 
-from riemann_symbolic.tools import matrix_market
-
 from ..errors import DataError
 from ..memory import memory_limit
+from . import matrix_market
 
 # MATLAB's codes for the type of an element, and for the class of an array.
 _MAT_ARRAY, _MAT_COMPRESSED = 14, 15

@@ -10,8 +10,8 @@ from stored import gallery
 from support import NONCONSERVATIVE, RAYLEIGH, ROOT, poisson, poisson_eigenvalues, unit
 
 import riemann_symbolic as rs
+from riemann_symbolic.cli.main import main
 from riemann_symbolic.solvers.trust_region import TrustRegion
-from riemann_symbolic.tools.cli import main
 
 SCRIPT = """
 from neighbour import RAYLEIGH

@@ -5,7 +5,7 @@ from stored import gallery
 from support import NONCONSERVATIVE, RAYLEIGH, poisson, poisson_eigenvalues, real_matrix, unit
 
 import riemann_symbolic as rs
-from riemann_symbolic.tools import spectrum
+from riemann_symbolic.diagnostics import spectrum
 
 
 def mode(size, k):

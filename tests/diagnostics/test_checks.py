@@ -5,7 +5,7 @@ from stored import gallery
 from support import NONCONSERVATIVE, RAYLEIGH, poisson, unit
 
 import riemann_symbolic as rs
-from riemann_symbolic.tools.taylor import compare_slope
+from riemann_symbolic.diagnostics.taylor import compare_slope
 
 ERROR = 1e-4
 

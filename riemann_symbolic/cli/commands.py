@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 
 from ..compiler.ir import Node
 from ..errors import DataError
+from ..files.matrix_files import read_array
 from ..runtime.model import CompiledProblem, load
 from ..solvers.api import find_zero, minimize
 from ..solvers.result import Status, is_saved_result, load_result, require_replaceable
-from .matrix_files import read_array
 
 _COMMON_OPTIONS = ("seed", "tol", "max_iterations", "max_time", "preconditioner", "progress")
 _ZERO_OPTIONS = ("method", "linear_solver", "theta", "sigma")

@@ -16,7 +16,7 @@ from numpy.testing import assert_array_equal
 from scipy.sparse import csc_array, csr_array
 
 from riemann_symbolic.errors import DataError
-from riemann_symbolic.tools.matrix_files import read_matrix
+from riemann_symbolic.files.matrix_files import read_matrix
 
 DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
 CLEAN = "%%MatrixMarket matrix coordinate real general\n% note\n2 3 3\n1 1 2.5e+00\n2 1 -1\n2 3 .125\n"

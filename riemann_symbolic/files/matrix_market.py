@@ -17,7 +17,7 @@ import numpy as np
 import scipy.io
 from scipy.sparse import coo_array, csr_array
 
-from riemann_symbolic.errors import DataError
+from ..errors import DataError
 
 _BLOCK = 1 << 18  # bytes checked at a time: the temporaries stay in cache
 _INDEX = rb"\d+"

@@ -1,0 +1,1 @@
+"""The `riemann-symbolic` command."""

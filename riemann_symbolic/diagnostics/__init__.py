@@ -1,0 +1,1 @@
+"""Checks of derivatives, and the kind of a critical point."""

@@ -1,1 +1,0 @@
-"""What surrounds a solve: checks, classification, file reading and the command line."""
