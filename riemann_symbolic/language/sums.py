@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 import sympy as sp
 from sympy.matrices.expressions.matexpr import MatrixElement
@@ -11,28 +11,14 @@ from ..compiler import algebra as al
 from ..compiler.ir import Dim, Node, Phase
 from ..errors import ExpressionError
 from . import indices
+from .context import Context, Range
 from .functions import brief, entrywise_rule
 from .helpers import ScalarOperation
 from .indices import Factor, Summand
 from .symbols import StackItem
 
-if TYPE_CHECKING:
-    from .translate import Translator
 
-
-class Range(NamedTuple):
-    """`index` takes `length` values from `first` on."""
-
-    index: Any
-    first: Any
-    length: Dim
-
-    def is_position(self, position: Any) -> bool:
-        """Whether `position` runs through 0, 1, 2, … as the index runs through its values."""
-        return sp.expand(position - self.index + self.first) == 0
-
-
-def closed(translate: Translator, expression: Any) -> Node:
+def closed(translate: Context, expression: Any) -> Node:
     """An element or a Sum that has no free index."""
     if isinstance(expression, sp.Sum) and _stack_limit(expression) is not None:
         return _stack_sum(translate, expression)
@@ -42,14 +28,14 @@ def closed(translate: Translator, expression: Any) -> Node:
     return indices.as_matrix(summand, [], {})
 
 
-def function_matrix(translate: Translator, matrix: Any) -> Node:
+def function_matrix(translate: Context, matrix: Any) -> Node:
     order = list(sp.symbols("i j", cls=sp.Dummy))
     counts = dict(zip(order, translate.scope.shape(matrix), strict=True))
     inside = translate.within(ranges={i: Range(i, sp.S.Zero, count) for i, count in counts.items()})
     return indices.as_matrix(_summand(inside, matrix.lamda(*order)), order, counts)
 
 
-def sliced(translate: Translator, expression: Any) -> Node:
+def sliced(translate: Context, expression: Any) -> Node:
     windows = []
     for (first, stop, step), total in zip(expression.args[1:], expression.parent.shape, strict=True):
         if step != 1:
@@ -58,7 +44,7 @@ def sliced(translate: Translator, expression: Any) -> Node:
     return al.matmul(windows[0], translate(expression.parent), al.transpose(windows[1]))
 
 
-def _window(translate: Translator, first: Any, count: Dim, total: Any) -> Node:
+def _window(translate: Context, first: Any, count: Dim, total: Any) -> Node:
     """Picks `count` rows from row `first`, which counts from the start or from the end."""
     for offset, from_end in ((sp.expand(first), False), (sp.expand(first - total), True)):
         if offset.is_Integer:
@@ -74,7 +60,7 @@ def _window(translate: Translator, first: Any, count: Dim, total: Any) -> Node:
 # Stacks
 
 
-def stack_item(translate: Translator, item: StackItem) -> Node:
+def stack_item(translate: Context, item: StackItem) -> Node:
     (count, position), node, stack = item.count_and_index, translate.scope.matrix(item), translate.stack
     if stack is not None and stack.is_position(position) and stack.length == node.stack:
         return node
@@ -92,7 +78,7 @@ def _stack_limit(expression: Any) -> Any:
     return next((limit for limit in expression.limits if limit[0] in used), None)
 
 
-def _stack_sum(translate: Translator, expression: Any) -> Node:
+def _stack_sum(translate: Context, expression: Any) -> Node:
     limit = _stack_limit(expression)
     index = limit[0]
     if translate.stack is not None:
@@ -117,7 +103,7 @@ def _weight(element: Any, column: Node, stack: Range) -> Node:
 # Rows and columns
 
 
-def _ranges(translate: Translator, expression: Any) -> dict[Any, Range]:
+def _ranges(translate: Context, expression: Any) -> dict[Any, Range]:
     ranges: dict[Any, Range] = {}
     taken = {*translate.ranges, *([] if translate.stack is None else [translate.stack.index])}
     for index, first, last in expression.limits:
@@ -129,17 +115,17 @@ def _ranges(translate: Translator, expression: Any) -> dict[Any, Range]:
     return ranges
 
 
-def _counts(translate: Translator) -> dict[Any, Dim]:
+def _counts(translate: Context) -> dict[Any, Dim]:
     return {index: own.length for index, own in translate.ranges.items()}
 
 
-def _sum(translate: Translator, expression: Any) -> Summand:
+def _sum(translate: Context, expression: Any) -> Summand:
     inside = translate.within(ranges=_ranges(translate, expression))
     products = _summand(inside, expression.function)
     return [indices.contract(product, expression.variables, _counts(inside)) for product in products]
 
 
-def _summand(translate: Translator, expression: Any) -> Summand:
+def _summand(translate: Context, expression: Any) -> Summand:
     if not expression.free_symbols & translate.ranges.keys():
         if not (node := translate(expression)).is_scalar:
             raise ExpressionError(f"a Sum over an index must add up scalars, not {brief(expression)}")
@@ -172,7 +158,7 @@ def _summand(translate: Translator, expression: Any) -> Summand:
     return indices.entrywise(operation, [_summand(translate, a) for a in arguments], _counts(translate))
 
 
-def _picker(translate: Translator, position: Any, total: Any) -> tuple[Node, tuple[Any, ...]]:
+def _picker(translate: Context, position: Any, total: Any) -> tuple[Node, tuple[Any, ...]]:
     """The rows that an index expression selects, and the Sum index that runs over them."""
     for index, first, count in translate.ranges.values():
         if position.has(index):
@@ -182,7 +168,7 @@ def _picker(translate: Translator, position: Any, total: Any) -> tuple[Node, tup
     return _window(translate, position, 1, total), ()
 
 
-def _element(translate: Translator, element: Any) -> Summand:
+def _element(translate: Context, element: Any) -> Summand:
     matrix, stack = translate(element.parent), translate.stack
     if stack is not None and (element.i.has(stack.index) or element.j.has(stack.index)):
         return [[Factor(_weight(element, matrix, stack))]]
@@ -195,7 +181,7 @@ def _element(translate: Translator, element: Any) -> Summand:
     return [[Factor(picked if i else al.transpose(picked), i + j)]]
 
 
-def _delta(translate: Translator, delta: Any) -> Summand:
+def _delta(translate: Context, delta: Any) -> Summand:
     """An entry of an identity matrix, of the size that SymPy notes or else that the index covers."""
     _, first, count = next(own for own in translate.ranges.values() if delta.has(own.index))
     total = delta.args[2][1] + 1 if len(delta.args) == 3 else translate.scope.size_expression(count) + first

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import cmath
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -17,6 +17,7 @@ from ..compiler import algebra as al
 from ..compiler.ir import Node, Phase, describe
 from ..errors import ExpressionError
 from . import sums
+from .context import Context
 from .functions import (
     ABS_OF_MATRIX,
     OPERATIONS,
@@ -28,7 +29,6 @@ from .functions import (
 )
 from .helpers import MatrixOperation, ScalarOperation
 from .limits import MAX_FACTORS
-from .scope import Scope
 from .symbols import StackItem
 
 _SCALAR_TIMES_MATRIX = (
@@ -37,26 +37,9 @@ _SCALAR_TIMES_MATRIX = (
 
 
 @dataclass
-class Translator:
-    """`bound` gives the meaning of an applyfunc's argument; `ranges` and `stack` the enclosing Sums."""
-
-    scope: Scope
-    bound: dict[Any, Node] = field(default_factory=dict)
-    ranges: dict[Any, sums.Range] = field(default_factory=dict)
-    stack: sums.Range | None = None
-
+class Translator(Context):
     def __post_init__(self) -> None:
         self._memo: dict[Any, Node] = {}
-
-    def within(
-        self,
-        bound: dict[Any, Node] | None = None,
-        ranges: dict[Any, sums.Range] | None = None,
-        stack: sums.Range | None = None,
-    ) -> Translator:
-        return Translator(
-            self.scope, self.bound | (bound or {}), self.ranges | (ranges or {}), stack or self.stack
-        )
 
     def __call__(self, expression: Any) -> Node:
         if expression not in self._memo:
