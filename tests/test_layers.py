@@ -1,4 +1,5 @@
 import ast
+import re
 
 import pytest
 from support import ROOT
@@ -19,6 +20,7 @@ ORDER = [
     "files",
     "cli",
 ]
+FOLDERS = ORDER[2:]
 
 
 def imports_of(path):
@@ -29,7 +31,7 @@ def imports_of(path):
             yield from [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]
 
 
-@pytest.mark.parametrize("folder", ORDER[2:])
+@pytest.mark.parametrize("folder", FOLDERS)
 def test_a_folder_imports_only_from_earlier_ones(folder):
     found = {name for path in (ROOT / "riemann_symbolic" / folder).glob("*.py") for name in imports_of(path)}
     assert found & set(ORDER) <= set(ORDER[: ORDER.index(folder)])
@@ -39,3 +41,26 @@ def test_a_folder_imports_only_from_earlier_ones(folder):
 def test_every_public_name_exists():
     assert all(callable(getattr(rs, name)) for name in rs.__all__)
     assert set(rs.__all__) == {name for names in rs._HOMES.values() for name in names.split()}
+
+
+def private_names(folder):
+    """Those that a folder defines, and those that it uses."""
+    defined, used = set(), set()
+    for path in (ROOT / "riemann_symbolic" / folder).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.FunctionDef | ast.ClassDef):
+                defined.add(node.name)
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                defined.add(node.id)
+            elif isinstance(node, ast.Attribute):
+                (defined if isinstance(node.ctx, ast.Store) else used).add(node.attr)
+            elif isinstance(node, ast.ImportFrom):
+                used.update(alias.name for alias in node.names)
+    return [{name for name in names if re.fullmatch(r"_[^_].*", name)} for names in (defined, used)]
+
+
+@pytest.mark.parametrize("folder", FOLDERS)
+def test_a_folder_uses_no_underscore_name_of_another(folder):
+    defined, used = private_names(folder)
+    elsewhere = set().union(*(private_names(other)[0] for other in FOLDERS if other != folder))
+    assert (used - defined) & elsewhere == set()

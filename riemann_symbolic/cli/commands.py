@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 from ..compiler.ir import Node
 from ..errors import DataError
 from ..files.matrix_files import read_array
-from ..runtime.model import CompiledProblem, load
+from ..runtime.model import CompiledProblem, load, statement_of
 from ..solvers.api import find_zero, minimize
 from ..solvers.result import Status, is_saved_result, load_result, require_replaceable
 
@@ -69,7 +69,7 @@ def solve(options: Namespace) -> Outcome:
     if options.output is not None:
         require_replaceable(Path(options.output))
     problem = load(options.module)
-    statement = problem._statement
+    statement = statement_of(problem)
     minimizes = statement.cost is not None and not options.find_zero
     settings = {
         name: value for name in _COMMON_OPTIONS + _ZERO_OPTIONS if (value := vars(options)[name]) is not None

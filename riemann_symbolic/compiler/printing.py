@@ -48,7 +48,7 @@ class Printer:
         order = postorder(named.values(), self._parts)
         uses = Counter(a for node in order for a in self._parts(node))
         for node in order:
-            text, _ = self._printed[node] = self._print(node)
+            text, _ = self._printed[node] = self._spelled(node)
             if uses[node] > 1 and len(text) > _WORTH_NAMING * (1 + self.latex):
                 name = f"T_{{{len(self.definitions) + 1}}}" if self.latex else f"T{len(self.definitions) + 1}"
                 name = name if node.stack is None else self._item(f"{{{name}}}" if self.latex else name)
@@ -99,7 +99,7 @@ class Printer:
         text = self._at(base, _ATOM)
         return (f"{text}^{{{latex}}}" if self.latex else text + plain), _POWER
 
-    def _print(self, node: Node) -> tuple[str, int]:
+    def _spelled(self, node: Node) -> tuple[str, int]:
         op, args = node.op, self._parts(node)
         if not args:
             return self._leaf(node)

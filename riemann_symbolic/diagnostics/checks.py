@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import DataError
-from ..runtime.model import Model, require_model
-from ..runtime.product_manifold import Ambient, Seed
+from ..runtime.model import Model, instance_of
+from ..runtime.variables import Ambient, Seed
 from ..solvers.result import Result
 from .taylor import compare_slope
 
@@ -63,7 +63,7 @@ class Report:
 
 def check_derivatives(model: Model, x: Ambient | Result | None = None, *, seed: Seed = 0) -> Report:
     """Check the gradient, the covariant derivative and its adjoint at x, by default a random point."""
-    require_model(model)
+    instance_of(model)
     rng, manifold = np.random.default_rng(seed), model.manifold
     x = manifold.random_point(rng) if x is None else x.x if isinstance(x, Result) else x
     with np.errstate(all="ignore"):
@@ -76,9 +76,14 @@ class _Checks:
 
     def __init__(self, model: Model, x: Ambient, rng: np.random.Generator) -> None:
         self.model, self.manifold = model, model.manifold
-        self.x = self.manifold._wrap(self.manifold._nearest(x, "the point"))
+        self.instance = instance_of(model)
+        self.variables, self.layout = self.instance.variables, self.instance.binding.layout
+        self.x = self.variables.wrap(self.variables.nearest(x, "the point"))
         self.field = self._field(self.x)
-        if not (np.isfinite(self.field).all() and (not model._has_cost or math.isfinite(model.cost(self.x)))):
+        if not (
+            np.isfinite(self.field).all()
+            and (not self.instance.has_cost or math.isfinite(model.cost(self.x)))
+        ):
             raise DataError("the expression is not finite at the point; pass an x inside its domain")
         self.operator = model.derivative(self.x)
         self.v, self.w = (self._flat(self.manifold.random_tangent(self.x, rng)) for _ in range(2))
@@ -106,7 +111,7 @@ class _Checks:
             "derivative": self._taylor(self._koszul, form, noise),
             "adjoint": _relative(abs(form - v @ back), size, noise),
         }
-        if self.model._has_cost:
+        if self.instance.has_cost:
             # Along a random direction alone, the slope of the cost vanishes in high dimensions.
             way = (self.v + 2 * self.uphill) / 3
             slope = self._inner(self.x, self.field, way)
@@ -145,15 +150,15 @@ class _Checks:
 
     def _against(self, u: np.ndarray, tangent: np.ndarray) -> float:
         """The metric at x between a tangent and the part of u that moves the point."""
-        blocks = self.manifold._without_changes_of_basis(self.x, self._shaped(u))
+        blocks = self.variables.without_changes_of_basis(self.x, self._shaped(u))
         return self._inner(self.x, self._flat(blocks), tangent)
 
     def _flat(self, value: Ambient) -> np.ndarray:
         blocks = value.values() if isinstance(value, dict) else [value]
-        return self.model._binding.layout.join([np.reshape(block, (len(block), -1)) for block in blocks])
+        return self.layout.join([np.reshape(block, (len(block), -1)) for block in blocks])
 
     def _shaped(self, vector: np.ndarray) -> Any:
-        return self.manifold._wrap(self.model._binding.layout.blocks(vector))
+        return self.variables.wrap(self.layout.blocks(vector))
 
     def _field(self, y: Ambient) -> np.ndarray:
         return self._flat(self.model.field(y))

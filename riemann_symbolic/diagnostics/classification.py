@@ -9,8 +9,9 @@ import numpy as np
 
 from ..errors import DataError
 from ..native.blas import limited_blas
-from ..runtime.model import Model, require_model
-from ..runtime.product_manifold import Ambient
+from ..runtime.instance import Instance
+from ..runtime.model import Model, instance_of
+from ..runtime.variables import Ambient
 from ..solvers.result import Result
 from .spectrum import ROUNDING, End, Spectrum
 
@@ -62,18 +63,18 @@ def classify(model: Model, x: Ambient | Result) -> Classification:
 
     A field with a self-adjoint derivative is treated as a gradient.
     """
-    require_model(model)
-    with np.errstate(all="ignore"), limited_blas(keep_numpy_threads=model._binding.prefers_blas):
-        return _Classifier(model, x.x if isinstance(x, Result) else x).classification()
+    instance = instance_of(model)
+    with np.errstate(all="ignore"), limited_blas(keep_numpy_threads=instance.binding.prefers_blas):
+        return _Classifier(instance, x.x if isinstance(x, Result) else x).classification()
 
 
 class _Classifier:
-    def __init__(self, model: Model, x: Ambient) -> None:
-        self.model, self.manifold = model, model.manifold
-        self.point = point = model._at(self.manifold._nearest(x, "the point"))
-        sizes = [f.length_scale(block) for f, block in zip(self.manifold._factors, point.blocks, strict=True)]
+    def __init__(self, instance: Instance, x: Ambient) -> None:
+        self.instance, self.factors = instance, instance.variables.factors
+        self.point = point = instance.at(instance.variables.nearest(x, "the point"))
+        sizes = [f.length_scale(block) for f, block in zip(self.factors, point.blocks, strict=True)]
         self.length = math.hypot(*sizes)
-        if not all(factor.is_bounded for factor in self.manifold._factors):
+        if not all(factor.is_bounded for factor in self.factors):
             # The origin is no special point of an unbounded space.
             self.length = max(self.length, 1.0)
         self.spectrum = Spectrum(point, self.length)
@@ -134,10 +135,10 @@ class _Classifier:
         return 0 if is_flat and self.spectrum.is_settled(end) else None
 
     def _holds_up(self, end: End, distance: float) -> bool:
-        point, manifold = self.point, self.manifold
+        point = self.point
         step = point.layout.blocks(point.apply("to_tangent", distance * end.vector, np.empty_like(point.x)))
-        rows = zip(manifold._factors, point.blocks, step, strict=True)
-        moved = self.model._at([factor.retract(x, v, factor.retractions[0]) for factor, x, v in rows])
+        rows = zip(self.factors, point.blocks, step, strict=True)
+        moved = self.instance.at([factor.retract(x, v, factor.retractions[0]) for factor, x, v in rows])
         v = moved.project(end.vector, np.empty_like(point.x))
         curvature = end.sign * moved.product(v, np.empty_like(v)) / (v @ v)
         return bool(abs(curvature - end.value) < 0.25 * abs(end.value))

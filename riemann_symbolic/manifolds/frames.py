@@ -63,11 +63,11 @@ class Frames(Manifold):
         n, p = self.rows, self.cols
         return 2 * n * p - p * p if self.is_complex else n * p - p * (p + 1) // 2
 
-    def _times_b(self, y: Array) -> Array:
+    def times_b(self, y: Array) -> Array:
         return y if self.B is None else self.B @ y
 
     def gram(self, y: Array) -> Array:
-        return adjoint(y) @ self._times_b(y)
+        return adjoint(y) @ self.times_b(y)
 
     def violation(self, x: Array) -> str | None:
         defect = np.abs(self.gram(x) - np.eye(self.cols)).max()
@@ -104,7 +104,7 @@ class Frames(Manifold):
         return self._orthonormalized(x + v, triangular=True)
 
     def normals(self, x: Array) -> tuple[Array, list[Array]] | None:
-        return self._times_b(x), self._multiplier_basis()
+        return self.times_b(x), self._multiplier_basis()
 
     def _multiplier_basis(self) -> list[Array]:
         return [e + adjoint(e) for e in unit_matrices(self.cols, self.is_complex) if _is_upper(e)]

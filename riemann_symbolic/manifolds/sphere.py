@@ -18,7 +18,7 @@ class Sphere(Frames):
         super().__init__(n, 1, B, complex)
 
     def _length(self, y: Array) -> float:
-        square = np.vdot(y, self._times_b(y)).real
+        square = np.vdot(y, self.times_b(y)).real
         return math.sqrt(square) if 0 <= square < math.inf else math.nan
 
     def normalize(self, y: Array) -> Array:

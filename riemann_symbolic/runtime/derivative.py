@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from ..errors import DataError
 from .point import Point
-from .product_manifold import Ambient, ProductManifold
+from .variables import Ambient, Variables
 
 
 class Derivative(LinearOperator):
@@ -19,9 +19,9 @@ class Derivative(LinearOperator):
     mapped to zero, so each constraint adds a zero eigenvalue.
     """
 
-    def __init__(self, point: Point, manifold: ProductManifold) -> None:
+    def __init__(self, point: Point, variables: Variables) -> None:
         super().__init__(np.dtype(np.float64), (point.layout.size,) * 2)
-        self._point, self._manifold = point, manifold
+        self._point, self._variables = point, variables
         self._lock = threading.Lock()
 
     def _run(self, routine: str, vector: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
@@ -52,11 +52,11 @@ class Derivative(LinearOperator):
     def to_vector(self, tangent: Ambient) -> np.ndarray:
         """The coordinates of a tangent vector."""
         return self._run(
-            "to_coordinates", self._point.layout.join(self._manifold._unwrap(tangent, "the tangent"))
+            "to_coordinates", self._point.layout.join(self._variables.unwrap(tangent, "the tangent"))
         )
 
     def to_tangent(self, vector: np.ndarray) -> Ambient:
         """The tangent vector with these coordinates."""
         if np.iscomplexobj(vector):
             raise DataError("coordinates are real; convert the real and imaginary parts separately")
-        return self._manifold._wrap(self._point.layout.blocks(self._run("to_tangent", vector)))
+        return self._variables.wrap(self._point.layout.blocks(self._run("to_tangent", vector)))

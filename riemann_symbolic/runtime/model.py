@@ -5,14 +5,14 @@ from __future__ import annotations
 import os
 import threading
 import warnings
-from functools import cached_property
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..compiler.costs import SHORT_LIMIT
-from ..compiler.ir import Dim
+from ..compiler.ir import Dim, Node
 from ..compiler.printing import Printer, printable
 from ..compiler.program import Program
 from ..errors import DataError
@@ -21,10 +21,12 @@ from .admissibility import check_admissible
 from .binding import Binding
 from .data import bind_data
 from .derivative import Derivative
+from .instance import Instance
 from .point import Point
-from .product_manifold import Ambient, ProductManifold
+from .product_manifold import ProductManifold
 from .split import Split
 from .statement import Statement
+from .variables import Ambient, Variables
 
 
 class CompiledProblem:
@@ -49,11 +51,17 @@ class CompiledProblem:
                 self._programs[wide, is_pullback] = program, module.module_text(self._statement, program)
             return self._programs[wide, is_pullback]
 
+    def _binding(
+        self, wide: frozenset[Dim], is_pullback: bool, values: dict[Node, Any], sizes: dict[str, int]
+    ) -> Binding:
+        program, text = self._program(wide, is_pullback)
+        return Binding(program, module.import_kernels(text), dict(values), dict(sizes))
+
     def bind(self, /, **data: Any) -> Model:
         """Give each parameter, and any size that the data leaves open, by name. The data is copied."""
         values, sizes = bind_data(self._statement, data)
         model = Model(self, values, sizes)
-        check_admissible(self._statement, model._binding, model.manifold._factors)
+        check_admissible(self._statement, model._instance.binding, model._variables.factors)
         return model
 
     def generate(self, folder: str | os.PathLike[str] = "generated") -> Path:
@@ -102,10 +110,12 @@ class Model:
         self._arguments = {node.name: value for node, value in values.items()}
         self._arguments |= {name: size for name, size in sizes.items() if name not in statement.derived_sizes}
         short = problem._program()[0].derivation.scales.short
-        self._wide = frozenset(d for d in short if sizes.get(str(d), 0) > SHORT_LIMIT)
-        program, text = problem._program(self._wide)
-        self._binding = Binding(program, module.import_kernels(text), values, sizes)
-        self.manifold = ProductManifold(self._binding, factors)
+        wide = frozenset(d for d in short if sizes.get(str(d), 0) > SHORT_LIMIT)
+        binding = problem._binding(wide, False, values, sizes)
+        self._variables = Variables(statement.variables, factors)
+        bind_pullback = partial(problem._binding, wide, True, binding.parameters, sizes)
+        self._instance = Instance(binding, self._variables, bind_pullback)
+        self.manifold = ProductManifold(binding, self._variables)
         self._spare: dict[str, Any] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -114,34 +124,15 @@ class Model:
     def __repr__(self) -> str:
         return f"<Model {self._problem.name!r} on {self.manifold}>"
 
-    @cached_property
-    def _pullback_binding(self) -> Binding:
-        """For `minimize`. Only with a mass matrix does it differ from the covariant derivative's."""
-        if all(factor.B is None for factor in self.manifold._factors):
-            return self._binding
-        program, text = self._problem._program(self._wide, is_pullback=True)
-        values, sizes = dict(self._binding.parameters), dict(self._binding.sizes)
-        return Binding(program, module.import_kernels(text), values, sizes)
-
-    @property
-    def _has_cost(self) -> bool:
-        return self._problem._statement.cost is not None
-
-    def _at(self, blocks: list[np.ndarray], point: Point | None = None) -> Point:
-        point = point or Point(self._binding)
-        point.layout.join(blocks, point.x)
-        point.evaluate()
-        return point
-
     def _evaluated(self, x: Ambient, read: Any) -> Any:
         # The last call's memory is used again; `pop` gives it to one thread only.
-        point = self._at(self.manifold._unwrap(x, "the point"), self._spare.pop("point", None))
+        point = self._instance.at(self._variables.unwrap(x, "the point"), self._spare.pop("point", None))
         result = read(point)
         self._spare["point"] = point
         return result
 
     def cost(self, x: Ambient) -> float:
-        if not self._has_cost:
+        if not self._instance.has_cost:
             raise DataError("this problem is a vector field and has no cost; use model.field(x)")
         return self._evaluated(x, lambda point: point.cost)
 
@@ -149,27 +140,33 @@ class Model:
         """The tangent field at x; for a cost, its Riemannian gradient."""
 
         def read(point: Point) -> Ambient:
-            if self._binding.program.has_coordinates:
+            if point.binding.program.has_coordinates:
                 vector = point.apply("to_tangent", point.field, np.empty_like(point.field))
             else:
                 vector = point.field.copy()
-            return self.manifold._wrap(point.layout.blocks(vector))
+            return self._variables.wrap(point.layout.blocks(vector))
 
         return self._evaluated(x, read)
 
     def derivative(self, x: Ambient) -> Derivative:
         """The covariant derivative of the field at x; for a cost, its Riemannian Hessian."""
-        return Derivative(self._at(self.manifold._on_manifold(x, "the point")), self.manifold)
+        return Derivative(self._instance.at(self._variables.on_manifold(x, "the point")), self._variables)
 
     def split(self, x: Ambient) -> Split:
         """The derivative at x, as a part that can be assembled and a matrix-free remainder."""
-        return Split(self._at(self.manifold._on_manifold(x, "the point")))
+        return Split(self._instance.at(self._variables.on_manifold(x, "the point")))
 
 
-def require_model(model: Any) -> None:
+def statement_of(problem: CompiledProblem) -> Statement:
+    return problem._statement
+
+
+def instance_of(model: object) -> Instance:
+    """The inside of what a user passed as a model."""
     if not isinstance(model, Model):
         remedy = "; call its bind(...) first" if isinstance(model, CompiledProblem) else ""
         raise TypeError(f"the first argument must be a Model, not {type(model).__name__}{remedy}")
+    return model._instance
 
 
 def _bound(problem: CompiledProblem, arguments: dict[str, Any]) -> Model:

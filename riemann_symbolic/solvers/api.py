@@ -12,8 +12,8 @@ import numpy as np
 
 from ..errors import DataError
 from ..native.blas import limited_blas
-from ..runtime.model import Model, require_model
-from ..runtime.product_manifold import Ambient, Retraction, Seed
+from ..runtime.model import Model, instance_of
+from ..runtime.variables import Ambient, Retraction, Seed
 from .directions import LINEAR_SOLVERS, Directions
 from .line_search import METHODS, Published, Safeguarded
 from .loop import Iterate, Loop, Stepper
@@ -49,8 +49,7 @@ def minimize(
     preconditioner: "auto", "jacobi", "amg", "direct", None, a LinearOperator, or a function of (r) or (x, r).
     callback: gets an object with x, fun, residual_norm and nit after each step; True stops the run.
     """
-    require_model(model)
-    if not model._has_cost:
+    if not instance_of(model).has_cost:
         raise DataError("this problem is a vector field and has no cost to minimize; use find_zero")
 
     def stepper(run: Run, stopping: Stopping) -> Stepper:
@@ -96,7 +95,7 @@ def find_zero(
     sigma: the Armijo constant, between 0 and ½.
     linear_solver: "auto", "minres", "gmres", "sylvester", or a function like SciPy's solvers.
     """
-    require_model(model)
+    instance_of(model)
     _check_choice("method", method, METHODS)
     if not callable(linear_solver):
         _check_choice("linear_solver", linear_solver, LINEAR_SOLVERS)
@@ -160,11 +159,12 @@ def _solve(
         _check_choice("preconditioner", preconditioner, CHOICES)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function, not {type(callback).__name__}")
-    manifold, binding = model.manifold, model._pullback_binding if minimizes else model._binding
-    retractions = manifold._retractions(retraction)
+    instance = instance_of(model)
+    variables, binding = instance.variables, instance.pullback_binding if minimizes else instance.binding
+    retractions = variables.retractions(retraction)
     # With a start and no seed, a run is still repeatable.
     rng = np.random.default_rng(1 if seed is None and x0 is not None else seed)
-    given = None if x0 is None else manifold._on_manifold(x0.x if isinstance(x0, Result) else x0, "the start")
+    given = None if x0 is None else variables.on_manifold(x0.x if isinstance(x0, Result) else x0, "the start")
 
     with contextlib.ExitStack() as stack:
         display = ProgressBar() if progress else Progress()
@@ -172,7 +172,7 @@ def _solve(
         stack.enter_context(np.errstate(all="ignore"))
         stack.enter_context(limited_blas(keep_numpy_threads=binding.prefers_blas))
         memory = Memory.borrow(binding)
-        run = Run(model, memory, retractions, rng, math.inf if max_time is None else max_time, display)
+        run = Run(instance, memory, retractions, rng, math.inf if max_time is None else max_time, display)
         for k, (factor, target) in enumerate(zip(run.factors, run.point.blocks, strict=True)):
             target[...] = factor.random_point(rng) if given is None else factor.normalize(given[k])
         if given is not None and seed is not None:

@@ -110,7 +110,7 @@ class Loop:
             raise Halt(Status.STOPPED)
 
     def _ambient(self, coordinates: np.ndarray) -> Any:
-        return self.run.model.manifold._wrap(self.run.layout.blocks(coordinates.copy()))
+        return self.run.variables.wrap(self.run.layout.blocks(coordinates.copy()))
 
     def _result(self, status: Status, message: str | None = None) -> Result:
         run = self.run

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..linear.vectors import Workspace
 from ..runtime.binding import Binding
-from ..runtime.model import Model
+from ..runtime.instance import Instance
 from ..runtime.point import Point, Temporaries
 from .progress import Progress
 from .result import Status
@@ -77,19 +77,20 @@ class Memory:
 class Run:
     def __init__(
         self,
-        model: Model,
+        instance: Instance,
         memory: Memory,
         retractions: list[str],
         rng: np.random.Generator,
         max_time: float,
         progress: Progress,
     ) -> None:
-        self.model, self.retractions, self.rng, self.progress = model, retractions, rng, progress
+        self.variables, self.has_cost = instance.variables, instance.has_cost
+        self.retractions, self.rng, self.progress = retractions, rng, progress
         (self.point, self.trial), self.space = memory.points, memory.space
         self.binding, self.layout, self.factors = (
             self.point.binding,
             self.point.layout,
-            model.manifold._factors,
+            self.variables.factors,
         )
         self.point.products = self.trial.products = self.evaluations = 0
         # Changes whenever the current point does.
@@ -173,7 +174,7 @@ class Run:
 
     def fun(self) -> float:
         point = self.point
-        return point.cost if self.model._has_cost else 0.5 * point.residual_norm * point.residual_norm
+        return point.cost if self.has_cost else 0.5 * point.residual_norm * point.residual_norm
 
     def remember(self) -> Snapshot:
         """Before a step that may raise the residual."""

@@ -20,16 +20,16 @@ def adapt(run: Run, given: Any) -> Preconditioner:
         raise TypeError(
             f"preconditioner must be a name, None, a function or a LinearOperator, not {type(given).__name__}"
         )
-    manifold, takes_point = run.model.manifold, _required_arguments(given) >= 2
+    variables, takes_point = run.variables, _required_arguments(given) >= 2
 
     def apply(r: Vector, out: Vector) -> None:
-        tangent = manifold._wrap(run.layout.blocks(run.point.apply("to_tangent", r, np.empty_like(r))))
+        tangent = variables.wrap(run.layout.blocks(run.point.apply("to_tangent", r, np.empty_like(r))))
         if takes_point:
-            result = given(manifold._wrap(run.layout.blocks(run.point.x.copy())), tangent)
+            result = given(variables.wrap(run.layout.blocks(run.point.x.copy())), tangent)
         else:
             result = given(tangent)
         run.point.apply(
-            "to_coordinates", run.layout.join(manifold._unwrap(result, "the preconditioner's result")), out
+            "to_coordinates", run.layout.join(variables.unwrap(result, "the preconditioner's result")), out
         )
 
     return apply

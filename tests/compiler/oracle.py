@@ -38,7 +38,7 @@ def slope(function, step=2e-4):
 
 def matrices(model, value):
     """A point or tangent as 2-D arrays by variable name."""
-    return dict(zip(model.manifold._names, model.manifold._unwrap(value, "a value"), strict=True))
+    return dict(zip(model._variables.names, model._variables.unwrap(value, "a value"), strict=True))
 
 
 def check_model(model, reference, seed=0, x=None):
@@ -58,7 +58,7 @@ def check_model(model, reference, seed=0, x=None):
         # Another point first, so that anything kept from it would show.
         model.field(manifold.random_point(seed + 3))
         field = model.field(x)
-        if model._has_cost:
+        if model._instance.has_cost:
             change = slope(lambda t: np.real(flat(reference(**matrices(model, along(t))))))
             assert_close(model.cost(x), expected, 1e-9, 1, "the cost")
             assert_close(manifold.inner(x, field, v), change, 1e-6, scale, "the gradient")
@@ -93,13 +93,13 @@ def _covariant_slope(model, x, v, field_at):
 
 def _check_routines(model, x, tangent, scale):
     """Each routine that the solvers use, on reused memory, against NumPy's value of the unlowered IR."""
-    binding, temporaries = model._binding, {}
+    binding, temporaries = model._instance.binding, {}
     derivation, layout = binding.program.derivation, binding.layout
     point, other = Point(binding, temporaries), Point(binding, temporaries)
     vector, out = np.random.default_rng(0).standard_normal(layout.size), np.empty(layout.size)
     for state, where in ((point, model.manifold.random_point(9)), (point, x), (other, None)):
         where = model.manifold.random_point(8) if where is None else where
-        model._at(list(matrices(model, where).values()), state)
+        model._instance.at(list(matrices(model, where).values()), state)
         state.product(tangent, out)
         state.apply("operator", vector, out)
     values = binding.parameters | dict(zip(derivation.variables, point.blocks, strict=True))

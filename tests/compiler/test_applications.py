@@ -58,7 +58,7 @@ SPARSE_COSTS = {
 def test_memory_is_linear_and_a_product_allocates_nothing_large(name):
     declared, values = problem(name), data(n=50_000, m=50_000, p=4, with_dense=False)
     small = bind(declared, data())
-    small.derivative(small.manifold.random_point(0)) @ np.ones(small._binding.layout.size)
+    small.derivative(small.manifold.random_point(0)) @ np.ones(small._instance.binding.layout.size)
     tracemalloc.start()
     try:
         model = bind(declared, values)
@@ -147,10 +147,10 @@ def test_every_elementary_function_compiles(is_complex):
 def test_points_that_share_temporaries_keep_their_own_views_and_factorisations(field):
     with interpreted():
         model, shared = bind(rs.Problem(field=field), data()), {}
-        first, second = (Point(model._binding, shared) for _ in range(2))
-        model._at([model.manifold.random_point(0)], first)
-        model._at([model.manifold.random_point(1)], second)
-        v, alone = np.eye(7).ravel(), model._at([model.manifold.random_point(0)])
+        first, second = (Point(model._instance.binding, shared) for _ in range(2))
+        model._instance.at([model.manifold.random_point(0)], first)
+        model._instance.at([model.manifold.random_point(1)], second)
+        v, alone = np.eye(7).ravel(), model._instance.at([model.manifold.random_point(0)])
         assert_close(first.apply("product", v, 0 * v), alone.apply("product", v, 0 * v), 1e-13)
 
 
@@ -204,9 +204,9 @@ def test_the_formulas_and_the_sylvester_structure_on_spd(name):
         assert_close(model.field(P), gradient, 1e-10)
         assert_close(_applied(model, P, V), factor @ V + V @ factor, 1e-10)
         assert_close(_applied(model, P, gradient), merit, 1e-10)
-        structure = model._binding.program.derivation.structure
+        structure = model._instance.binding.program.derivation.structure
         assert not (structure.remainder or structure.entrywise)
-        factors = [model._at([P]).values([block.left, block.right]) for block in structure.blocks]
+        factors = [model._instance.at([P]).values([block.left, block.right]) for block in structure.blocks]
         assert sorted((block.left.sparse, block.right.sparse) for block in structure.blocks) == [
             (0, 1),
             (1, 0),

@@ -140,7 +140,7 @@ def test_ctrl_c_inside_llvm_is_neither_lost_nor_harmful(cache, monkeypatch):
 
 def test_a_damaged_module_is_replaced_and_never_run(cache):
     problem = rs.Problem(cost=rs.sum(rs.Variable("damaged", rs.Sphere(3))))
-    name = problem.bind()._binding.kernels.__name__
+    name = problem.bind()._instance.binding.kernels.__name__
     (path,) = files(cache)
     text = path.read_bytes()
     path.write_text("raise SystemExit")

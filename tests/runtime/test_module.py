@@ -108,7 +108,7 @@ def test_a_changed_expression_or_declaration_gets_its_own_kernels():
 
 def test_a_changed_generator_gets_its_own_kernels(monkeypatch):
     def kernels():
-        return rs.Problem(field=Q * x).bind(Q=np.eye(2))._binding.kernels
+        return rs.Problem(field=Q * x).bind(Q=np.eye(2))._instance.binding.kernels
 
     first = kernels()
     assert kernels() is first
