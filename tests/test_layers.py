@@ -24,16 +24,17 @@ FOLDERS = ORDER[2:]
 
 
 def imports_of(path):
+    depth = len(path.relative_to(ROOT / "riemann_symbolic").parts)
     for node in ast.walk(ast.parse(path.read_text("utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".")[0] for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and node.level != 1:
+        elif isinstance(node, ast.ImportFrom) and node.level in (0, depth):
             yield from [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]
 
 
 @pytest.mark.parametrize("folder", FOLDERS)
 def test_a_folder_imports_only_from_earlier_ones(folder):
-    found = {name for path in (ROOT / "riemann_symbolic" / folder).glob("*.py") for name in imports_of(path)}
+    found = {name for path in (ROOT / "riemann_symbolic" / folder).rglob("*.py") for name in imports_of(path)}
     assert found & set(ORDER) <= set(ORDER[: ORDER.index(folder)])
     assert ("sympy" in found) == (folder == "language")
 

@@ -39,6 +39,7 @@ def truncated_cg(
     operator: Operator,
     gradient: Vector,
     x: Vector,
+    r: Vector,
     space: Workspace,
     accuracy: Accuracy,
     *,
@@ -48,57 +49,66 @@ def truncated_cg(
     shift: float = 0.0,
     precondition: Preconditioner | None = None,
 ) -> Descent:
-    """Approximately solves (A + shift·I)·x = −gradient. The residual is left in `space.vector(0)`.
+    """Approximately solves (A + shift·I)·x = −gradient. The residual is left in `r`.
 
     The radius is Euclidean also with a preconditioner, so it keeps its meaning when that changes; the model
     falls along the whole path, so the first crossing is a valid step. With an infinite radius, negative
     curvature ends the solve with x set to its direction.
     """
-    r, d, image = space.vector(0), space.vector(1), space.vector(2)
-    # A·d is dead by the time z is made.
-    z = r if precondition is None else image
-    combine, conjugate_step, sqrt = space.combine, space.conjugate_step, math.sqrt
-    floor, ceiling, per_energy, per_root_energy, flat = accuracy
-    rz = combine(r, 1.0, gradient)
-    residual = sqrt(rz)
-    x.fill(0.0)
-    if rz == 0:
-        return Descent("solved", 0, 0.0, 0.0, 0.0, 0.0)
-    if precondition is not None:
-        rz = _preconditioned(precondition, r, z, space)
-    xx = xd = slope = energy = 0.0
-    dd = combine(d, -1.0, z)
-    for iteration in range(1, max_iterations + 1):
-        curvature = operator(d, image) + shift * dd
-        if not math.isfinite(curvature):
-            return Descent("not finite", iteration, sqrt(xx), slope, energy, residual)
-        alpha = rz / curvature if curvature > 0 else math.inf
-        if curvature <= 0 or xx + alpha * (2 * xd + alpha * dd) > radius * radius:
-            ending = "boundary" if curvature > 0 else "negative curvature"
-            if radius == math.inf:
-                combine(x, 1 / sqrt(dd), d)
-                return Descent(ending, iteration, 1.0, space.dot(gradient, x), curvature / dd, residual)
-            along = xd / sqrt(dd)
-            alpha = (sqrt(along * along + radius * radius - xx) - along) / sqrt(dd)
-            combine(x, 1.0, x, alpha, d)
-            return Descent(
-                ending, iteration, radius, slope - alpha * rz, energy + alpha * alpha * curvature, residual
+    with space.borrow(2) as (d, image):
+        # A·d is dead by the time z is made.
+        z = r if precondition is None else image
+        combine, conjugate_step, sqrt = space.combine, space.conjugate_step, math.sqrt
+        floor, ceiling, per_energy, per_root_energy, flat = accuracy
+        rz = combine(r, 1.0, gradient)
+        residual = sqrt(rz)
+        x.fill(0.0)
+        if rz == 0:
+            return Descent("solved", 0, 0.0, 0.0, 0.0, 0.0)
+        if precondition is not None:
+            rz = _preconditioned(precondition, r, z, space)
+        xx = xd = slope = energy = 0.0
+        dd = combine(d, -1.0, z)
+        for iteration in range(1, max_iterations + 1):
+            curvature = operator(d, image) + shift * dd
+            if not math.isfinite(curvature):
+                return Descent("not finite", iteration, sqrt(xx), slope, energy, residual)
+            alpha = rz / curvature if curvature > 0 else math.inf
+            if curvature <= 0 or xx + alpha * (2 * xd + alpha * dd) > radius * radius:
+                ending = "boundary" if curvature > 0 else "negative curvature"
+                if radius == math.inf:
+                    combine(x, 1 / sqrt(dd), d)
+                    return Descent(ending, iteration, 1.0, space.dot(gradient, x), curvature / dd, residual)
+                along = xd / sqrt(dd)
+                alpha = (sqrt(along * along + radius * radius - xx) - along) / sqrt(dd)
+                combine(x, 1.0, x, alpha, d)
+                return Descent(
+                    ending,
+                    iteration,
+                    radius,
+                    slope - alpha * rz,
+                    energy + alpha * alpha * curvature,
+                    residual,
+                )
+            slope -= alpha * rz
+            energy += alpha * rz
+            square = (
+                combine(r, 1.0, r, alpha, image, alpha * shift, d)
+                if shift
+                else combine(r, 1.0, r, alpha, image)
             )
-        slope -= alpha * rz
-        energy += alpha * rz
-        square = (
-            combine(r, 1.0, r, alpha, image, alpha * shift, d) if shift else combine(r, 1.0, r, alpha, image)
-        )
-        residual = sqrt(square)
-        is_solved = residual <= floor or (
-            residual <= ceiling and residual <= per_energy * energy + per_root_energy * sqrt(energy)
-        )
-        is_solved = is_solved or energy < flat * (xx + alpha * (2 * xd + alpha * dd))
-        if is_solved or watch(residual) or iteration == max_iterations:
-            length = sqrt(combine(x, 1.0, x, alpha, d))
-            return Descent("solved" if is_solved else "cut short", iteration, length, slope, energy, residual)
-        previous, rz = rz, square if precondition is None else _preconditioned(precondition, r, z, space)
-        xx, xd, dd = conjugate_step(x, d, z, alpha, rz / previous)
+            residual = sqrt(square)
+            is_solved = residual <= floor or (
+                residual <= ceiling and residual <= per_energy * energy + per_root_energy * sqrt(energy)
+            )
+            is_solved = is_solved or energy < flat * (xx + alpha * (2 * xd + alpha * dd))
+            if is_solved or watch(residual) or iteration == max_iterations:
+                length = sqrt(combine(x, 1.0, x, alpha, d))
+                return Descent(
+                    "solved" if is_solved else "cut short", iteration, length, slope, energy, residual
+                )
+            previous, rz = rz, square if precondition is None else _preconditioned(precondition, r, z, space)
+            xx, xd, dd = conjugate_step(x, d, z, alpha, rz / previous)
     raise ValueError("max_iterations must be positive")
 
 

@@ -35,7 +35,7 @@ def gmres(
 ) -> int:
     """Adds an approximation of A⁻¹·b to x, and gives the number of iterations. The caller restarts."""
     length = min(restart_length(space.size), max_iterations)
-    basis, z = space.basis(restart_length(space.size) + 1), space.vector(0)
+    basis = space.basis(restart_length(space.size) + 1)
     norm = math.sqrt(space.dot(b, b))
     if norm == 0:
         return 0
@@ -43,37 +43,37 @@ def gmres(
     # The residual norm follows from the Hessenberg matrix's left null vector, without rotations.
     columns: list[Vector] = []
     null, null_square = np.ones(length + 1), 1.0
-    for k in range(length):
-        w = basis[k + 1]
-        if precondition is not None:
-            precondition(basis[k], z)
-        operator(basis[k] if precondition is None else z, w)
-        column = space.basis_dots(w, k + 1)
-        square = space.add_from_basis(w, -column)
-        # Classical Gram–Schmidt reads the basis twice, not k times; heavy cancellation needs a second round.
-        if square < 1e-2 * (column @ column):
-            correction = space.basis_dots(w, k + 1)
-            square = space.add_from_basis(w, -correction)
-            column += correction
-        if not math.isfinite(square):
-            break
-        below = math.sqrt(square)
-        columns.append(np.append(column, below))
-        if square <= 1e-30 * (column @ column):
-            break
-        null[k + 1] = -(null[: k + 1] @ column) / below
-        null_square += null[k + 1] ** 2
-        estimate = norm / math.sqrt(null_square)
-        if estimate <= tolerance or watch(estimate):
-            break
-        space.combine(w, 1 / below, w)
-    if columns:
-        update = space.vector(1)
-        update.fill(0.0)
-        space.add_from_basis(update, _least_squares(columns, norm))
-        if precondition is not None:
-            precondition(update, z)
-        space.combine(x, 1.0, x, 1.0, update if precondition is None else z)
+    with space.borrow(2) as (z, update):
+        for k in range(length):
+            w = basis[k + 1]
+            if precondition is not None:
+                precondition(basis[k], z)
+            operator(basis[k] if precondition is None else z, w)
+            column = space.basis_dots(w, k + 1)
+            square = space.add_from_basis(w, -column)
+            # Classical Gram–Schmidt reads the basis twice, not k times; cancellation needs a second round.
+            if square < 1e-2 * (column @ column):
+                correction = space.basis_dots(w, k + 1)
+                square = space.add_from_basis(w, -correction)
+                column += correction
+            if not math.isfinite(square):
+                break
+            below = math.sqrt(square)
+            columns.append(np.append(column, below))
+            if square <= 1e-30 * (column @ column):
+                break
+            null[k + 1] = -(null[: k + 1] @ column) / below
+            null_square += null[k + 1] ** 2
+            estimate = norm / math.sqrt(null_square)
+            if estimate <= tolerance or watch(estimate):
+                break
+            space.combine(w, 1 / below, w)
+        if columns:
+            update.fill(0.0)
+            space.add_from_basis(update, _least_squares(columns, norm))
+            if precondition is not None:
+                precondition(update, z)
+            space.combine(x, 1.0, x, 1.0, update if precondition is None else z)
     return k + 1
 
 

@@ -27,44 +27,46 @@ def minres(
 
     `tolerance` bounds the recurrence's estimate of ‖r‖; the caller checks the true residual.
     """
-    # Lanczos vectors are kept unnormalised: u = β·v, and z = M⁻¹u.
-    previous, u, image, older, old = (space.vector(k) for k in range(5))
-    norm = math.sqrt(space.combine(u, 1.0, b))
-    z, next_z = (u, u) if precondition is None else (space.vector(5), space.vector(6))
-    beta = norm if precondition is None else _weighted_norm(precondition, u, z, space)
-    if beta == 0:
-        return 0
-    for vector in (previous, older, old):
-        vector.fill(0.0)
-    previous_beta, remaining, to_norm = beta, beta, norm / beta
-    cosine, sine, above, corner, largest = 1.0, 0.0, 0.0, 0.0, 0.0
-    for iteration in range(1, max_iterations + 1):
-        alpha = operator(z, image) / (beta * beta)
-        square = space.combine(previous, 1 / beta, image, -alpha / beta, u, -beta / previous_beta, previous)
-        next_beta = (
-            math.sqrt(square)
-            if precondition is None
-            else _weighted_norm(precondition, previous, next_z, space)
-        )
-        # The new column of the tridiagonal matrix, after the two earlier rotations.
-        delta, diagonal = cosine * above + sine * alpha, cosine * alpha - sine * above
-        gamma = math.hypot(diagonal, next_beta)
-        largest = max(largest, abs(alpha), next_beta)
-        # ‖A·r‖/‖r‖ of the last iterate is zero to rounding: it is a least-squares solution already.
-        if not math.hypot(diagonal, cosine * next_beta) > 4e-16 * largest:
-            return iteration
-        epsilon, corner, above = corner, sine * next_beta, cosine * next_beta
-        cosine, sine = diagonal / gamma, next_beta / gamma
-        space.minres_step(
-            x, older, old, z, (-epsilon / gamma, -delta / gamma, 1 / (beta * gamma), cosine * remaining)
-        )
-        remaining *= -sine
-        estimate = abs(remaining) * to_norm
-        if estimate <= tolerance or watch(estimate):
-            return iteration
-        previous, u, older, old = u, previous, old, older
-        z, next_z = (u, u) if precondition is None else (next_z, z)
-        previous_beta, beta = beta, next_beta
+    with space.borrow(5 if precondition is None else 7) as (previous, u, image, older, old, *spare):
+        # Lanczos vectors are kept unnormalised: u = β·v, and z = M⁻¹u.
+        norm = math.sqrt(space.combine(u, 1.0, b))
+        z, next_z = (u, u) if precondition is None else spare
+        beta = norm if precondition is None else _weighted_norm(precondition, u, z, space)
+        if beta == 0:
+            return 0
+        for vector in (previous, older, old):
+            vector.fill(0.0)
+        previous_beta, remaining, to_norm = beta, beta, norm / beta
+        cosine, sine, above, corner, largest = 1.0, 0.0, 0.0, 0.0, 0.0
+        for iteration in range(1, max_iterations + 1):
+            alpha = operator(z, image) / (beta * beta)
+            square = space.combine(
+                previous, 1 / beta, image, -alpha / beta, u, -beta / previous_beta, previous
+            )
+            next_beta = (
+                math.sqrt(square)
+                if precondition is None
+                else _weighted_norm(precondition, previous, next_z, space)
+            )
+            # The new column of the tridiagonal matrix, after the two earlier rotations.
+            delta, diagonal = cosine * above + sine * alpha, cosine * alpha - sine * above
+            gamma = math.hypot(diagonal, next_beta)
+            largest = max(largest, abs(alpha), next_beta)
+            # ‖A·r‖/‖r‖ of the last iterate is zero to rounding: it is a least-squares solution already.
+            if not math.hypot(diagonal, cosine * next_beta) > 4e-16 * largest:
+                return iteration
+            epsilon, corner, above = corner, sine * next_beta, cosine * next_beta
+            cosine, sine = diagonal / gamma, next_beta / gamma
+            space.minres_step(
+                x, older, old, z, (-epsilon / gamma, -delta / gamma, 1 / (beta * gamma), cosine * remaining)
+            )
+            remaining *= -sine
+            estimate = abs(remaining) * to_norm
+            if estimate <= tolerance or watch(estimate):
+                return iteration
+            previous, u, older, old = u, previous, old, older
+            z, next_z = (u, u) if precondition is None else (next_z, z)
+            previous_beta, beta = beta, next_beta
     return max_iterations
 
 

@@ -113,6 +113,19 @@ def _basis_update(table: int, start: int, stop: int, sums: int, scratch: int) ->
     reals(sums)[0] = total(square)
 
 
+class Loan:
+    __slots__ = ("_vectors", "_free")
+
+    def __init__(self, vectors: list[Vector], free: list[Vector]) -> None:
+        self._vectors, self._free = vectors, free
+
+    def __enter__(self) -> list[Vector]:
+        return self._vectors
+
+    def __exit__(self, *error: object) -> None:
+        self._free += reversed(self._vectors)
+
+
 class Workspace:
     """Vectors of one length, and the operations on them. One thread uses it at a time."""
 
@@ -121,15 +134,26 @@ class Workspace:
     def __init__(self, size: int, threaded: bool = True) -> None:
         self.size, self.threaded = size, threaded
         self._run = vector_runner()
-        self._vectors: dict[str | int, Vector] = {}
+        self._free: list[Vector] = []
+        self._taken: list[Vector] = []
         self._basis = np.empty((0, size))
         self._launches: list[Launch] = []
 
-    def vector(self, name: str | int) -> Vector:
-        """Numbers are the Krylov methods' scratch; callers use names."""
-        if name not in self._vectors:
-            self._vectors[name] = empty(self.size)
-        return self._vectors[name]
+    def take(self) -> Vector:
+        """A vector that is the caller's own until `reset`."""
+        vector = self._free.pop() if self._free else empty(self.size)
+        self._taken.append(vector)
+        return vector
+
+    def borrow(self, count: int) -> Loan:
+        """Scratch vectors for the length of a `with` block."""
+        free = self._free
+        return Loan([free.pop() if free else empty(self.size) for _ in range(count)], free)
+
+    def reset(self) -> None:
+        """Takes back every vector, for a new run."""
+        self._free += self._taken
+        self._taken.clear()
 
     def basis(self, count: int) -> np.ndarray:
         """Rows for an orthonormal basis. The system commits their memory only as they are written."""

@@ -1,30 +1,26 @@
-"""minimize and find_zero: they check their options, and put the parts of a run together."""
+"""minimize and find_zero: they put the parts of a run together."""
 
 from __future__ import annotations
 
 import contextlib
-import math
-import numbers
-from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
 from ..errors import DataError
 from ..native.blas import limited_blas
+from ..runtime.instance import Instance
 from ..runtime.model import Model, instance_of
 from ..runtime.variables import Ambient, Retraction, Seed
-from .directions import LINEAR_SOLVERS, Directions
-from .line_search import METHODS, Published, Safeguarded
-from .loop import Iterate, Loop, Stepper
-from .preconditioning import CHOICES
+from .directions import Directions
+from .line_search import Published, Safeguarded
+from .loop import Loop, Stepper
+from .options import Callback, LinearSolver, Options
+from .preconditioning import Choice
 from .progress import Progress, ProgressBar
 from .result import Result
 from .run import Memory, Run
 from .stopping import Stopping
 from .trust_region import TrustRegion
-
-Callback = Callable[[Iterate], Any] | None
 
 
 def minimize(
@@ -36,8 +32,8 @@ def minimize(
     max_iterations: int = 2000,
     max_time: float | None = None,
     retraction: Retraction = None,
-    preconditioner: Any = "auto",
-    callback: Callback = None,
+    preconditioner: Choice = "auto",
+    callback: Callback | None = None,
     progress: bool = False,
 ) -> Result:
     """Find a local minimum of the model's cost, by a Newton trust-region method.
@@ -49,26 +45,21 @@ def minimize(
     preconditioner: "auto", "jacobi", "amg", "direct", None, a LinearOperator, or a function of (r) or (x, r).
     callback: gets an object with x, fun, residual_norm and nit after each step; True stops the run.
     """
-    if not instance_of(model).has_cost:
+    instance = instance_of(model)
+    if not instance.has_cost:
         raise DataError("this problem is a vector field and has no cost to minimize; use find_zero")
-
-    def stepper(run: Run, stopping: Stopping) -> Stepper:
-        return TrustRegion(run, stopping, preconditioner, is_random_start=x0 is None)
-
-    return _solve(
-        model,
-        x0,
-        stepper,
-        True,
-        seed,
-        tol,
-        max_iterations,
-        max_time,
-        retraction,
-        preconditioner,
-        callback,
-        progress,
+    options = Options(
+        minimizes=True,
+        seed=seed,
+        tol=tol,
+        max_iterations=max_iterations,
+        max_time=max_time,
+        retraction=retraction,
+        preconditioner=preconditioner,
+        callback=callback,
+        progress=progress,
     )
+    return _solve(instance, x0, options)
 
 
 def find_zero(
@@ -80,13 +71,13 @@ def find_zero(
     max_iterations: int = 2000,
     max_time: float | None = None,
     retraction: Retraction = None,
-    preconditioner: Any = "auto",
-    callback: Callback = None,
+    preconditioner: Choice = "auto",
+    callback: Callback | None = None,
     progress: bool = False,
     method: str = "auto",
     theta: float | None = None,
     sigma: float = 1e-3,
-    linear_solver: Any = "auto",
+    linear_solver: LinearSolver = "auto",
 ) -> Result:
     """Find a zero of the model's field: for a cost, a critical point of any kind. See also `minimize`.
 
@@ -95,91 +86,54 @@ def find_zero(
     sigma: the Armijo constant, between 0 and ½.
     linear_solver: "auto", "minres", "gmres", "sylvester", or a function like SciPy's solvers.
     """
-    instance_of(model)
-    _check_choice("method", method, METHODS)
-    if not callable(linear_solver):
-        _check_choice("linear_solver", linear_solver, LINEAR_SOLVERS)
-    _check_number("sigma", sigma, lambda v: 0 < v < 0.5, "between 0 and 0.5")
-    if theta is not None:
-        _check_number("theta", theta, lambda v: 0 <= v <= 1, "from 0 to 1")
-
-    def stepper(run: Run, stopping: Stopping) -> Stepper:
-        directions = Directions(run, linear_solver, preconditioner)
-        if method == "auto":
-            return Safeguarded(run, stopping, directions, sigma, theta or 0.0)
-        return Published(run, stopping, directions, sigma, method, 1e-3 if theta is None else theta)
-
-    return _solve(
-        model,
-        x0,
-        stepper,
-        False,
-        seed,
-        tol,
-        max_iterations,
-        max_time,
-        retraction,
-        preconditioner,
-        callback,
-        progress,
-    )
-
-
-def _check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise DataError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
-
-
-def _check_number(name: str, value: Any, is_valid: Callable[[Any], bool], wanted: str) -> None:
-    if not isinstance(value, numbers.Real) or isinstance(value, bool) or not is_valid(value):
-        raise DataError(f"{name} must be a number {wanted}, not {value!r}")
-
-
-def _solve(
-    model: Model,
-    x0: Any,
-    make_stepper: Callable[[Run, Stopping], Stepper],
-    minimizes: bool,
-    seed: Seed,
-    tol: float | None,
-    max_iterations: int,
-    max_time: float | None,
-    retraction: Retraction,
-    preconditioner: Any,
-    callback: Callback,
-    progress: bool,
-) -> Result:
-    for name, value in (("tol", tol), ("max_time", max_time)):
-        if value is not None:
-            _check_number(name, value, lambda v: v >= 0, "that is not negative")
-    _check_number(
-        "max_iterations", max_iterations, lambda v: v >= 0 and v % 1 == 0, "that is whole and not negative"
-    )
-    if isinstance(preconditioner, str):
-        _check_choice("preconditioner", preconditioner, CHOICES)
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function, not {type(callback).__name__}")
     instance = instance_of(model)
-    variables, binding = instance.variables, instance.pullback_binding if minimizes else instance.binding
-    retractions = variables.retractions(retraction)
+    options = Options(
+        minimizes=False,
+        seed=seed,
+        tol=tol,
+        max_iterations=max_iterations,
+        max_time=max_time,
+        retraction=retraction,
+        preconditioner=preconditioner,
+        callback=callback,
+        progress=progress,
+        method=method,
+        theta=theta,
+        sigma=sigma,
+        linear_solver=linear_solver,
+    )
+    return _solve(instance, x0, options)
+
+
+def _stepper(run: Run, stopping: Stopping, options: Options, is_random_start: bool) -> Stepper:
+    if options.minimizes:
+        return TrustRegion(run, stopping, options, is_random_start)
+    method = Safeguarded if options.method == "auto" else Published
+    return method(run, stopping, Directions(run, options), options)
+
+
+def _solve(instance: Instance, x0: Ambient | Result | None, options: Options) -> Result:
+    variables, seed = instance.variables, options.seed
+    binding = instance.pullback_binding if options.minimizes else instance.binding
+    retractions = variables.retractions(options.retraction)
     # With a start and no seed, a run is still repeatable.
     rng = np.random.default_rng(1 if seed is None and x0 is not None else seed)
     given = None if x0 is None else variables.on_manifold(x0.x if isinstance(x0, Result) else x0, "the start")
 
     with contextlib.ExitStack() as stack:
-        display = ProgressBar() if progress else Progress()
+        display = ProgressBar() if options.progress else Progress()
         stack.callback(display.close)
         stack.enter_context(np.errstate(all="ignore"))
         stack.enter_context(limited_blas(keep_numpy_threads=binding.prefers_blas))
         memory = Memory.borrow(binding)
-        run = Run(instance, memory, retractions, rng, math.inf if max_time is None else max_time, display)
+        run = Run(instance, memory, retractions, rng, options.max_time, display)
         for k, (factor, target) in enumerate(zip(run.factors, run.point.blocks, strict=True)):
             target[...] = factor.random_point(rng) if given is None else factor.normalize(given[k])
         if given is not None and seed is not None:
             # A start drawn from the same seed must not be parallel to the run's own noise.
             run.rng = rng.spawn(1)[0]
-        stopping = Stopping(run, None if tol is None else float(tol))
-        result = Loop(run, stopping, make_stepper(run, stopping), minimizes).solve(max_iterations, callback)
+        stopping = Stopping(run, None if options.tol is None else float(options.tol))
+        result = Loop(run, stopping, _stepper(run, stopping, options, x0 is None), options).solve()
     if result.success:
         memory.hand_back()
     return result

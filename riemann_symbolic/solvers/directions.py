@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import math
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,15 +15,14 @@ from ..linear.cg import Accuracy, truncated_cg
 from ..linear.gmres import gmres
 from ..linear.krylov import NotDefinite, Vector
 from ..linear.minres import minres
+from .options import Options
 from .preconditioning import Preconditioning
 from .result import Status
 from .run import Halt, Run
 
-LINEAR_SOLVERS = ("auto", "minres", "gmres", "sylvester")
-
 
 class Direction(NamedTuple):
-    """Describes the vector v in the workspace's "step"."""
+    """Describes the vector v in `Directions.step`."""
 
     kind: str
     length: float
@@ -35,9 +35,10 @@ class Direction(NamedTuple):
 
 
 class Directions:
-    def __init__(self, run: Run, linear_solver: Any, preconditioner: Any) -> None:
+    def __init__(self, run: Run, options: Options) -> None:
+        linear_solver, preconditioner = options.linear_solver, options.preconditioner
         self.run, self.linear_solver = run, linear_solver
-        self.step, self.residual = run.space.vector("step"), run.space.vector("residual")
+        self.step, self.residual = run.space.take(), run.space.take()
         self.iterations = 0
         self._choice = preconditioner
         self._damped: Preconditioning | None = None
@@ -55,8 +56,8 @@ class Directions:
     def _measured(self, kind: str, iterations: int, solver: str, preconditioner: str | None) -> Direction:
         """Makes the step tangent, and leaves the true residual −X − ∇X·v in `residual`."""
         point, space = self.run.point, self.run.space
-        clean = point.project(self.step, space.vector(0))
-        length = math.sqrt(space.combine(self.step, 1.0, clean))
+        with space.borrow(1) as (clean,):
+            length = math.sqrt(space.combine(self.step, 1.0, point.project(self.step, clean)))
         point.product(self.step, self.residual)
         slope = space.dot(point.field, self.residual)
         norm = math.sqrt(space.combine(self.residual, -1.0, self.residual, -1.0, point.field))
@@ -99,10 +100,13 @@ class Directions:
         """Adds to `step` a solution for `residual`."""
         run, preconditioning = self.run, self.preconditioning
         if callable(self.linear_solver):
-            return getattr(self.linear_solver, "__name__", "user"), self._call_user_solver(tolerance)
+            return getattr(self.linear_solver, "__name__", "user"), self._call_user_solver(
+                self.linear_solver, tolerance
+            )
         if self.linear_solver in ("auto", "sylvester") and preconditioning.is_exact and preconditioning.apply:
-            preconditioning.apply(self.residual, correction := run.space.vector(0))
-            run.space.combine(self.step, 1.0, self.step, 1.0, correction)
+            with run.space.borrow(1) as (correction,):
+                preconditioning.apply(self.residual, correction)
+                run.space.combine(self.step, 1.0, self.step, 1.0, correction)
             return "sylvester", 1
         name = self.linear_solver
         if name not in ("minres", "gmres"):
@@ -119,7 +123,7 @@ class Directions:
         )
         return name, max(count, 1)
 
-    def _call_user_solver(self, tolerance: float) -> int:
+    def _call_user_solver(self, solver: Any, tolerance: float) -> int:
         run, point, size = self.run, self.run.point, self.run.layout.size
         before = point.products
 
@@ -138,10 +142,10 @@ class Directions:
         )
         norm = math.sqrt(run.space.dot(self.residual, self.residual))
         options: dict[str, Any] = {"rtol": tolerance / norm}
-        if (apply := self.preconditioning.apply) is not None and _accepts(self.linear_solver, "M"):
+        if (apply := self.preconditioning.apply) is not None and _accepts(solver, "M"):
             options["M"] = LinearOperator((size, size), wrap(apply), wrap(apply), dtype=np.float64)
-        options = options if _accepts(self.linear_solver, "rtol") else {}
-        answer = self.linear_solver(operator, self.residual / norm, **options)
+        options = options if _accepts(solver, "rtol") else {}
+        answer = solver(operator, self.residual / norm, **options)
         solution = np.array(answer[0] if isinstance(answer, tuple) else answer, np.float64).ravel()
         if solution.shape != (size,):
             raise DataError(
@@ -152,20 +156,25 @@ class Directions:
 
     def _require_self_adjoint(self) -> None:
         run = self.run
-        v, image, adjoint_image = run.random_tangent(self.step), run.space.vector(0), run.space.vector(1)
-        run.point.product(v, image)
-        run.point.adjoint(v, adjoint_image)
-        if run.space.combine(adjoint_image, 1.0, adjoint_image, -1.0, image) > 1e-18 * run.space.dot(
-            image, image
-        ):
-            raise DataError(
-                'linear_solver="minres" needs a self-adjoint derivative, and this one is not; use "gmres"'
-            )
+        v = run.random_tangent(self.step)
+        with run.space.borrow(2) as (image, adjoint_image):
+            run.point.product(v, image)
+            run.point.adjoint(v, adjoint_image)
+            if run.space.combine(adjoint_image, 1.0, adjoint_image, -1.0, image) > 1e-18 * run.space.dot(
+                image, image
+            ):
+                raise DataError(
+                    'linear_solver="minres" needs a self-adjoint derivative, and this one is not; use "gmres"'
+                )
         self._must_check_symmetry = False
+
+    @cached_property
+    def _merit_gradient(self) -> Vector:
+        return self.run.space.take()
 
     def merit_gradient(self) -> tuple[Vector, float]:
         """grad φ = ∇X*·X, and its norm."""
-        gradient = self.run.space.vector("merit gradient")
+        gradient = self._merit_gradient
         self.run.point.adjoint(self.run.point.field, gradient)
         norm = math.sqrt(self.run.space.dot(gradient, gradient))
         if not math.isfinite(norm):
@@ -179,7 +188,7 @@ class Directions:
 
     def levenberg_marquardt(self, damping: float) -> Direction:
         """v = −(∇X*∇X + μ²I)⁻¹·grad φ, by conjugate gradients."""
-        run, point, image = self.run, self.run.point, self.run.space.vector(3)
+        run, point = self.run, self.run.point
         if self._damped is None:
             choice = (
                 self._choice if isinstance(self._choice, str) and self._choice in ("auto", "direct") else None
@@ -189,9 +198,10 @@ class Directions:
         preconditioning.damping = damping
 
         def normal(v: Vector, out: Vector) -> float:
-            point.product(v, image)
-            point.adjoint(image, out)
-            return run.space.dot(image, image)
+            with run.space.borrow(1) as (image,):
+                point.product(v, image)
+                point.adjoint(image, out)
+                return run.space.dot(image, image)
 
         # What is left to gain is at most ‖r‖²/μ², so this is within 2% of the best decrease of the model.
         accuracy = Accuracy(1e-14 * norm, math.inf, per_root_energy=0.14 * damping)
@@ -203,6 +213,7 @@ class Directions:
                     normal,
                     gradient,
                     self.step,
+                    self.residual,
                     run.space,
                     accuracy,
                     max_iterations=self._max_iterations // 2,

@@ -5,17 +5,44 @@ from __future__ import annotations
 import math
 
 from .directions import Direction, Directions
+from .options import Options
 from .result import Status
 from .run import Halt, Move, Run
 from .stopping import Stopping
 
-METHODS = ("auto", "modified", "damped", "newton")
-SMALLEST_STEP = 1e-10
+# The published least multiple of a direction, and the default angle test of Algorithm 3.
+SMALLEST_STEP, _THETA = 1e-10, 1e-3
+# A point is stationary if, over its own extent, grad φ promises less than these shares of the residual and of
+# the field's sensitivity.
+_NO_PROMISE, _NO_RESPONSE = 1e-3, 1e-5
+
+# Newton's direction is one if it leaves less than this of the residual, and trusted down to this multiple.
+_USEFUL, _SHORTEST = 0.9, 1 / 8
+# Eisenstat and Walker's second forcing term: its factor, and its bounds.
+_FORCING_FACTOR, _LOOSEST, _TIGHTEST = 0.9, 0.1, 1e-12
+# Failed Newton solves are dear, so up to this many damped steps pass before the next.
+_LONGEST_PAUSE = 4
+# A shortened step is slow if it leaves more than the first share of the residual, and a full one the second.
+_SLOW_IF_SHORT, _SLOW_IF_FULL = 0.7, 0.9
+# A look-ahead comes after this many slow steps, solves to this accuracy, and must leave this share.
+_PATIENCE, _LOOK_AHEAD_FORCING, _LOOK_AHEAD_GAIN = 3, 1e-3, 0.5
+# Its number of steps, which doubles with each failure.
+_FIRST_HORIZON, _LAST_HORIZON = 16, 64
+# A damped step that promises a smaller relative decrease of φ than this promises only rounding.
+_NOTHING = 1e-14
+# The damping rises below the first share of the promised decrease, and falls above the second.
+_POOR, _GOOD = 0.25, 0.5
+# On a compact manifold less damping than this gives Newton's step anyway. Elsewhere it is the factor by
+# which a search for the zero's scale goes, this many times.
+_SLIGHT_DAMPING, _RESCALINGS = 1e-4, 6
+# A step is worth correcting if it promised the first decrease, and mended once it gains the second share.
+_WORTH_CORRECTING, _MENDED = 1e-6, 0.1
+_CORRECTIONS, _ESCAPES = 3, 3
 
 
 class _MeritDescent:
-    def __init__(self, run: Run, stopping: Stopping, directions: Directions, sigma: float) -> None:
-        self.run, self.stopping, self.directions, self.sigma = run, stopping, directions, sigma
+    def __init__(self, run: Run, stopping: Stopping, directions: Directions, options: Options) -> None:
+        self.run, self.stopping, self.directions, self.sigma = run, stopping, directions, options.sigma
 
     def leave_critical_point(self, has_moved: bool) -> Move | None:
         return None
@@ -45,7 +72,9 @@ class _MeritDescent:
         """Whether grad φ promises no real decrease over any reasonable distance."""
         run, gradient = self.run, self.directions.merit_gradient()[1]
         residual = run.point.residual_norm
-        return gradient * run.extent <= residual * max(1e-3 * residual, 1e-5 * self.stopping.sensitivity())
+        return gradient * run.extent <= residual * max(
+            _NO_PROMISE * residual, _NO_RESPONSE * self.stopping.sensitivity()
+        )
 
     def _stuck(self) -> Halt:
         self.stopping.halt_if_at_noise()
@@ -58,11 +87,10 @@ class Published(_MeritDescent):
     # They assume an exact solve. A Newton equation whose residual stays above _NO_SOLUTION has none.
     _FORCING, _NO_SOLUTION = 1e-10, 1e-3
 
-    def __init__(
-        self, run: Run, stopping: Stopping, directions: Directions, sigma: float, method: str, theta: float
-    ) -> None:
-        super().__init__(run, stopping, directions, sigma)
-        self.method, self.theta = method, theta if method == "modified" else 0.0
+    def __init__(self, run: Run, stopping: Stopping, directions: Directions, options: Options) -> None:
+        super().__init__(run, stopping, directions, options)
+        theta = _THETA if options.theta is None else options.theta
+        self.method, self.theta = options.method, theta if options.method == "modified" else 0.0
         # As published they have no such stop, and a fixed tolerance cannot be met by running away.
         stopping.halts_divergence &= stopping.tol is None
 
@@ -94,44 +122,37 @@ class Safeguarded(_MeritDescent):
     earns. The gradient, the published safeguard, crawls near a singular zero; the damped step does not.
     """
 
-    _SHORTEST, _LOOSEST = 1 / 8, 0.1
-    _CORRECTIONS, _ESCAPES = 3, 3
-
-    def __init__(
-        self, run: Run, stopping: Stopping, directions: Directions, sigma: float, theta: float
-    ) -> None:
-        super().__init__(run, stopping, directions, sigma)
-        self.theta, self.forcing, self.damping = theta, self._LOOSEST, 1.0
+    def __init__(self, run: Run, stopping: Stopping, directions: Directions, options: Options) -> None:
+        super().__init__(run, stopping, directions, options)
+        self.theta, self.forcing, self.damping = options.theta or 0.0, _LOOSEST, 1.0
         self.failures = self.pause = self.escapes = 0
         self.longest = 1.0
         # Poor steps in a row, and how many of them call for a look ahead.
-        self.slow_steps, self.patience = 0, 3
-        self.horizon = 16
+        self.slow_steps, self.patience = 0, _PATIENCE
+        self.horizon = _FIRST_HORIZON
 
     def advance(self) -> Move:
         residual, before = self.run.point.residual_norm, self.directions.iterations
         move = self._look_ahead() if self.slow_steps >= self.patience else None
         if move is None and not self.pause:
             move = self._newton_step(self._newton(self.forcing))
-            # Newton solves are dear where they fail, so they are retried less and less often.
             self.failures = 0 if move else self.failures + 1
-            self.pause = min(self.failures // 2, 4)
+            self.pause = min(self.failures // 2, _LONGEST_PAUSE)
         else:
             self.pause = 0 if move else self.pause - 1
         move = move or self._damped_step()
         move.inner_iterations = self.directions.iterations - before
         ratio = min(self.run.trial.residual_norm / residual, 1.0)
         is_short = move.direction != "newton" or move.step_length < self.longest
-        is_slow = ratio > 0.7 if is_short else ratio > 0.9 and self.longest == 1
+        is_slow = ratio > _SLOW_IF_SHORT if is_short else ratio > _SLOW_IF_FULL and self.longest == 1
         self.slow_steps = self.slow_steps + 1 if is_slow else 0
-        # Eisenstat and Walker's second forcing term, which keeps the convergence superlinear.
-        self.forcing = max(min(self._LOOSEST, 0.9 * ratio**2), 1e-12)
+        self.forcing = max(min(_LOOSEST, _FORCING_FACTOR * ratio**2), _TIGHTEST)
         return move
 
     def _newton(self, forcing: float) -> Direction | None:
         goal = self.stopping.inner_target()
         direction = self.directions.newton(max(forcing, goal / self.run.point.residual_norm), goal)
-        if not direction.relative_residual < 0.9:
+        if not direction.relative_residual < _USEFUL:
             return None
         self.longest = min(1.0, self.run.longest_fraction(self.directions.step))
         return direction
@@ -141,10 +162,10 @@ class Safeguarded(_MeritDescent):
         if direction is None or (self.theta and not self._passes_angle_test(direction, self.theta)):
             return None
         # On a compact manifold a step that had to be cut far back is a sign of a singular system.
-        last = min(self.longest, self._SHORTEST) if run.is_bounded else self.longest * self._SHORTEST
+        last = min(self.longest, _SHORTEST) if run.is_bounded else self.longest * _SHORTEST
         if (alpha := self._armijo(direction, self.longest, last)) is None:
             return None
-        is_poor = alpha < self._SHORTEST and run.trial.residual_norm > 0.9 * run.point.residual_norm
+        is_poor = alpha < _SHORTEST and run.trial.residual_norm > _SLOW_IF_FULL * run.point.residual_norm
         return None if run.is_bounded and is_poor else self._move(direction, alpha)
 
     def _look_ahead(self) -> Move | None:
@@ -155,27 +176,27 @@ class Safeguarded(_MeritDescent):
         run, origin = self.run, self.run.remember()
         self.slow_steps = 0
         for _ in range(self.horizon):
-            direction = self._newton(1e-3)
+            direction = self._newton(_LOOK_AHEAD_FORCING)
             if direction is None or not run.try_step(self.directions.step, self.longest):
                 break
-            if run.trial.residual_norm < 0.5 * origin.residual_norm:
+            if run.trial.residual_norm < _LOOK_AHEAD_GAIN * origin.residual_norm:
                 self.patience, self.failures = 1, 0
                 return self._move(direction._replace(kind="look-ahead"), self.longest)
             run.accept()
-        self.patience, self.horizon = max(3, 2 * self.patience), min(2 * self.horizon, 64)
+        self.patience, self.horizon = max(_PATIENCE, 2 * self.patience), min(2 * self.horizon, _LAST_HORIZON)
         run.return_to(origin)
         return None
 
     def _damped_step(self) -> Move:
         run, residual = self.run, self.run.point.residual_norm
-        for _ in range(6):
+        for _ in range(_RESCALINGS):
             direction = self.directions.levenberg_marquardt(self.damping * residual / run.extent)
             promised = 1 - direction.relative_residual**2
-            if promised > 1e-14 or run.is_bounded:
+            if promised > _NOTHING or run.is_bounded:
                 break
             # The zero may lie at a far larger scale than the start.
-            self.damping *= 1e-4
-        if not promised > 1e-14:
+            self.damping *= _SLIGHT_DAMPING
+        if not promised > _NOTHING:
             return self._escape(self._stuck())
         first = min(1.0, run.longest_fraction(self.directions.step))
         alpha = self._armijo(direction, first, first) or self._corrected(first, promised)
@@ -183,24 +204,24 @@ class Safeguarded(_MeritDescent):
         if alpha is None:
             return self._escape(self._stuck())
         gained = 1 - (run.trial.residual_norm / residual) ** 2
-        if alpha < 1 or gained < 0.25 * promised:
+        if alpha < 1 or gained < _POOR * promised:
             self.damping *= 2 / math.sqrt(alpha) if alpha < 1 else 1.5
-        elif gained > 0.5 * promised and (self.damping > 1e-4 or not run.is_bounded):
+        elif gained > _GOOD * promised and (self.damping > _SLIGHT_DAMPING or not run.is_bounded):
             self.damping /= 2
         return self._move(direction, alpha)
 
     def _corrected(self, alpha: float, promised: float) -> float | None:
         """A step that left a curved valley of φ is led back into it by strongly damped ones."""
         run = self.run
-        if not math.isfinite(run.trial.residual_norm) or promised < 1e-6:
+        if not math.isfinite(run.trial.residual_norm) or promised < _WORTH_CORRECTING:
             return None
         origin, step = run.remember(), self.directions.step.copy()
-        for _ in range(self._CORRECTIONS):
+        for _ in range(_CORRECTIONS):
             run.accept()
             self.directions.levenberg_marquardt(run.point.residual_norm / run.extent)
             if not run.try_step(self.directions.step, min(1.0, run.longest_fraction(self.directions.step))):
                 break
-            if 1 - (run.trial.residual_norm / origin.residual_norm) ** 2 > 0.1 * promised:
+            if 1 - (run.trial.residual_norm / origin.residual_norm) ** 2 > _MENDED * promised:
                 return alpha
             if run.trial.residual_norm > 0.5 * run.point.residual_norm:
                 break
@@ -211,7 +232,7 @@ class Safeguarded(_MeritDescent):
     def _escape(self, halt: Halt) -> Move:
         """A minimum of φ that is no zero says nothing about the rest of the manifold: jump, a few times."""
         run = self.run
-        if self.escapes < self._ESCAPES and halt.status is Status.STATIONARY:
+        if self.escapes < _ESCAPES and halt.status is Status.STATIONARY:
             self.escapes += 1
             step = run.random_tangent(self.directions.step)
             length = min(self.escapes * run.extent, run.longest_fraction(step))

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from .result import MESSAGES, Result, Status, Step
+from ..runtime.variables import Ambient
+from .options import Callback, Options
+from .result import MESSAGES, Iterate, Result, Status, Step
 from .run import Halt, Move, Run
 from .stopping import Stopping
 
@@ -22,48 +22,37 @@ class Stepper(Protocol):
     def leave_critical_point(self, has_moved: bool) -> Move | None: ...
 
 
-@dataclass(frozen=True)
-class Iterate:
-    """What a callback is given after each step."""
-
-    x: Any
-    fun: float
-    residual_norm: float
-    nit: int
-    step: Step
-
-
 class Loop:
-    def __init__(self, run: Run, stopping: Stopping, stepper: Stepper, minimizes: bool) -> None:
-        self.run, self.stopping, self.stepper, self.minimizes = run, stopping, stepper, minimizes
+    def __init__(self, run: Run, stopping: Stopping, stepper: Stepper, options: Options) -> None:
+        self.run, self.stopping, self.stepper, self.options = run, stopping, stepper, options
         self.history: list[Step] = []
 
-    def solve(self, max_iterations: int, callback: Callable[[Iterate], Any] | None) -> Result:
+    def solve(self) -> Result:
         try:
-            self._iterate(max_iterations, callback)
+            self._iterate()
         except Halt as halt:
             return self._result(halt.status, halt.message)
         except KeyboardInterrupt:
             return self._result(Status.INTERRUPTED)
         return self._result(Status.CONVERGED)
 
-    def _iterate(self, max_iterations: int, callback: Callable[[Iterate], Any] | None) -> None:
-        run = self.run
+    def _iterate(self) -> None:
+        run, callback = self.run, self.options.callback
         if not run.begin():
             raise Halt(Status.NON_FINITE)
         while True:
             run.progress.show(len(self.history), run.fun(), run.point.residual_norm)
             previous = run.point.residual_norm
-            if (move := self._next_move(max_iterations)) is None:
+            if (move := self._next_move()) is None:
                 return
             self._accept(move)
             if callback is not None:
                 self._call(callback)
             self.stopping.record(move, previous)
 
-    def _next_move(self, max_iterations: int) -> Move | None:
+    def _next_move(self) -> Move | None:
         """None at a solution."""
-        is_out_of_steps = len(self.history) >= max_iterations
+        is_out_of_steps = len(self.history) >= self.options.max_iterations
         if not self.stopping.is_converged():
             if is_out_of_steps:
                 raise Halt(Status.MAX_ITERATIONS)
@@ -80,7 +69,7 @@ class Loop:
 
     def _accept(self, move: Move) -> None:
         trial = self.run.trial
-        if not self.minimizes and trial.residual_norm > self.run.point.residual_norm:
+        if not self.options.minimizes and trial.residual_norm > self.run.point.residual_norm:
             self.run.remember()
         self.run.accept()
         self.history.append(
@@ -96,7 +85,7 @@ class Loop:
             )
         )
 
-    def _call(self, callback: Callable[[Iterate], Any]) -> None:
+    def _call(self, callback: Callback) -> None:
         step = self.history[-1]
         try:
             answer = callback(
@@ -109,7 +98,7 @@ class Loop:
         if isinstance(answer, bool | np.bool_) and answer:
             raise Halt(Status.STOPPED)
 
-    def _ambient(self, coordinates: np.ndarray) -> Any:
+    def _ambient(self, coordinates: np.ndarray) -> Ambient:
         return self.run.variables.wrap(self.run.layout.blocks(coordinates.copy()))
 
     def _result(self, status: Status, message: str | None = None) -> Result:

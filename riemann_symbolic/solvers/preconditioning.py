@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from ..errors import DataError
 from ..linear.columns import ColumnSystems
@@ -19,13 +21,15 @@ from .run import Run
 from .user_preconditioner import adapt
 
 CHOICES = ("auto", "jacobi", "amg", "direct")
+# A name, None, or the user's own function, matrix or LinearOperator.
+Choice: TypeAlias = str | None | Callable[..., Any] | LinearOperator
 _DISAPPOINTING = 15
 
 
 class Preconditioning:
     """`definite` is for CG and MINRES; `damped` for the normal equations of a Levenberg–Marquardt step."""
 
-    def __init__(self, run: Run, choice: Any, definite: bool, damped: bool = False) -> None:
+    def __init__(self, run: Run, choice: Choice, definite: bool, damped: bool = False) -> None:
         self.run, self.definite, self.damped = run, definite, damped
         self.is_automatic = isinstance(choice, str) and choice == "auto"
         self.name: str | None = None
@@ -52,6 +56,10 @@ class Preconditioning:
     @cached_property
     def groups(self) -> list[Group]:
         return Group.of(self.run)
+
+    @cached_property
+    def _raw(self) -> Vector:
+        return self.run.space.take()
 
     def prefer_sylvester(self) -> None:
         """Where the compiler found a dense Sylvester equation, solving it costs only a few products."""
@@ -215,7 +223,7 @@ class Preconditioning:
 
     def _apply(self, r: Vector, out: Vector) -> None:
         self._has_applied = True
-        raw = self.run.space.vector("preconditioned")
+        raw = self._raw
         for group, inverse in zip(self.groups, self._inverses, strict=True):
             if inverse is None:
                 group.view(raw)[...] = group.view(r)

@@ -17,6 +17,7 @@ import numpy as np
 
 from ..errors import DataError
 from ..native.store import write_atomically
+from ..runtime.variables import Ambient
 
 # Format 1: an .npz with "header", UTF-8 JSON of all but the point, and "x" for the point,
 # or "x0", "x1", … for the variables that the header names.
@@ -74,11 +75,22 @@ class Step:
     preconditioner: str | None
 
 
+@dataclass(frozen=True)
+class Iterate:
+    """What a callback is given after each step."""
+
+    x: Ambient
+    fun: float
+    residual_norm: float
+    nit: int
+    step: Step
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """`fun` is the cost, or ½‖X‖² for a field. `nmatvec` counts products with ∇X and its adjoint."""
 
-    x: Any
+    x: Ambient
     status: Status
     message: str
     fun: float

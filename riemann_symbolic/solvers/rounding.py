@@ -19,33 +19,34 @@ def _signs(size: int) -> np.ndarray:
     return np.random.default_rng(0).integers(0, 2, size, np.int8) * np.int8(2) - np.int8(1)
 
 
-def _response(run: Run, factors: np.ndarray, allowance: float = 0.0) -> np.ndarray:
-    """∇X·(|x|∘factors), in scratch memory. Each |x| grows by `allowance` times a typical entry."""
-    first, second = run.space.vector(1), run.space.vector(2)
-    np.abs(run.point.x, out=first)
+def _respond(run: Run, factors: np.ndarray, out: np.ndarray, allowance: float = 0.0) -> None:
+    """out = ∇X·(|x|∘factors). Each |x| grows by `allowance` times a typical entry."""
+    np.abs(run.point.x, out=out)
     # Entries that tend to zero count as rounding errors of the others, or of the start.
-    first += EPSILON * run.start_size / math.sqrt(run.layout.size)
+    out += EPSILON * run.start_size / math.sqrt(run.layout.size)
     if allowance:
         for start, stop in zip(run.layout.starts, run.layout.starts[1:], strict=False):
-            first[start:stop] += allowance * np.linalg.norm(first[start:stop]) / math.sqrt(stop - start)
-    first *= factors
-    run.point.product(run.point.apply("to_coordinates", first, second), first)
-    return first
+            out[start:stop] += allowance * np.linalg.norm(out[start:stop]) / math.sqrt(stop - start)
+    out *= factors
+    with run.space.borrow(1) as (change,):
+        run.point.product(run.point.apply("to_coordinates", out, change), out)
 
 
 def sensitivity(run: Run) -> float:
     """The change in X when each entry of x changes by its own size, with a random sign."""
-    response = _response(run, _signs(run.layout.size))
-    square = run.space.dot(response, response)
+    with run.space.borrow(1) as (response,):
+        _respond(run, _signs(run.layout.size), response)
+        square = run.space.dot(response, response)
     return math.sqrt(square) if math.isfinite(square) else 0.0
 
 
 def entrywise_sensitivity(run: Run, allowance: float) -> np.ndarray:
     """The same for each entry of X. Three draws, so that no entry is small by chance."""
     rng, largest = np.random.default_rng(0), np.zeros(run.layout.size)
-    for _ in range(3):
-        response = _response(run, rng.uniform(-1, 1, run.layout.size), allowance)
-        np.fmax(largest, np.abs(response, out=response), out=largest)
+    with run.space.borrow(1) as (response,):
+        for _ in range(3):
+            _respond(run, rng.uniform(-1, 1, run.layout.size), response, allowance)
+            np.fmax(largest, np.abs(response, out=response), out=largest)
     return largest
 
 

@@ -65,6 +65,7 @@ class Memory:
         memory, signature = cls._spare.pop("last", None), binding.signature
         if memory is None or signature is None or signature != memory.points[0].binding.signature:
             return cls(binding)
+        memory.space.reset()
         for point in memory.points:
             point.rebind(binding)
         return memory
@@ -81,7 +82,7 @@ class Run:
         memory: Memory,
         retractions: list[str],
         rng: np.random.Generator,
-        max_time: float,
+        max_time: float | None,
         progress: Progress,
     ) -> None:
         self.variables, self.has_cost = instance.variables, instance.has_cost
@@ -96,7 +97,7 @@ class Run:
         # Changes whenever the current point does.
         self.visits = 0
         self.started = time.perf_counter()
-        self.deadline = self.started + max_time
+        self.deadline = self.started + (math.inf if max_time is None else max_time)
         self.dimension = sum(factor.dimension for factor in self.factors)
         self.is_bounded = all(factor.is_bounded for factor in self.factors)
         # Off the Frobenius metric, a polynomial retraction leaves the manifold or turns back on a long step.
@@ -140,27 +141,29 @@ class Run:
             return False
         if 1e-140 < point.residual_norm < 1e-5 * point.ambient_norm:
             # The rounding error of the projection is normal to the manifold, where no step can reduce it.
-            clean = point.project(point.field, self.space.vector(2))
-            point.residual_norm = math.sqrt(self.space.combine(point.field, 1.0, clean))
+            with self.space.borrow(1) as (clean,):
+                point.project(point.field, clean)
+                point.residual_norm = math.sqrt(self.space.combine(point.field, 1.0, clean))
         return True
 
     def try_step(self, direction: Vector, alpha: float) -> bool:
         """Move the trial point to R(α·direction); gives whether all is finite there."""
-        step = direction
-        if alpha != 1:
-            self.space.combine(step := self.space.vector(1), alpha, direction)
-        if self.binding.program.has_coordinates:
-            step = self.point.apply("to_tangent", step, self.space.vector(2))
-        rows = zip(
-            self.factors,
-            self.point.blocks,
-            self.layout.blocks(step),
-            self.retractions,
-            self.trial.blocks,
-            strict=True,
-        )
-        for factor, x, v, name, target in rows:
-            target[...] = factor.retract(x, v, name)
+        with self.space.borrow(2) as (scaled, tangent):
+            step = direction
+            if alpha != 1:
+                self.space.combine(step := scaled, alpha, direction)
+            if self.binding.program.has_coordinates:
+                step = self.point.apply("to_tangent", step, tangent)
+            rows = zip(
+                self.factors,
+                self.point.blocks,
+                self.layout.blocks(step),
+                self.retractions,
+                self.trial.blocks,
+                strict=True,
+            )
+            for factor, x, v, name, target in rows:
+                target[...] = factor.retract(x, v, name)
         # A variable that the expression ignores could hide a NaN from the evaluation.
         return self._evaluate(self.trial) and (
             len(self.factors) == 1 or bool(np.isfinite(self.trial.x).all())
@@ -201,8 +204,9 @@ class Run:
 
     def random_tangent(self, out: Vector) -> Vector:
         """Of unit length, unless the tangent space is empty."""
-        self.rng.random(out=(noise := self.space.vector(1)))
-        noise -= 0.5
-        self.point.project(noise, out)
+        with self.space.borrow(1) as (noise,):
+            self.rng.random(out=noise)
+            noise -= 0.5
+            self.point.project(noise, out)
         self.space.combine(out, 1 / (math.sqrt(self.space.dot(out, out)) or 1.0), out)
         return out

@@ -53,9 +53,10 @@ def _from_operator(run: Run, operator: Any) -> Preconditioner:
             f"the preconditioner has shape {operator.shape}, but the problem has {layout.size} coordinates"
         )
 
+    raw = run.space.take()
+
     def apply(r: Vector, out: Vector) -> None:
         result = operator @ (layout.blocks(r)[0] if by_columns else r).copy()
-        raw = run.space.vector("preconditioned")
         (layout.blocks(raw)[0] if by_columns else raw)[...] = result
         run.point.project(raw, out)
 

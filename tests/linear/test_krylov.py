@@ -38,7 +38,15 @@ def descend(matrix, g, accuracy=None, **options):
     x = np.empty(len(g))
     accuracy, space = accuracy or Accuracy(1e-12), Workspace(len(g))
     return x, truncated_cg(
-        operator_of(matrix), g, x, space, accuracy, max_iterations=500, watch=never, **options
+        operator_of(matrix),
+        g,
+        x,
+        np.empty(len(g)),
+        space,
+        accuracy,
+        max_iterations=500,
+        watch=never,
+        **options,
     )
 
 

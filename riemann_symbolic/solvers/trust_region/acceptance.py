@@ -1,0 +1,79 @@
+"""Which multiple of a step is taken. A rejected step is shortened, so that its Krylov work is kept."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from ...linear.cg import Descent
+from ...linear.krylov import Vector
+from ..result import Status
+from ..rounding import EPSILON
+from ..run import Halt, Run
+from ..stopping import Stopping
+
+# Any real decrease is kept, since the radius answers a poor one.
+_LEAST_RATIO = 0.02
+# A rejected step shrinks to the minimum of a parabola, but within these factors.
+_DEEPEST_CUT, _LIGHTEST_CUT = 0.2, 0.5
+# On SPD matrices no step changes an eigenvalue by more than e to this power.
+_LONGEST_EXPONENT = 3.0
+# A step below this share of the point changes only its smallest entries.
+_NEGLIGIBLE = 1e-2 * EPSILON
+# A decrease within this share of the prediction is no accident of rounding.
+_AGREEMENT = 0.25
+# The rounding error of a cost that is a long sum, relative to its terms.
+_COST_NOISE = 1e3 * EPSILON
+# As shares of the point: steps over which slopes are reliable, and whose second-order gain rounding hides.
+_SHORT, _TINY = 1e-2, 1e-7
+
+
+class Accepted(NamedTuple):
+    alpha: float
+    # The decrease of the cost over that of the model.
+    ratio: float
+    # Whether a longer step left the cost's domain.
+    is_blocked: bool
+
+
+class Acceptance:
+    def __init__(self, run: Run, stopping: Stopping, step: Vector) -> None:
+        self.run, self.stopping, self.step = run, stopping, step
+
+    def search(self, descent: Descent) -> Accepted:
+        """Leaves the accepted point in the run's trial point, or halts."""
+        run, alpha, is_blocked = self.run, self._longest(descent), False
+        while alpha * descent.length > _NEGLIGIBLE * run.length or (alpha == 1 and descent.length > 0):
+            predicted = -alpha * (descent.slope + 0.5 * alpha * descent.curvature)
+            is_finite = run.try_step(self.step, alpha)
+            is_blocked |= not is_finite
+            ratio = self._decrease(descent, alpha, predicted) / predicted if is_finite and predicted else -1.0
+            if ratio > _LEAST_RATIO:
+                return Accepted(alpha, ratio, is_blocked)
+            alpha *= min(_LIGHTEST_CUT, max(_DEEPEST_CUT, 1 / (2 - ratio)))
+            run.check_time()
+            if predicted < 1e-300:
+                break
+        self.stopping.halt_if_at_noise()
+        is_finite = math.isfinite(run.trial.residual_norm + run.trial.cost)
+        raise Halt(Status.STEP_TOO_SMALL if is_finite else Status.NON_FINITE)
+
+    def _longest(self, descent: Descent) -> float:
+        run = self.run
+        if run.can_overshoot:
+            return min(1.0, run.longest_fraction(self.step))
+        if run.binding.program.has_coordinates and descent.length > _LONGEST_EXPONENT:
+            return min(1.0, _LONGEST_EXPONENT * run.longest_fraction(self.step))
+        return 1.0
+
+    def _decrease(self, descent: Descent, alpha: float, predicted: float) -> float:
+        run, length = self.run, alpha * descent.length
+        decrease = run.point.cost - run.trial.cost
+        if abs(decrease - predicted) < _AGREEMENT * predicted:
+            return decrease
+        noise = _COST_NOISE * (abs(run.point.cost) + self.stopping.sensitivity() * run.length)
+        is_short = length < _SHORT * run.length or predicted < _COST_NOISE * abs(run.point.cost)
+        # A short step whose gain drowns in the rounding of the cost is judged by its slopes at both ends.
+        if is_short and (max(predicted, abs(decrease)) < noise or length < _TINY * run.length):
+            return -0.5 * alpha * (descent.slope + run.space.dot(run.trial.field, self.step))
+        return decrease

@@ -1,0 +1,41 @@
+"""How far the model is trusted."""
+
+from __future__ import annotations
+
+from ...linear.cg import Descent
+from ..run import Run
+from .acceptance import Accepted
+
+# The customary bounds on the ratio of the true decrease to the model's.
+_POOR, _GOOD = 0.25, 0.75
+# The next radius, as a multiple of a poor step, of a shortened but fair one, and of a good one at the radius.
+_SHRINK, _RETRY, _GROW = 0.5, 1.5, 2.5
+# As multiples of the point's length: a compact manifold's diameter, and the most at the edge of the domain.
+_DIAMETER, _LONGEST_WHEN_BLOCKED = 2.0, 1e3
+
+
+class Radius:
+    def __init__(self, run: Run) -> None:
+        self.run = run
+        self._length: float | None = None
+
+    @property
+    def length(self) -> float:
+        if self._length is None:
+            self._length = self.run.length
+        return self._length
+
+    def restart(self, length: float) -> None:
+        self._length = length
+
+    def hear(self, descent: Descent, accepted: Accepted) -> None:
+        """At the edge of the cost's domain the radius grows: only Newton's own direction respects it."""
+        run, (alpha, ratio, is_blocked) = self.run, accepted
+        if (alpha < 1 or ratio < _POOR) and not is_blocked:
+            self._length = alpha * descent.length * (_SHRINK if ratio < _POOR else _RETRY)
+        elif (ratio > _GOOD or is_blocked) and descent.ending in ("boundary", "negative curvature"):
+            self._length = _GROW * descent.length
+            if run.is_bounded or is_blocked:
+                self._length = min(
+                    self._length, (_DIAMETER if run.is_bounded else _LONGEST_WHEN_BLOCKED) * run.length
+                )

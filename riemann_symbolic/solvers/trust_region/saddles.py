@@ -1,0 +1,103 @@
+"""Keeps a run from ending at a saddle.
+
+A symmetric start can hold every iterate in a subspace whose best point is one. A random start cannot, nor can
+one that has been stirred. Any other needs a search for negative curvature at the end.
+"""
+
+from __future__ import annotations
+
+import math
+
+from ...linear.cg import Accuracy, Descent
+from ..result import Status
+from ..rounding import EPSILON
+from ..run import Halt, Move, Run
+from ..stopping import Stopping
+from .quadratic import MOST_ITERATIONS, Quadratic
+
+# A start is as rough as noise if its first step is this share of the point, and its gradient this share of
+# what noise would give.
+_LONG_STEP, _ROUGH_GRADIENT = 0.1, 0.2
+# The noise added to such a step, and the least multiple of the step that leaves enough of it.
+_NOISE, _STIRRED_FROM = 0.01, 0.01
+# Curvature above this fraction of the Hessian's size counts as zero, not as negative.
+_FLAT = 500 * EPSILON
+# A solution with no more curvature than this many shifts is a flat direction.
+_ISOLATED = 30
+# The chance, roughly, that the random probe has too little of a direction of negative curvature.
+_RISK = 0.01
+# A step along negative curvature must gain this share of its prediction, and more than the cost's rounding.
+_LEAST_GAIN, _COST_NOISE = 0.1, 10 * EPSILON
+_SHORTEST = 1e-14
+
+
+class Saddles:
+    def __init__(self, run: Run, stopping: Stopping, quadratic: Quadratic, is_random_start: bool) -> None:
+        self.run, self.stopping, self.quadratic = run, stopping, quadratic
+        self._is_generic, self._is_stirred = is_random_start, False
+
+    def stir(self, descent: Descent) -> None:
+        """For the first step. A start that is as rough as noise loses nothing by a little more."""
+        run, step = self.run, self.quadratic.step
+        if self._is_generic or descent.length < _LONG_STEP * run.length:
+            return
+        if run.point.residual_norm >= _ROUGH_GRADIENT * self.stopping.sensitivity():
+            with run.space.borrow(1) as (noise,):
+                run.space.combine(step, 1.0, step, _NOISE * descent.length, run.random_tangent(noise))
+            self._is_stirred = True
+
+    def hear(self, alpha: float) -> None:
+        self._is_generic |= self._is_stirred and alpha > _STIRRED_FROM
+        self._is_stirred = False
+
+    def leave(self, has_moved: bool) -> Move | None:
+        """At a point that passes the stopping test: a step along negative curvature, if there is any."""
+        if (self._is_generic and has_moved) or self.run.dimension == 0:
+            return None
+        descent = self._negative_curvature()
+        return None if descent is None else self._follow(descent)
+
+    def _negative_curvature(self) -> Descent | None:
+        """CG on a random right side cannot shrink its component along negative curvature.
+
+        So it either meets some, or reaches a residual that leaves no room for such a component.
+        """
+        run, step = self.run, self.quadratic.step
+        size = max(self.stopping.sensitivity(fresh=True), run.point.ambient_norm) / run.length
+        with run.space.borrow(1) as (probe,):
+            run.random_tangent(probe)
+            if size == 0:
+                # The point may be the origin, where a relative change is none.
+                run.point.product(probe, step)
+                size = math.sqrt(run.space.dot(step, step))
+            shift = _FLAT * size + 2 * run.point.residual_norm / run.length
+            # A flat direction keeps the residual up. But once CG has isolated one, it has also amplified any
+            # negative curvature still more.
+            accuracy = Accuracy(_RISK / math.sqrt(run.dimension), flat=_ISOLATED * shift)
+            while True:
+                descent = self.quadratic.solve(probe, accuracy, math.inf, MOST_ITERATIONS, shift)
+                if descent.ending != "cut short" or descent.iterations == MOST_ITERATIONS:
+                    break
+        if descent.ending == "cut short":
+            raise Halt(
+                Status.MAX_ITERATIONS,
+                "The gradient meets the tolerance, but the search for negative curvature did not finish, so "
+                "this may be a saddle. Use a preconditioner, or rs.classify.",
+            )
+        if descent.ending != "negative curvature":
+            return None
+        slope = run.space.dot(run.point.field, step)
+        run.space.combine(step, -math.copysign(1.0, slope), step)
+        return descent._replace(slope=-abs(slope), curvature=descent.curvature - shift)
+
+    def _follow(self, descent: Descent) -> Move | None:
+        run, step = self.run, self.quadratic.step
+        length = min(run.length, run.longest_fraction(step))
+        noise = _COST_NOISE * abs(run.point.cost)
+        while (predicted := -0.5 * length**2 * descent.curvature) > noise and length > _SHORTEST * run.length:
+            if run.try_step(step, length) and run.point.cost - run.trial.cost > max(
+                _LEAST_GAIN * predicted, noise
+            ):
+                return self.quadratic.move("negative curvature", length, descent)
+            length /= 2
+        return None
