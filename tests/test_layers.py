@@ -15,6 +15,7 @@ ORDER = [
     "linear",
     "runtime",
     "language",
+    "preconditioning",
     "solvers",
     "diagnostics",
     "files",

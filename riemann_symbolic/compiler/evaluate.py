@@ -38,6 +38,13 @@ def csr(value: Any) -> Any:
     return matrix
 
 
+def matrix_sum(matrices: Sequence[Any], shape: tuple[int, int]) -> Any:
+    """Sparse, unless one of them is dense."""
+    if not all(map(sparse.issparse, matrices)):
+        matrices = [dense(m) for m in matrices]
+    return reduce(lambda a, b: a + b, matrices) if matrices else sparse.csr_array(shape)
+
+
 def _add(node: Node, sizes: Sizes, *terms: Any) -> Any:
     if not all(map(sparse.issparse, terms)):
         terms = tuple(map(dense, terms))

@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sparse
 
-from ..linear.direct import Factors, SetupFailed, estimate_fill, factorize, fits_in_memory
+from ..preconditioning.factors.direct import Factors, estimate_fill, factorize, fits_in_memory
+from ..preconditioning.interface import SetupFailed
 from ..runtime.point import Point
 from ..runtime.split import Split
 

@@ -1,1 +1,1 @@
-"""Krylov methods, Sylvester solves and preconditioners, on flat vectors and SciPy matrices."""
+"""Krylov methods on flat vectors."""

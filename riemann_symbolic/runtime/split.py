@@ -9,11 +9,10 @@ import numpy as np
 import scipy.sparse as sparse
 
 from ..compiler import algebra as al
-from ..compiler.evaluate import dense
+from ..compiler.evaluate import dense, matrix_sum
 from ..compiler.ir import Node
 from ..compiler.printing import Printer, printable
 from ..errors import DataError
-from ..linear.columns import matrix_sum
 from .point import Point
 
 

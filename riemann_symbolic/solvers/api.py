@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import DataError
 from ..native.blas import limited_blas
+from ..preconditioning.control import Choice
 from ..runtime.instance import Instance
 from ..runtime.model import Model, instance_of
 from ..runtime.variables import Ambient, Retraction, Seed
@@ -15,7 +16,6 @@ from .directions import Directions
 from .line_search import Published, Safeguarded
 from .loop import Loop, Stepper
 from .options import Callback, LinearSolver, Options
-from .preconditioning import Choice
 from .progress import Progress, ProgressBar
 from .result import Result
 from .run import Memory, Run

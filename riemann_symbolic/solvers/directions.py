@@ -15,8 +15,9 @@ from ..linear.cg import Accuracy, truncated_cg
 from ..linear.gmres import gmres
 from ..linear.krylov import NotDefinite, Vector
 from ..linear.minres import minres
+from ..preconditioning.control import Preconditioning
+from ..preconditioning.interface import Need
 from .options import Options
-from .preconditioning import Preconditioning
 from .result import Status
 from .run import Halt, Run
 
@@ -40,17 +41,17 @@ class Directions:
         self.run, self.linear_solver = run, linear_solver
         self.step, self.residual = run.space.take(), run.space.take()
         self.iterations = 0
-        self._choice = preconditioner
+        self._choice, self._damping = preconditioner, [0.0]
         self._damped: Preconditioning | None = None
         self._is_self_adjoint = run.binding.program.derivation.is_self_adjoint
         self._must_check_symmetry = linear_solver == "minres" and not self._is_self_adjoint
         is_sylvester = linear_solver == "sylvester"
         definite = linear_solver == "minres" or (callable(linear_solver) and self._is_self_adjoint)
-        self.preconditioning = Preconditioning(run, "sylvester" if is_sylvester else preconditioner, definite)
+        self.preconditioning = Preconditioning(
+            run, "sylvester" if is_sylvester else preconditioner, Need(definite), linear_solver == "auto"
+        )
         if is_sylvester and all(x.cols == 1 for x in run.binding.program.derivation.variables):
             raise DataError('linear_solver="sylvester" needs a matrix variable; use "auto" for vectors')
-        if linear_solver == "auto":
-            self.preconditioning.prefer_sylvester()
         self._max_iterations = min(20 * run.dimension + 50, 50_000)
 
     def _measured(self, kind: str, iterations: int, solver: str, preconditioner: str | None) -> Direction:
@@ -193,9 +194,9 @@ class Directions:
             choice = (
                 self._choice if isinstance(self._choice, str) and self._choice in ("auto", "direct") else None
             )
-            self._damped = Preconditioning(run, choice, definite=False, damped=True)
+            self._damped = Preconditioning(run, choice, Need(damping=self._damping))
         preconditioning, (gradient, norm) = self._damped, self.merit_gradient()
-        preconditioning.damping = damping
+        self._damping[0] = damping
 
         def normal(v: Vector, out: Vector) -> float:
             with run.space.borrow(1) as (image,):

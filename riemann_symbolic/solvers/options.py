@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..errors import DataError
+from ..preconditioning.control import CHOICES, Choice
 from ..runtime.variables import Retraction, Seed
-from .preconditioning import CHOICES, Choice
 from .result import Iterate
 
 METHODS = ("auto", "modified", "damped", "newton")

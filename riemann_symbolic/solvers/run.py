@@ -122,6 +122,14 @@ class Run:
         if time.perf_counter() > self.deadline:
             raise Halt(Status.MAX_TIME)
 
+    def announce(self, activity: str) -> None:
+        self.progress.activity = activity
+
+    def tick(self, residual: float) -> None:
+        """After each Krylov iteration."""
+        self.progress.inner = residual
+        self.check_time()
+
     def begin(self) -> bool:
         """Evaluate the start, which is in `point` already; gives whether it is finite."""
         if not self.is_bounded:

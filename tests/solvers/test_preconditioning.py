@@ -6,8 +6,9 @@ from scipy.sparse.linalg import LinearOperator, splu
 from support import RAYLEIGH, A, Q, n, p, poisson, poisson_eigenvalues, unit, x
 
 import riemann_symbolic as rs
-from riemann_symbolic.linear import direct, preconditioners
-from riemann_symbolic.solvers.assembly import Group
+from riemann_symbolic.preconditioning.factors import direct
+from riemann_symbolic.preconditioning.kinds import smoothed
+from riemann_symbolic.preconditioning.systems.groups import Group
 
 KINDS = ["jacobi", "amg", "direct"]
 M = rs.Parameter("M", (n, n), sparse=True, symmetric=True)
@@ -87,7 +88,7 @@ def test_a_failed_set_up_is_survived(monkeypatch, choice):
         raise MemoryError
 
     monkeypatch.setattr(direct, "splu", fail)
-    monkeypatch.setattr(preconditioners, "Multigrid", fail)
+    monkeypatch.setattr(smoothed, "Multigrid", fail)
     result = rs.minimize(RAYLEIGH.bind(A=poisson(1000, 1)), seed=0, preconditioner=choice)
     assert result.fun == pytest.approx(poisson_eigenvalues(1000, 1)[0], rel=1e-9)
     assert {step.preconditioner for step in result.history} == {None}

@@ -6,8 +6,9 @@ import math
 
 from ...linear.cg import Accuracy, Descent, truncated_cg
 from ...linear.krylov import NotDefinite, Vector
+from ...preconditioning.control import Preconditioning
+from ...preconditioning.interface import Need
 from ..options import Options
-from ..preconditioning import Preconditioning
 from ..run import Move, Run
 
 # Every solve leaves at most this share of the gradient, however poor the model.
@@ -23,8 +24,9 @@ class Quadratic:
 
     def __init__(self, run: Run, options: Options) -> None:
         self.run, self.step, self._residual = run, run.space.take(), run.space.take()
-        self._preconditioning = Preconditioning(run, options.preconditioner, definite=True)
-        self._preconditioning.prefer_sylvester()
+        self._preconditioning = Preconditioning(
+            run, options.preconditioner, Need(definite=True), may_start_at_once=True
+        )
         self._used: str | None = None
         # The model's error in the gradient, per unit of a step's curvature.
         self._nonlinearity: float | None = None
@@ -46,7 +48,7 @@ class Quadratic:
         run, preconditioning = self.run, self._preconditioning
         while True:
             preconditioning.before_solve(2 * accuracy.floor)
-            self._used = preconditioning.active
+            self._used = preconditioning.name
             try:
                 return truncated_cg(
                     run.point.product,

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
-from ..native.lanes import WIDTH, axpy, load, splat, store
-from ..native.launch import Launch, Plan, address, empty
-from ..native.pointers import integers, reals, singles, words
-from ..native.store import ordered_kernel
+from ...native.lanes import WIDTH, axpy, load, splat, store
+from ...native.launch import Launch, Plan, address, empty
+from ...native.pointers import integers, reals, singles, words
+from ...native.store import ordered_kernel
+from ..interface import SetupFailed
 from .coarsening import Level, hierarchy
-from .direct import SetupFailed
 
 _DENSE_LIMIT = 1500
 # Jacobi sweeps scaled by ℓ¹ row norms, whose polynomial in (0, 1] stays below 1 for any definite matrix.

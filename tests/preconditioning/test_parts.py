@@ -5,12 +5,13 @@ import scipy.sparse as sparse
 from scipy.sparse.linalg import LinearOperator, cg, splu
 from support import poisson
 
-from riemann_symbolic.linear.bordering import Border
-from riemann_symbolic.linear.columns import ColumnSystems, Part
-from riemann_symbolic.linear.direct import SetupFailed, estimate_fill, factorize
-from riemann_symbolic.linear.multigrid import Multigrid
-from riemann_symbolic.linear.preconditioners import DampedDirect, Direct
-from riemann_symbolic.linear.sylvester import sylvester_inverse
+from riemann_symbolic.preconditioning.factors.direct import estimate_fill, factorize
+from riemann_symbolic.preconditioning.factors.sylvester import sylvester_inverse
+from riemann_symbolic.preconditioning.interface import SetupFailed
+from riemann_symbolic.preconditioning.kinds.lu import DampedDirect, Direct
+from riemann_symbolic.preconditioning.multigrid.v_cycle import Multigrid
+from riemann_symbolic.preconditioning.systems.bordering import Border
+from riemann_symbolic.preconditioning.systems.columns import ColumnSystems, Part
 
 rng = np.random.default_rng(0)
 

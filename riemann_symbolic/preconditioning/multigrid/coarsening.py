@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sparse
 
-from ..native.team import team
-from .columns import plus_diagonal
-from .direct import SetupFailed
-from .rows import WEAK, resembles_laplacian, rows_of
+from ...native.team import team
+from ..interface import SetupFailed
+from ..systems.columns import plus_diagonal
+from ..systems.rows import WEAK, resembles_laplacian, rows_of
 
 _COARSEST, _MAX_LEVELS = 60, 25
 _MESH_DEGREE = 40

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sparse
 
-from ..native.launch import Launch, Plan, address
-from ..native.pointers import integers, reals, words
-from ..native.store import ordered_kernel
+from ...native.launch import Launch, Plan, address
+from ...native.pointers import integers, reals, words
+from ...native.store import ordered_kernel
 
 
 class Rows(NamedTuple):

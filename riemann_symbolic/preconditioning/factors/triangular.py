@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ..native.lanes import WIDTH, axpy, load, splat, store
-from ..native.launch import Launch, Plan, address
-from ..native.pointers import integers, reals, words
-from ..native.store import ordered_kernel
+from ...native.lanes import WIDTH, axpy, load, splat, store
+from ...native.launch import Launch, Plan, address
+from ...native.pointers import integers, reals, words
+from ...native.store import ordered_kernel
 
 
 @ordered_kernel

@@ -1,4 +1,4 @@
-"""Builds preconditioners from the structure that the compiler found in the derivative."""
+"""The derivative as terms L·v·R on each variable."""
 
 from __future__ import annotations
 
@@ -9,16 +9,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
-from ..compiler import algebra as al
-from ..compiler.evaluate import dense
-from ..compiler.ir import Node
-from ..linear.bordering import Border
-from ..linear.columns import ColumnSystems, Part, matrix_sum
-from ..linear.direct import SetupFailed
-from ..linear.preconditioners import Inverse
-from ..linear.sylvester import DiagonalSylvester, sylvester_inverse
-from ..runtime.point import Point
-from .run import Run
+from ...compiler import algebra as al
+from ...compiler.evaluate import dense, matrix_sum
+from ...compiler.ir import Node
+from ...runtime.point import Point
+from ..factors.sylvester import DiagonalSylvester, sylvester_inverse
+from ..interface import Inverse, SetupFailed, Site
+from .bordering import Border
+from .columns import ColumnSystems, Part
 
 _MAX_RANK = 64
 _MAX_BORDERED_COLUMNS = 24
@@ -27,9 +25,9 @@ _MAX_BORDERED_COLUMNS = 24
 class Group:
     """Variables that are preconditioned together: all of them if they are vectors, else each alone."""
 
-    def __init__(self, run: Run, members: Sequence[int]) -> None:
-        self.run, self.members, layout = run, list(members), run.layout
-        self.derivation = run.binding.program.derivation
+    def __init__(self, site: Site, members: Sequence[int]) -> None:
+        self.site, self.members, layout = site, list(members), site.layout
+        self.derivation = site.binding.program.derivation
         self.structure = self.derivation.structure
         self.blocks = [b for b in self.structure.blocks if b.target in members and b.source in members]
         self.entrywise = [node for k, node in self.structure.entrywise if k in members]
@@ -40,10 +38,10 @@ class Group:
         self._dtype = layout.dtypes[members[0]]
 
     @classmethod
-    def of(cls, run: Run) -> list[Group]:
-        count, variables = len(run.factors), run.binding.program.derivation.variables
-        are_alike = all(x.cols == 1 for x in variables) and len(set(run.layout.dtypes)) == 1
-        return [cls(run, range(count))] if are_alike else [cls(run, [k]) for k in range(count)]
+    def of(cls, site: Site) -> list[Group]:
+        count, variables = len(site.factors), site.binding.program.derivation.variables
+        are_alike = all(x.cols == 1 for x in variables) and len(set(site.layout.dtypes)) == 1
+        return [cls(site, range(count))] if are_alike else [cls(site, [k]) for k in range(count)]
 
     def view(self, vector: np.ndarray) -> np.ndarray:
         return vector[self._span].view(self._dtype).reshape(self.shape)
@@ -55,7 +53,7 @@ class Group:
     @cached_property
     def is_two_sided(self) -> bool:
         """Whether both factors of its terms are full, as on SPD, so that columns cannot be shifted."""
-        return not self.run.factors[self.members[0]].has_ambient_metric
+        return not self.site.factors[self.members[0]].has_ambient_metric
 
     @property
     def has_remainder(self) -> bool:
@@ -69,10 +67,10 @@ class Group:
         is_flat = self.is_two_sided or self.derivation.geometries[k].projection(x, v) == v
         is_coupled = any((b.target == k) != (b.source == k) for b in self.structure.blocks)
         is_whole = not (self.entrywise or is_coupled or self.has_remainder)
-        return x.cols != 1 and is_flat and is_whole and (0 < len(self.blocks) <= 2 or self._is_spectral)
+        return x.cols != 1 and is_flat and is_whole and (0 < len(self.blocks) <= 2 or self.is_spectral)
 
     @cached_property
-    def _is_spectral(self) -> bool:
+    def is_spectral(self) -> bool:
         """Whether every factor is a function of the variable, whose eigenvectors are known already."""
         x = self.derivation.variables[self.members[0]]
         return (
@@ -135,18 +133,18 @@ class Group:
                 columns.append(self._tall(left, term.target))
                 rows.append(np.vstack(right))
         for k in self.members:
-            if (found := self.run.factors[k].normals(point.blocks[k])) is not None:
+            if (found := self.site.factors[k].normals(point.blocks[k])) is not None:
                 normals += [self._tall(found[0] @ multiplier, k) for multiplier in found[1]]
         return Border(np.hstack(columns), np.hstack(rows), np.hstack(normals))
 
     def normals(self, point: Point) -> tuple[np.ndarray, list[np.ndarray]] | None:
         k = self.members[0]
         return (
-            self.run.factors[k].normals(point.blocks[k]) if self.shape[1] <= _MAX_BORDERED_COLUMNS else None
+            self.site.factors[k].normals(point.blocks[k]) if self.shape[1] <= _MAX_BORDERED_COLUMNS else None
         )
 
     def sylvester(self, point: Point, definite: bool) -> Inverse:
-        if not self._is_spectral:
+        if not self.is_spectral:
             values = [
                 dense(value) for value in point.values([f for b in self.blocks for f in (b.left, b.right)])
             ]

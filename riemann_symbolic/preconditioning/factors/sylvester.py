@@ -7,10 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg as la
 
-from ..compiler.factorization import adjoint
-from .columns import is_hermitian
-from .direct import SetupFailed
-from .preconditioners import Inverse
+from ...compiler.factorization import adjoint
+from ..interface import Inverse, SetupFailed
+from ..systems.columns import is_hermitian
 
 Array = np.ndarray
 Pair = tuple[Array, Array]

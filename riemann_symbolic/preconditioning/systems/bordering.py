@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiler.factorization import adjoint
+from ...compiler.factorization import adjoint
 
 Array = np.ndarray
 Solve = Callable[[Array], Array]

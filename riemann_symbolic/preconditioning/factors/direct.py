@@ -11,14 +11,11 @@ import scipy.linalg as la
 import scipy.sparse as sparse
 from scipy.sparse.linalg import splu
 
-from ..memory import memory_limit
+from ...memory import memory_limit
+from ..interface import SetupFailed
 from .triangular import SymmetricFactors
 
 _BYTES_PER_ENTRY = 24
-
-
-class SetupFailed(ArithmeticError):
-    """A preconditioner could not be built for this matrix."""
 
 
 class Fill(NamedTuple):

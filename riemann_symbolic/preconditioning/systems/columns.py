@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sparse
 
-from ..compiler.evaluate import dense
-from ..compiler.factorization import adjoint
+from ...compiler.evaluate import matrix_sum
+from ...compiler.factorization import adjoint
 from .rows import Rows, rows_of
 
 Array = np.ndarray
@@ -34,13 +34,6 @@ class Part:
     @property
     def diagonal(self) -> Array:
         return self.left if self.left.ndim == 1 else self.rows.diagonal
-
-
-def matrix_sum(matrices: Sequence[Any], shape: tuple[int, int]) -> Any:
-    """Sparse, unless one of them is dense."""
-    if not all(map(sparse.issparse, matrices)):
-        matrices = [dense(m) for m in matrices]
-    return reduce(lambda a, b: a + b, matrices) if matrices else sparse.csr_array(shape)
 
 
 def plus_diagonal(matrix: Any, diagonal: Array) -> Any:

@@ -1,0 +1,54 @@
+"""The diagonal, column by column after the small factors are diagonalised."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from ..interface import Inverse, Price
+from ..ledger import SERIAL
+from ..systems.columns import Array, ColumnSystems
+from .common import OnForm, assign
+
+# A diagonal that varies by less than this is not worth dividing by.
+_WORTH_SCALING = 10.0
+
+
+class Jacobi(OnForm):
+    name, strength, is_stopgap = "jacobi", 1, True
+
+    def applies(self) -> bool:
+        return not (self.form.is_empty or self.need.damping)
+
+    def quotes(self) -> Iterator[Price]:
+        if not self.form.is_two_sided and self._is_badly_scaled:
+            yield Price(self.setup_work())
+
+    @cached_property
+    def _is_badly_scaled(self) -> bool:
+        """Within a column: scaling whole columns saves about as much as it costs."""
+        diagonals = (systems.positive_diagonals() for systems in self.form.surveyed)
+        return any((d.max(axis=0) > _WORTH_SCALING * d.min(axis=0)).any() for d in diagonals)
+
+    def setup_work(self) -> float:
+        return self.form.assembly_work
+
+    def set_up(self) -> Inverse:
+        return self.form.joined(lambda group, systems: Diagonal(systems))
+
+
+class Diagonal(Inverse):
+    is_definite = True
+
+    def __init__(self, systems: ColumnSystems) -> None:
+        self.forth, self.back = systems.forth, systems.back
+        self.reciprocals = 1 / systems.positive_diagonals()
+        self.work = self.reciprocals.size * SERIAL * (1 if systems.shape[1] == 1 else 4)
+
+    def apply(self, b: Array, out: Array) -> None:
+        if b.shape[1] == 1:
+            np.multiply(b, self.reciprocals, out=out)
+        else:
+            assign(out, (b @ self.forth * self.reciprocals) @ self.back)

@@ -1,0 +1,79 @@
+"""Counts the work of a run's iterations, and predicts what is left.
+
+Decisions rest on counted work, never on the clock, so a seed repeats a run. The unit is one entry streamed
+by a kernel. Constants that convert other work into it were measured on two cores.
+"""
+
+from __future__ import annotations
+
+import math
+
+from .interface import Site
+
+# The interpreter's share of one Krylov iteration and of one assembly, and an assembly's work per entry.
+_ITERATION, _ASSEMBLY, _ASSEMBLE = 2e4, 2.5e6, 25
+# Passes over a vector in a Krylov iteration, and those that a preconditioner adds.
+_PASSES, _MORE_PASSES = 5, 4
+# NumPy's passes and SuperLU's triangular solves run on one thread, entry for entry this much slower.
+SERIAL = 4
+# The iterations that a solve still needs with a good preconditioner, and with a doubtful one.
+FEW, MANY = 25, 2000
+# Reviews come after this many iterations with a new preconditioner, and then as the work grows by a factor.
+_FIRST_REVIEW, _REVIEW_GROWTH = 4, 1.2
+# k iterations cannot reveal a condition number beyond about k², which bounds the logarithm of the gain.
+_LEAST_GAIN = 1.2
+
+
+def plain_work(site: Site, products: int = 1) -> float:
+    """Of one iteration without a preconditioner."""
+    return products * site.binding.product_work + _PASSES * site.layout.size + _ITERATION
+
+
+def assembly_work(site: Site) -> float:
+    return _ASSEMBLY + _ASSEMBLE * site.binding.product_work / site.layout.shapes[0][1]
+
+
+class Ledger:
+    def __init__(self, site: Site, products: int) -> None:
+        self._size = site.layout.size
+        self.plain_work = self.iteration_work = plain_work(site, products)
+        # Below this, not even a look at the matrices would pay.
+        self.entry_fee = 4 * assembly_work(site) + 10 * self.plain_work
+        # The residual norm that the whole run needs.
+        self.goal = 0.0
+        # Before the last set-up, and since.
+        self._earlier = self.spent = 0.0
+        self._next_review = 0.3 * assembly_work(site)
+        self._lowest = math.inf
+        self._trail: list[tuple[float, float]] = []
+
+    @property
+    def rent(self) -> float:
+        """All the work that has gone on iterations."""
+        return self._earlier + self.spent
+
+    def count(self, residual: float) -> bool:
+        """One Krylov iteration; gives whether it is time for a review."""
+        self.spent += self.iteration_work
+        if residual < self._lowest:
+            self._lowest = residual
+        return self.spent >= self._next_review
+
+    def note_review(self) -> None:
+        self._next_review = _REVIEW_GROWTH * self.spent
+
+    def restart(self, preconditioner_work: float) -> None:
+        extra = preconditioner_work + _MORE_PASSES * self._size + 2 * _ITERATION if preconditioner_work else 0
+        self.iteration_work = self.plain_work + extra
+        self._earlier += self.spent
+        self.spent, self._lowest, self._trail = 0.0, math.inf, []
+        self._next_review = _FIRST_REVIEW * self.iteration_work
+
+    def remaining(self) -> float:
+        """Extrapolates the rate of convergence over the latter half of the work since the last set-up."""
+        earlier = next((r for spent, r in reversed(self._trail) if spent <= 0.6 * self.spent), None)
+        self._trail.append((self.spent, self._lowest))
+        if earlier is None or not 0 < self.goal < self._lowest:
+            return 0.0
+        gained = max(math.log(earlier / self._lowest), _LEAST_GAIN)
+        return self.spent / 2 * math.log(self._lowest / self.goal) / gained

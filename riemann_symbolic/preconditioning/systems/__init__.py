@@ -1,0 +1,1 @@
+"""The matrices that stand in for the derivative."""
