@@ -91,7 +91,10 @@ class _Checks:
         self.field_norm = self._norm(self.field)
         self.uphill = self._project(self.x, self.field / (self.field_norm or 1.0))
         nearby = (self._field(self._moved(self.v, k * 1e-14 * self.length)) for k in range(1, 9))
-        self.noise = 100 * max(self._norm(np.nan_to_num(field - self.field)) for field in nearby)
+        changes = [self._norm(np.nan_to_num(field - self.field)) for field in nearby]
+        # A field that is all rounding error can come out the same at every one of these points.
+        rounding = math.ulp(self.instance.at(self.variables.unwrap(self.x, "the point")).ambient_norm)
+        self.noise = 100 * max(rounding, *changes)
 
     def verdicts(self) -> dict[str, Verdict]:
         operator, noise = self.operator, self.noise / self.length
