@@ -1,0 +1,1 @@
+"""The "Newton systems": families whose time goes into a large unsymmetric, coupled or bordered equation."""
