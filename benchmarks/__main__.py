@@ -43,7 +43,7 @@ def measure_case(case, solvers, options):
             run = tuning.tune(case, solver, measure, limit)
         else:
             run = measure(case, solver, tuning.best_settings(case, solver), limit=limit)
-        print(f"{case.name:22} {solver:14} {report.outcome(run)}  {run.note}", file=sys.stderr)
+        print(f"{case.name:28} {solver:14} {report.outcome(run)}  {run.note}", file=sys.stderr)
         measurements.append(run)
     return measurements
 
@@ -57,7 +57,7 @@ def main():
         parser.error("nothing matches; --list shows the cases and their contenders")
     if options.list:
         for case, solvers in selection:
-            print(f"{case.name:22} {' '.join(solvers)}")
+            print(f"{case.name:28} {' '.join(solvers)}")
         return
 
     _, hardware, errors = runner.run_module("benchmarks.hardware", timeout=runner.PREPARATION)
@@ -69,7 +69,7 @@ def main():
             if case.available:
                 measurements += measure_case(case, solvers, options)
             else:
-                print(f"{case.name:22} skipped: {case.file} is absent", file=sys.stderr)
+                print(f"{case.name:28} skipped: {case.file} is absent", file=sys.stderr)
     except KeyboardInterrupt:
         print("Interrupted: reporting the finished cases.", file=sys.stderr)
     verdicts = Judge(cases, measurements, hardware["bandwidth"]).verdicts()

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from benchmarks import instances, matrices
+from benchmarks.systems import instances as systems
 
-OURS, PLAIN, TOOLBOX = "ours", "ours-none", "pymanopt"
+OURS, PLAIN, DEFAULT, TOOLBOX = "ours", "ours-none", "ours-default", "pymanopt"
 FIXED = ("ours-amg", "ours-direct", PLAIN, "ours-jacobi")
 # The likely winner goes first, because it sets the time limit of the others.
 LOBPCG_FIRST = ("lobpcg", "eigsh", "shift-invert")
@@ -18,6 +19,19 @@ REAL = {
     "bcspwr10": ("bcspwr10.mtx", -3.08680333548087, None, LANCZOS_FIRST),
     "1138_bus": ("1138_bus.mtx.gz", 0.00351686000748, 1e-6, FACTOR_FIRST),
     "bcsstk25": ("bcsstk25.mtx", 240.157023, 1e-2, FACTOR_FIRST),
+}
+
+# name: instance, whether it is on a 2-D grid, the linear solvers of its Newton loops
+SYSTEMS = {
+    "convection2d": (systems.convection2d, True, "sa rs air lu"),
+    "convection3d": (systems.convection3d, False, "sa sgs jacobi rs air"),
+    "reaction": (systems.reaction, True, "rs sa lu"),
+    "control": (systems.control, True, "rs sa lu"),
+    "harmonic": (systems.harmonic, True, "rs sa lu"),
+    "delay": (systems.delay, True, "rs sa lu"),
+    "completion": (systems.completion, False, "jacobi"),
+    "graph": (systems.graph, False, "jacobi sgs sa"),
+    "elasticity": (systems.elasticity, True, "sa lu"),
 }
 
 
@@ -41,6 +55,10 @@ class Case:
     @property
     def available(self):
         return self.file is None or (matrices.DATA / self.file).exists()
+
+    @property
+    def family(self):
+        return self.name.rpartition("-")[0]
 
     def has(self, tag):
         return tag in self.tags.split()
@@ -66,6 +84,19 @@ def lowest_eigenpair_cases(medium, large):
         )
 
 
+def system_cases(medium, large):
+    for family, (build, planar, inverses) in SYSTEMS.items():
+        options = {
+            "tags": "system planar" if planar else "system",
+            "rivals": tuple(f"newton-{inverse}" for inverse in inverses.split()),
+            "own": (OURS, DEFAULT),
+        }
+        for n in (medium, large):
+            yield sized(f"system-{family}", n, build, toolbox=False, **options)
+    options = {"tags": "exact", "own": (DEFAULT,), "toolbox": False}
+    yield sized("system-exact-completion", medium, systems.exact_completion, **options)
+
+
 def every_case(quick):
     medium, large, huge = (10**3, 10**4, 10**5) if quick else (10**5, 10**6, 10**7)
     sides, order, count = ((10, 10), 20, 50) if quick else ((20, 25), 100, 1000)
@@ -86,6 +117,7 @@ def every_case(quick):
     yield Case(f"small-x{count}", partial(instances.small_batch, count), "")
     yield sized("field", large, instances.perron, tags="field", rivals=("newton-krylov",), **alone)
     yield sized("completion", medium, instances.completion, tags="completion", **alone)
+    yield from system_cases(medium, large)
     for p in (1, 8):
         tags = "product vector" if p == 1 else "product"
         options = {"rivals": ("numpy", "jax"), "own": (OURS, "ours-matvec"), "task": "product"}

@@ -2,9 +2,10 @@
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 from statistics import geometric_mean
 
-from benchmarks.suite import OURS, PLAIN, TOOLBOX
+from benchmarks.suite import DEFAULT, OURS, PLAIN, TOOLBOX
 
 # Passes over a vector that cannot be avoided. A projection needs a finished sum, so a product takes two
 # sweeps: v and one more vector for the sum; then v, x and the result. Conjugate gradients take three: d, x
@@ -88,7 +89,8 @@ class Judge:
         return self.speedups(lambda case: case.has(tag), lambda case: case.rivals)
 
     def verdicts(self):
-        return [*self.against_peers(), *self.against_bandwidth(), *self.growth(), *self.absolute()]
+        groups = self.against_peers, self.against_bandwidth, self.growth, self.absolute, self.systems
+        return [verdict for group in groups for verdict in group()]
 
     def against_peers(self):
         yield from mean("speed over Pymanopt", self.over_toolbox(), 10)
@@ -141,6 +143,25 @@ class Judge:
             # The mask and the values each store every entry. The allowance is 50 numbers per entry.
             per_entry = peak_memory(run) / (run.stored / 2 or math.nan)
             yield Verdict("completion: memory per entry", run.case, Figure(per_entry), 400, False, " B")
+
+    def systems(self):
+        if runs := self.tagged("system", DEFAULT):
+            failed = [run.case for run in runs if not run.solved]
+            where = f"all but {', '.join(failed)}" if failed else "all"
+            figure = Figure(len(runs) - len(failed))
+            yield Verdict("Newton systems: solved with default options", where, figure, len(runs), unit="")
+        what = "Newton systems: speed over the best hand-written loop"
+        yield from mean(what, self.over_rivals("system"), 1.5)
+        yield from worst(what, self.over_rivals("system"), 1 / 2)
+        families = {case.name: case.family for case in self.cases}
+        for small, large in pairwise(self.tagged("planar")):
+            if families[small.case] == families[large.case]:
+                where, figure = f"{small.case} to {large.case}", Figure(seconds(large) / seconds(small))
+                yield Verdict("Newton systems: growth of time in 2-D", where, figure, 10 * LINEAR, False)
+        for run in self.tagged("exact", DEFAULT):
+            yield Verdict(
+                "completion to the default tolerance", run.case, Figure(seconds(run)), 13, False, " s"
+            )
 
 
 def mean(what, figures, target):

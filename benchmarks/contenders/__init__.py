@@ -30,6 +30,14 @@ class Contender(NamedTuple):
 
 THREADS = {"threads": [1, os.cpu_count()]}
 BASIS = {"basis": [20, 10, 6, 40]}
+SWEEP = {"sweep": ["forward", "symmetric"]}
+
+
+def newton_loop(inverse, **choices):
+    """The hand-written Newton loop around one of `inverses`. "short" is CG where it applies, or BiCGStab."""
+    loop = {"rebuild": [20, 10_000, 8, 0], "krylov": ["short", "gmres"], "forcing": [0.1, 0.01, 0.3, 0.001]}
+    return Contender("newton.solve", {"inverse": [inverse]} | choices | loop | THREADS)
+
 
 CONTENDERS = {
     "solve": {
@@ -38,6 +46,7 @@ CONTENDERS = {
             f"ours-{str(choice).lower()}": Contender("ours.solve", {"preconditioner": [choice]})
             for choice in (None, "jacobi", "amg", "direct")
         },
+        "ours-default": Contender("ours.solve", {"tol": [None]}),
         "pymanopt": Contender(
             "toolbox.solve",
             THREADS | {"theta": [1.0, 0.5, 0.0], "max_inner": [None, 500], "radius": [1 / 8, 1]},
@@ -52,6 +61,14 @@ CONTENDERS = {
             "specialists.constrained",
             THREADS | {"method": ["gmres", "lgmres", "bicgstab"], "inner": [20, 10, 5]},
         ),
+        "newton-rs": newton_loop("classical", second_pass=[False, True], **SWEEP),
+        "newton-sa": newton_loop(
+            "aggregation", prolongation=["local", "spectral", "energy", "plain"], visits=[1, 2], **SWEEP
+        ),
+        "newton-air": newton_loop("air", degree=[1, 2]),
+        "newton-lu": newton_loop("lu"),
+        "newton-jacobi": newton_loop("jacobi"),
+        "newton-sgs": newton_loop("symmetric_gauss_seidel"),
     },
     "product": {
         "ours": Contender("ours.apply"),

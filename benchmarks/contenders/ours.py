@@ -5,6 +5,8 @@ import numpy as np
 import riemann_symbolic as rs
 from benchmarks import declarations, problems
 from benchmarks.contenders import Outcome
+from benchmarks.systems import declarations as system_declarations
+from benchmarks.systems import problems as systems
 
 DECLARATIONS = {
     problems.Rayleigh: declarations.rayleigh,
@@ -17,6 +19,14 @@ DECLARATIONS = {
     problems.Karcher: declarations.karcher,
     problems.Perron: declarations.perron,
     problems.Completion: declarations.completion,
+    systems.Convection: system_declarations.convection,
+    systems.Brusselator: system_declarations.brusselator,
+    systems.Control: system_declarations.control,
+    systems.HarmonicMap: system_declarations.harmonic_map,
+    systems.DelayEigenpair: system_declarations.delay_eigenpair,
+    systems.Recovery: declarations.completion,
+    systems.Network: system_declarations.network,
+    systems.Elasticity: system_declarations.elasticity,
 }
 
 
@@ -33,13 +43,16 @@ def bind(problem):
 
 
 def solve(problem, **options):
-    solver = rs.find_zero if isinstance(problem, problems.Perron) else rs.minimize
-    common = {"seed": 0, "tol": problem.tol}
+    solver = rs.find_zero if problem.at(problem.start).cost is None else rs.minimize
+    common = {"seed": 0, "tol": options.pop("tol", problem.tol)}
     # One cheap step loads the kernels. A run that still has to compile one is discarded by the worker.
     solver(bind(problem), problem.start, max_iterations=1, preconditioner=None, **common)
 
     def run():
         result = solver(bind(problem), problem.start, **common, **options)
+        if common["tol"] is None and not result.success:
+            # The judge sees only the residual, but the default tolerance is the solver's own to meet.
+            raise RuntimeError(f"{result.status.name} after {result.nit} steps")
         used = dict.fromkeys(str(step.preconditioner).lower() for step in result.history)
         note = f"{result.nit} steps: {' → '.join(used)}"
         return Outcome(
