@@ -7,3 +7,11 @@ class ExpressionError(ValueError):
 
 class DataError(ValueError):
     """Data, a point or a file that does not fit the problem."""
+
+
+class SetupFailed(ArithmeticError):
+    """A preconditioner could not be built for this matrix. It never leaves a solver."""
+
+
+class TooLarge(SetupFailed):
+    """It would exceed the memory, or the integers of a library."""

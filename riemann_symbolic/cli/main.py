@@ -93,7 +93,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--max-iterations", type=int, metavar="COUNT", help="limit on Newton steps")
     add("--max-time", type=float, metavar="SECONDS", help="limit on the time")
     add("--retraction", action="append", metavar="[VARIABLE=]NAME", help="repeatable")
-    add("--preconditioner", metavar="NAME", help="auto (default), jacobi, amg, direct or none")
+    add("--preconditioner", metavar="NAME", help="auto (default), jacobi, block-jacobi, amg, direct or none")
 
     add = solve.add_argument_group("options for finding a zero").add_argument
     add("--method", metavar="NAME", help="auto (default), modified, damped or newton")

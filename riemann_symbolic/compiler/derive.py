@@ -82,7 +82,8 @@ class Derivation:
         return self.to_coordinates(self.project(self.ambient_field))
 
     @cached_property
-    def _parts(self) -> list[tuple[Node, Node]]:
+    def parts(self) -> list[tuple[Node, Node]]:
+        """For each variable, DF·v and the curvature term."""
         tangents = self.from_coordinates(self.directions)
         own = forward(self.ambient_field, dict(zip(self.variables, tangents, strict=True)))
         term = "pullback_term" if self.is_pullback else "curvature_term"
@@ -91,7 +92,7 @@ class Derivation:
 
     @cached_property
     def unprojected(self) -> list[Node]:
-        return self._folded([al.add(*pair) for pair in self._parts])
+        return self._folded([al.add(*pair) for pair in self.parts])
 
     def _folded(self, nodes: Sequence[Node]) -> list[Node]:
         """Changes of coordinates cancel against the field's own factors only once multiplied out."""
@@ -127,7 +128,7 @@ class Derivation:
         parts = [
             pair if geometry.has_ambient_metric else (geometry.projection(x, whole), al.zero(x.shape))
             for geometry, x, pair, whole in zip(
-                self.geometries, self.variables, self._parts, self.unprojected, strict=True
+                self.geometries, self.variables, self.parts, self.unprojected, strict=True
             )
         ]
         return analyse(parts, self.directions, self.scales)

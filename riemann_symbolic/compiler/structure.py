@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 from . import algebra as al
 from .costs import Scales, factors_of
-from .differentiate import transpose_linear
 from .ir import Node, Phase
 
 
@@ -111,14 +110,6 @@ class Block(NamedTuple):
     from_curvature: bool
 
 
-class LowRank(NamedTuple):
-    """The contribution columns·(Σ rowsᵀ·v), with one row factor per variable."""
-
-    target: int
-    columns: Node
-    rows: tuple[Node, ...]
-
-
 @dataclass
 class Structure:
     """A derivative before its projection: what can be assembled, and what stays matrix-free."""
@@ -126,7 +117,6 @@ class Structure:
     blocks: list[Block] = field(default_factory=list)
     # (variable, D) for a term D∘v in which each column has its own diagonal.
     entrywise: list[tuple[int, Node]] = field(default_factory=list)
-    low_rank: list[LowRank] = field(default_factory=list)
     remainder: list[tuple[int, Node]] = field(default_factory=list)
 
 
@@ -146,7 +136,7 @@ def analyse(parts: Sequence[tuple[Node, Node]], directions: Sequence[Node], scal
                     )
                 for piece in pieces:
                     if piece not in kept:
-                        _set_aside(structure, target, term._replace(left=piece), directions, scales)
+                        _set_aside(structure, target, term._replace(left=piece), directions)
     return structure
 
 
@@ -174,9 +164,7 @@ def _is_assemblable(left: Node, term: Sandwich, scales: Scales) -> bool:
     return not scales.is_implicit(left) and sum(not f.sparse for f in factors_of(left)[1]) == 1
 
 
-def _set_aside(
-    structure: Structure, target: int, term: Sandwich, directions: Sequence[Node], scales: Scales
-) -> None:
+def _set_aside(structure: Structure, target: int, term: Sandwich, directions: Sequence[Node]) -> None:
     left, core, right = term
     scalar, plain_left = al.split_scalars(left)
     own = directions[target]
@@ -184,14 +172,3 @@ def _set_aside(
         structure.entrywise.append((target, al.mul(scalar, *(a for a in core.args if a != own))))
         return
     structure.remainder.append((target, term.whole()))
-    if term.whole().is_complex or any(d.cols != 1 or d.is_complex for d in directions) or right != al.ONE:
-        return
-    scalar, chain = factors_of(left)
-    cut = next((k + 1 for k, f in enumerate(chain[:-1]) if scales.is_thin(f.cols, left)), None)
-    if core.is_scalar:
-        rows = transpose_linear([core], [al.ONE], directions)
-        structure.low_rank.append(LowRank(target, left, tuple(rows)))
-    elif core in directions and cut is not None:
-        tail = al.transpose(al.matmul(*chain[cut:]))
-        rows = [tail if d == core else al.zero((d.rows, tail.cols)) for d in directions]
-        structure.low_rank.append(LowRank(target, al.mul(scalar, al.matmul(*chain[:cut])), tuple(rows)))

@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sparse
 
-from ..preconditioning.factors.direct import Factors, estimate_fill, factorize, fits_in_memory
-from ..preconditioning.interface import SetupFailed
+from ..errors import SetupFailed
+from ..preconditioning.factors.direct import Factorizer
+from ..preconditioning.factors.library import Factors
 from ..runtime.point import Point
 from ..runtime.split import Split
 
@@ -24,7 +25,8 @@ ROUNDING = 32 * float(np.finfo(float).eps)
 _ACCURACY = 1e-6
 _DENSE_BELOW = 600
 _FIRST_ITERATIONS, _ROUNDS, _ROUND_ITERATIONS, _LAST_ITERATIONS = 300, 6, 60, 3000
-_MAX_FLOPS = 3e11
+# A factorisation of a minute or two.
+_MAX_WORK = 2e11
 
 
 class End(NamedTuple):
@@ -148,8 +150,12 @@ class Spectrum:
             part = whole[start : start + rows, start : start + rows]
             parts.append((part + part.conj().T) / 2)
             start += rows
-        fills = [estimate_fill(part, pivoting=False) for part in parts]
-        return parts if all(fits_in_memory(f) and f.flops < _MAX_FLOPS for f in fills) else []
+        with suppress(SetupFailed):
+            if all(
+                Factorizer(definite=True).estimate(part, is_exact=False).work < _MAX_WORK for part in parts
+            ):
+                return parts
+        return []
 
     def _preconditioner(self, end: End) -> Callable[[Vector], Vector] | None:
         factors = [_definite_factors(end.sign * part, end) for part in self._sparse_parts]
@@ -168,7 +174,8 @@ class Spectrum:
 def _definite_factors(matrix: Any, end: End) -> Factors | None:
     """Of the matrix with about the least shift that makes it positive definite."""
     identity, margin = sparse.eye_array(matrix.shape[0]), 0.01 * math.hypot(end.value, end.residual)
+    factorizer = Factorizer(definite=True)
     for power in range(12):
         with suppress(SetupFailed):
-            return factorize(matrix + (margin * 8**power - min(end.value, 0)) * identity, definite=True)
+            return factorizer.factorize(matrix + (margin * 8**power - min(end.value, 0)) * identity)
     return None

@@ -1,4 +1,5 @@
-"""One cycle of GMRES, preconditioned on the right so that it minimises the true residual.
+"""One cycle of flexible GMRES: preconditioned on the right, so that it minimises the true residual, and by
+something that may vary from one application to the next.
 
 SciPy's preconditions on the left, and orthogonalises one vector at a time on one thread.
 """
@@ -6,11 +7,12 @@ SciPy's preconditions on the left, and orthogonalises one vector at a time on on
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg as la
 
-from .krylov import Operator, Preconditioner, Vector, Watcher
+from .krylov import Operator, Preconditioner, Vector
 from .vectors import Workspace
 
 # The basis gets about this many entries (32 MB, a last-level cache), and at least _SHORTEST vectors.
@@ -30,12 +32,17 @@ def gmres(
     *,
     tolerance: float,
     max_iterations: int,
-    watch: Watcher,
+    watch: Callable[[float, float], bool],
     precondition: Preconditioner | None = None,
 ) -> int:
-    """Adds an approximation of A⁻¹·b to x, and gives the number of iterations. The caller restarts."""
+    """Adds an approximation of A⁻¹·b to x, and gives the number of iterations. The caller restarts.
+
+    `watch` is also told the length of the basis, which each iteration has to read.
+    """
     length = min(restart_length(space.size), max_iterations)
-    basis = space.basis(restart_length(space.size) + 1)
+    # The preconditioned vectors follow the orthonormal ones.
+    room = restart_length(space.size) + 1
+    basis, first = space.basis(2 * room), 0 if precondition is None else room
     norm = math.sqrt(space.dot(b, b))
     if norm == 0:
         return 0
@@ -43,37 +50,32 @@ def gmres(
     # The residual norm follows from the Hessenberg matrix's left null vector, without rotations.
     columns: list[Vector] = []
     null, null_square = np.ones(length + 1), 1.0
-    with space.borrow(2) as (z, update):
-        for k in range(length):
-            w = basis[k + 1]
-            if precondition is not None:
-                precondition(basis[k], z)
-            operator(basis[k] if precondition is None else z, w)
-            column = space.basis_dots(w, k + 1)
-            square = space.add_from_basis(w, -column)
-            # Classical Gram–Schmidt reads the basis twice, not k times; cancellation needs a second round.
-            if square < 1e-2 * (column @ column):
-                correction = space.basis_dots(w, k + 1)
-                square = space.add_from_basis(w, -correction)
-                column += correction
-            if not math.isfinite(square):
-                break
-            below = math.sqrt(square)
-            columns.append(np.append(column, below))
-            if square <= 1e-30 * (column @ column):
-                break
-            null[k + 1] = -(null[: k + 1] @ column) / below
-            null_square += null[k + 1] ** 2
-            estimate = norm / math.sqrt(null_square)
-            if estimate <= tolerance or watch(estimate):
-                break
-            space.combine(w, 1 / below, w)
-        if columns:
-            update.fill(0.0)
-            space.add_from_basis(update, _least_squares(columns, norm))
-            if precondition is not None:
-                precondition(update, z)
-            space.combine(x, 1.0, x, 1.0, update if precondition is None else z)
+    for k in range(length):
+        w = basis[k + 1]
+        if precondition is not None:
+            precondition(basis[k], basis[first + k])
+        operator(basis[first + k], w)
+        column = space.basis_dots(w, k + 1)
+        square = space.add_from_basis(w, -column)
+        # Classical Gram–Schmidt reads the basis twice, not k times; cancellation needs a second round.
+        if square < 1e-2 * (column @ column):
+            correction = space.basis_dots(w, k + 1)
+            square = space.add_from_basis(w, -correction)
+            column += correction
+        if not math.isfinite(square):
+            break
+        below = math.sqrt(square)
+        columns.append(np.append(column, below))
+        if square <= 1e-30 * (column @ column):
+            break
+        null[k + 1] = -(null[: k + 1] @ column) / below
+        null_square += null[k + 1] ** 2
+        estimate = norm / math.sqrt(null_square)
+        if estimate <= tolerance or watch(estimate, k):
+            break
+        space.combine(w, 1 / below, w)
+    if columns:
+        space.add_from_basis(x, _least_squares(columns, norm), first)
     return k + 1
 
 

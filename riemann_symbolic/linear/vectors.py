@@ -217,8 +217,16 @@ class Workspace:
         self._run(launch.address, w, self._basis[0], w, w, float(count), float(self.size), 0.0, 0.0)
         return launch.sums[:count].copy()
 
-    def add_from_basis(self, w: Vector, weights: Vector) -> float:
-        """w += Σ weights[k]·basis[k]; gives ‖w‖²."""
+    def add_from_basis(self, w: Vector, weights: Vector, first: int = 0) -> float:
+        """w += Σ weights[k]·basis[first + k]; gives ‖w‖²."""
         return self._run(
-            self._basis_update, w, self._basis[0], weights, w, float(len(weights)), float(self.size), 0.0, 0.0
+            self._basis_update,
+            w,
+            self._basis[first],
+            weights,
+            w,
+            float(len(weights)),
+            float(self.size),
+            0.0,
+            0.0,
         )[0]

@@ -32,6 +32,7 @@ class Manifold(ABC):
     retractions: tuple[str, ...]
     has_ambient_metric: ClassVar[bool] = True
     is_bounded: ClassVar[bool] = True
+    is_constrained: ClassVar[bool] = True
     variable_flags: ClassVar[tuple[str, ...]] = ()
     # The matrix of the constraint xᴴBx = I, if there is one.
     B: Any = None
@@ -139,4 +140,8 @@ class Manifold(ABC):
 
     def normals(self, x: Array) -> tuple[Array, list[Array]] | None:
         """(N, multipliers) if the normal space is spanned by a few N·S, S among the multipliers."""
+        return None
+
+    def row_frames(self, x: Array) -> Array | None:
+        """If each row has a constraint: real orthonormal bases of the rows' tangent spaces."""
         return None

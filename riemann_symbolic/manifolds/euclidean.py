@@ -12,7 +12,7 @@ class Euclidean(Manifold):
     """All n × p matrices."""
 
     retractions = ("exp",)
-    is_bounded = False
+    is_bounded = is_constrained = False
 
     def __init__(self, n: Any, p: Any = 1, *, complex: bool = False) -> None:
         super().__init__(n, p, complex)

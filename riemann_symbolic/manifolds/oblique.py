@@ -45,6 +45,13 @@ class Oblique(Manifold):
         is_close = abs(norms[worst] - 1) <= TOLERANCE
         return None if is_close else f"row {worst} has norm {norms[worst]:.7g}; divide each row by its norm"
 
+    def row_frames(self, x: Array) -> Array | None:
+        """All but the first column of the reflection that takes each row to the first axis."""
+        normals = np.array(x, order="C").view(np.float64)
+        normals[:, 0] += np.where(normals[:, 0] < 0, -1, 1)
+        reflections = normals[:, :, None] * (normals[:, 1:] / np.abs(normals[:, :1]))[:, None, :]
+        return np.eye(normals.shape[1])[:, 1:] - reflections
+
     def _retract_projection(self, x: Array, v: Array) -> Array:
         return self.normalize(x + v)
 

@@ -108,9 +108,10 @@ class Launch:
         scratch_floats: int = 0,
         indptr: np.ndarray | None = None,
         threaded: bool = True,
+        most_chunks: int = MAX_CHUNKS,
     ) -> None:
         chunks = 1
-        while 2 * chunks <= min(MAX_CHUNKS, rows) and chunks * chunks * THREADED_FROM <= work:
+        while 2 * chunks <= min(most_chunks, rows) and chunks * chunks * THREADED_FROM <= work:
             chunks *= 2
         bounds = np.array([0, rows]) if chunks == 1 else _bounds(rows, chunks, indptr)
         threads = min(team.start(), chunks) if threaded and chunks > 1 else 1
@@ -126,7 +127,7 @@ class Launch:
             ],
             np.int64,
         )
-        self.address = address(self._record)
+        self.address, self.work = address(self._record), work
 
 
 def _bounds(rows: int, chunks: int, indptr: np.ndarray | None) -> np.ndarray:
@@ -152,3 +153,20 @@ class Plan:
 
     def __call__(self, source: np.ndarray, target: np.ndarray) -> None:
         self._run(self._words, source, target)
+
+
+def run_once(
+    kernel: Kernel,
+    rows: int,
+    arguments: Sequence[np.ndarray | int],
+    work: int = 0,
+    indptr: np.ndarray | None = None,
+) -> np.ndarray:
+    """Runs a kernel whose frame is these arrays and numbers, and gives its first three sums.
+
+    Without `work`, it gets all rows at once.
+    """
+    frame = np.array([address(a) if isinstance(a, np.ndarray) else a for a in arguments], np.int64)
+    launch = Launch(kernel, frame, rows, work, sum_count=3, indptr=indptr)
+    Plan(frame, [launch])(launch.sums, launch.sums)
+    return launch.sums

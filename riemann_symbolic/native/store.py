@@ -14,6 +14,7 @@ import pickle
 import signal
 import sys
 import threading
+import time
 import uuid
 from collections.abc import Callable, Iterator
 from hashlib import blake2b
@@ -25,6 +26,8 @@ import numba
 from numba.core import caching, serialize
 from numba.core.ccallback import CFunc
 from numba.core.compiler import CompileResult
+
+from .clock import compiling
 
 PACKAGE = Path(__file__).resolve().parent.parent
 _CHECKSUM_BYTES = 16
@@ -91,6 +94,16 @@ def _interrupts_deferred() -> Iterator[None]:
             handler(*received[0])
 
 
+@contextlib.contextmanager
+def _compiling() -> Iterator[None]:
+    start = time.perf_counter()
+    try:
+        with _interrupts_deferred():
+            yield
+    finally:
+        compiling.seconds += time.perf_counter() - start
+
+
 class _MachineCode(caching.NullCache):
     """Numba's cache interface, on one checksummed file."""
 
@@ -133,7 +146,7 @@ class Kernel:
         signature = ((numba.int64,) * 5, numba.void)
         compiled: Any = CFunc(self.function, signature, locals={}, options=_OPTIONS | self.options)
         compiled._cache = _MachineCode(self.function)
-        with _interrupts_deferred():
+        with _compiling():
             compiled.compile()
             _ALIVE.append(compiled)
         return compiled
@@ -168,7 +181,7 @@ def entry_point(function: Callable[..., Any], signature: str) -> Any:
     """A compiled function that Python calls; it releases the GIL."""
     dispatcher = numba.njit(function, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
     dispatcher._cache = _MachineCode(function)
-    with _interrupts_deferred():
+    with _compiling():
         dispatcher.compile(signature)
     dispatcher.disable_compile()
     return dispatcher

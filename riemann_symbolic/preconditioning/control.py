@@ -2,27 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+import time
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from ..errors import DataError
+from ..errors import DataError, SetupFailed, TooLarge
 from ..linear.krylov import Preconditioner, Vector
 from . import policy
-from .interface import Inverse, Kind, Need, SetupFailed, Site
+from .interface import Inverse, Kind, Need, Price, Site
 from .kinds import every_kind
 from .kinds.user import adapt
-from .ledger import Ledger
+from .ledger import SECONDS_PER_WORK, Ledger
 from .pausing import Pausing
 
-CHOICES = ("auto", "jacobi", "amg", "direct")
+CHOICES = ("auto", "jacobi", "block-jacobi", "amg", "direct")
 # A name, None, or the user's own function, matrix or LinearOperator.
 Choice: TypeAlias = str | None | Callable[..., Any] | LinearOperator
-# A definite set-up ages slowly, and is kept for this many times its price.
-_SLOW_AGEING = 4
+_FAILURES = (SetupFailed, MemoryError, np.linalg.LinAlgError)
 
 
 class Preconditioning:
@@ -35,14 +36,16 @@ class Preconditioning:
         self._kind: Kind | None = None
         self._inverse: Inverse | None = None
         self._wanted: Kind | None = None
-        self._failed: set[Kind] = set()
+        self._failed: dict[Kind, Exception] = {}
         # Each holds the number of the point at which it was last done.
         self._built_at = self._followed_at = -1
-        self._refresh_price = 0.0
-        self._is_eager = self._has_applied = False
-        if self._choice not in (None, "auto"):
-            self._wanted = next(iter(self._kinds), None)
-        elif self._choice and may_start_at_once and not site.is_bounded:
+        self._refreshes, self._refresh_price = 0, 0.0
+        self._is_eager = False
+        self._must_choose = self._choice not in (None, "auto")
+        # The name of what the present solve has applied.
+        self.applied: str | None = None
+        self._projects = any(factor.is_constrained for factor in site.factors)
+        if self._choice == "auto" and may_start_at_once and not site.is_bounded and site.layout.has_matrices:
             self._wanted = next((kind for kind in self._kinds if kind.is_wanted_at_once()), None)
 
     @cached_property
@@ -51,15 +54,9 @@ class Preconditioning:
         return [kind for kind in kinds if self._choice in ("auto", kind.name) and kind.applies()]
 
     @property
-    def name(self) -> str | None:
-        """Of what is being applied."""
-        if self._given is not None:
-            return "user"
-        return None if self._kind is None or self._pausing.is_paused else self._kind.name
-
-    @property
     def apply(self) -> Preconditioner | None:
-        return self._given or (self._apply if self.name else None)
+        is_held = self._given is not None or self._inverse is not None
+        return self._apply if is_held and not self._pausing.is_paused else None
 
     @property
     def is_exact(self) -> bool:
@@ -77,83 +74,130 @@ class Preconditioning:
 
     def before_solve(self, goal: float) -> None:
         """`goal` is the residual norm that the whole run needs."""
-        self._ledger.goal, here = goal, self.site.visits
-        if (
-            self._wanted is None
-            and self._is_stale
-            and self._kind
-            and (self._kind.is_fleeting or self._is_eager)
-        ):
-            self._wanted = self._kind
-        if self._wanted is not None:
+        self._ledger.goal, self.applied, kind = goal, None, self._kind
+        if self._wanted is None and self._is_stale and kind and (kind.is_fleeting or self._is_eager):
+            self._wanted = kind
+        if self._must_choose:
+            self._build_fixed_choice()
+        elif self._wanted is not None:
             self._build(self._wanted)
-        if self._inverse is not None and self._followed_at != here:
-            self._followed_at = here
-            self._inverse.follow()
+        if self._inverse is not None and self._followed_at != self.site.visits:
+            self._followed_at = self.site.visits
+            with self.site.clock("preconditioner"):
+                self._inverse.follow()
 
-    def watch(self, residual: float) -> bool:
+    def watch(self, residual: float, passes: float = 0.0) -> bool:
         """Counts one Krylov iteration; True means that the solve should make way for another."""
         self.site.tick(residual)
         if self._pausing.is_paused:
-            self._has_applied = False
             return self._pausing.count()
-        return self._ledger.count(residual) and self._review(has_stalled=False)
+        return self._ledger.count(residual, passes) and self._review(has_stalled=False)
 
     def after_solve(self, iterations: int, gain: float) -> None:
-        kind = self._kind
-        is_dear = kind is not None and not (kind.is_stopgap or kind.is_fleeting)
-        if self._pausing.is_paused:
-            self._has_applied = False
-        elif not (self._choice == "auto" and is_dear and self._has_applied):
-            return
-        self._pausing.hear(iterations, gain, may_pause=not self.has_next)
+        may_pause = self._choice == "auto" and self._kind is not None and self._kind.may_pause
+        if self._pausing.is_paused or (may_pause and self.applied):
+            self._pausing.hear(iterations, gain, may_pause=not self.has_next)
 
-    def give_up(self) -> bool:
-        """For a solve that stalled: moves on at once, if there is anything affordable to move on to."""
+    def strengthen(self) -> bool:
+        """For a solve that stalled: gives whether a stronger or a fresh set-up is on its way."""
         return self.has_next or self._review(has_stalled=True)
 
     def reject(self) -> None:
-        """The preconditioner turned out not to be positive definite."""
         if self._kind is None:
             raise DataError("the preconditioner must be positive definite on the tangent space, and is not")
         if not (self._is_stale and self.need.damping):
-            self._failed.add(self._kind)
+            self._fail(self._kind, SetupFailed("it is not positive definite"), "dropped")
         self._install(None, None)
 
     @property
     def _is_stale(self) -> bool:
         return self._built_at != self.site.visits
 
+    def _untried(self) -> Iterator[Kind]:
+        """Lazily, since most runs end before any kind is looked at."""
+        yield from (kind for kind in self._kinds if kind not in self._failed)
+
     def _review(self, has_stalled: bool) -> bool:
         ledger, kind = self._ledger, self._kind
         ledger.note_review()
-        if self._choice == "auto":
-            untried = (other for other in self._kinds if other not in self._failed)
-            self._wanted = policy.successor(kind, untried, ledger, has_stalled)
-        is_worn = self._is_stale and (has_stalled or ledger.spent >= self._refresh_price)
-        if self._wanted is None and kind is not None and kind not in self._failed and is_worn:
-            self._wanted = kind
-            # Factors of an indefinite matrix that did not survive one step will not survive the next.
-            self._is_eager = not (self.need.definite or self.is_definite)
+        can_refresh = kind is not None and self._is_stale and kind not in self._failed
+        if self._choice == "auto" and not (has_stalled and can_refresh):
+            with self.site.clock("preconditioner"):
+                self._wanted = policy.successor(kind, self._untried(), self._quotes, ledger, has_stalled)
+        if (
+            kind
+            and self._wanted is None
+            and can_refresh
+            and (has_stalled or ledger.spent >= self._refresh_price)
+        ):
+            self._wanted, self._is_eager = kind, kind.is_brittle and self.site.visits == self._built_at + 1
         return self.has_next
 
-    def _build(self, kind: Kind) -> None:
-        self._wanted = None
-        self.site.announce(f"setting up the {kind.name} preconditioner")
+    def _quotes(self, kind: Kind) -> Iterator[Price]:
         try:
-            price = kind.setup_work()
-            if self.need.definite:
-                # Refreshing a set-up that stays as good would never end.
-                price = 2 * self._refresh_price if kind is self._kind else _SLOW_AGEING * price
-            self._install(kind, kind.set_up())
-            self._refresh_price = price
-        except (SetupFailed, MemoryError, np.linalg.LinAlgError):
-            # The run goes on with what it had.
-            self._failed.add(kind)
-            self._is_eager = False
-            if self._kind is not None and self._kind.is_fleeting:
-                self._install(None, None)
-        self.site.announce("solving")
+            yield from kind.quotes()
+        except _FAILURES as error:
+            self._fail(kind, error, "refused")
+            yield Price(math.inf)
+
+    def _build_fixed_choice(self) -> None:
+        self._must_choose = False
+        while self._kind is None and (kinds := list(self._untried())):
+            with self.site.clock("preconditioner"):
+                kind = policy.cheapest(kinds, self._quotes) if len(kinds) > 1 else None
+            if (kind := kind or next(self._untried(), None)) is not None:
+                self._build(kind)
+        errors = list(self._failed.values())
+        if (
+            errors
+            and self._kind is None
+            and not self.need.damping
+            and all(isinstance(e, TooLarge) for e in errors)
+        ):
+            raise DataError(f'preconditioner="{self._choice}" is too large: {errors[0]}; use "auto"')
+        if not (self._kinds or self.need.damping):
+            self.site.record(str(self._choice), "refused", "no such kind fits this problem", 0.0)
+
+    def _build(self, kind: Kind) -> None:
+        self._wanted, site, start = None, self.site, time.perf_counter()
+        site.announce(f"setting up the {kind.name} preconditioner")
+        try:
+            with site.clock("preconditioner"):
+                work = kind.setup_work()
+                if (seconds := work * SECONDS_PER_WORK) > site.seconds_left():
+                    reason = f"it could take {seconds:.0f} s, more than max_time leaves"
+                    self._fail(kind, SetupFailed(reason), "refused")
+                    return
+                is_refresh = kind is self._kind
+                if is_refresh:
+                    # Two sets of factors may not fit.
+                    self._inverse = None
+                self._install(kind, kind.set_up())
+            self._refreshes = self._refreshes + 1 if is_refresh else 0
+            self._refresh_price = work * kind.shelf_life(self._refreshes)
+            site.record(
+                kind.name,
+                "refreshed" if is_refresh else "built",
+                kind.description,
+                time.perf_counter() - start,
+            )
+        except _FAILURES as error:
+            self._fail(
+                kind,
+                error,
+                "refused" if isinstance(error, TooLarge) else "failed",
+                time.perf_counter() - start,
+            )
+        finally:
+            site.announce("solving")
+
+    def _fail(self, kind: Kind, error: Exception, outcome: str, seconds: float = 0.0) -> None:
+        """The run goes on with what it had."""
+        # Without its traceback, which holds matrices.
+        self._failed[kind], self._is_eager = error.with_traceback(None), False
+        self.site.record(kind.name, outcome, f"{kind.description}: {str(error) or 'out of memory'}", seconds)
+        if self._kind is not None and (self._inverse is None or self._kind.is_fleeting):
+            self._install(None, None)
 
     def _install(self, kind: Kind | None, inverse: Inverse | None) -> None:
         self._is_eager &= kind is self._kind
@@ -167,7 +211,14 @@ class Preconditioning:
         return self.site.space.take()
 
     def _apply(self, r: Vector, out: Vector) -> None:
-        assert self._inverse is not None
-        self._has_applied = True
-        self._inverse.apply(r, self._raw)
-        self.site.point.project(self._raw, out)
+        if self._given is not None:
+            self.applied = "user"
+            self._given(r, out)
+            return
+        assert self._kind is not None and self._inverse is not None
+        self.applied = self._kind.name
+        if self._projects:
+            self._inverse.apply(r, self._raw)
+            self.site.point.project(self._raw, out)
+        else:
+            self._inverse.apply(r, out)

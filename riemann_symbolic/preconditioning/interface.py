@@ -11,13 +11,10 @@ import numpy as np
 from ..linear.krylov import Vector
 from ..linear.vectors import Workspace
 from ..manifolds import Manifold
+from ..native.clock import Clock
 from ..runtime.binding import Binding, Layout
 from ..runtime.point import Point
 from ..runtime.variables import Variables
-
-
-class SetupFailed(ArithmeticError):
-    """A preconditioner could not be built for this matrix."""
 
 
 class Site(Protocol):
@@ -33,6 +30,12 @@ class Site(Protocol):
     variables: Variables
     factors: list[Manifold]
     space: Workspace
+    clock: Clock
+
+    @property
+    def products(self) -> int: ...
+
+    def seconds_left(self) -> float: ...
 
     def check_time(self) -> None: ...
 
@@ -40,12 +43,16 @@ class Site(Protocol):
 
     def tick(self, residual: float) -> None: ...
 
+    def record(self, preconditioner: str, outcome: str, detail: str, seconds: float) -> None: ...
+
 
 class Need(NamedTuple):
     """What a Krylov method asks of its preconditioner."""
 
     # Symmetric and positive definite, for CG and MINRES.
     definite: bool = False
+    # Whether it may vary from one application to the next, as flexible GMRES allows.
+    may_vary: bool = False
     # The damping μ, by reference, if the operator is Levenberg and Marquardt's ∇X*∇X + μ²I.
     damping: Sequence[float] = ()
 
@@ -88,8 +95,15 @@ class Kind(ABC):
     is_stopgap = False
     # Whether a set-up is worthless at another point.
     is_fleeting = False
-    # How many times its own price a successor must be expected to save.
-    loyalty = 1.0
+    # Whether one that wears out within a step will do so in every step.
+    is_brittle = False
+    # Whether solves may turn out to be faster without it.
+    may_pause = False
+
+    @property
+    @abstractmethod
+    def description(self) -> str:
+        """For the user's report."""
 
     @abstractmethod
     def applies(self) -> bool:
@@ -97,7 +111,10 @@ class Kind(ABC):
 
     @abstractmethod
     def quotes(self) -> Iterator[Price]:
-        """What it costs: estimates, each dearer to work out than the last. None if it would not help."""
+        """What it costs: estimates, each dearer to work out than the last. None if it would not help.
+
+        Raises SetupFailed if it is out of the question.
+        """
 
     @abstractmethod
     def setup_work(self) -> float: ...
@@ -108,3 +125,14 @@ class Kind(ABC):
 
     def is_wanted_at_once(self) -> bool:
         return False
+
+    def loyalty(self) -> float:
+        """How many times its own price a successor must be expected to save."""
+        return 1.0
+
+    def shelf_life(self, refreshes: int) -> float:
+        """A set-up is kept until this many times its work has gone on iterations.
+
+        By default that grows, since refreshing one that stays as good would never end.
+        """
+        return 4.0 * 2**refreshes

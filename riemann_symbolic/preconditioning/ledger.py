@@ -10,6 +10,8 @@ import math
 
 from .interface import Site
 
+# Only for refusing a set-up that cannot end within the time limit. Twice what was measured.
+SECONDS_PER_WORK = 1e-9
 # The interpreter's share of one Krylov iteration and of one assembly, and an assembly's work per entry.
 _ITERATION, _ASSEMBLY, _ASSEMBLE = 2e4, 2.5e6, 25
 # Passes over a vector in a Krylov iteration, and those that a preconditioner adds.
@@ -35,7 +37,7 @@ def assembly_work(site: Site) -> float:
 
 class Ledger:
     def __init__(self, site: Site, products: int) -> None:
-        self._size = site.layout.size
+        self._site, self._size = site, site.layout.size
         self.plain_work = self.iteration_work = plain_work(site, products)
         # Below this, not even a look at the matrices would pay.
         self.entry_fee = 4 * assembly_work(site) + 10 * self.plain_work
@@ -52,9 +54,14 @@ class Ledger:
         """All the work that has gone on iterations."""
         return self._earlier + self.spent
 
-    def count(self, residual: float) -> bool:
-        """One Krylov iteration; gives whether it is time for a review."""
-        self.spent += self.iteration_work
+    @property
+    def all_work(self) -> float:
+        """With that of the run's other solves."""
+        return max(self.rent, self._site.products * plain_work(self._site))
+
+    def count(self, residual: float, passes: float) -> bool:
+        """One Krylov iteration, with so many extra passes over a vector; gives whether a review is due."""
+        self.spent += self.iteration_work + passes * self._size
         if residual < self._lowest:
             self._lowest = residual
         return self.spent >= self._next_review

@@ -1,40 +1,54 @@
 """Which preconditioner is worth its price now.
 
 Rent or buy: paying for a set-up once its price has gone on iterations costs at most twice the optimum. A slow
-rate of convergence justifies it sooner.
+rate of convergence justifies it sooner, and a stall sooner still.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 from .interface import Kind, Price
 from .ledger import Ledger
 
+Quotes = Callable[[Kind], Iterator[Price]]
+
 # Prices are rough, so the rent must exceed one by this factor.
 _MARGIN = 1.5
-# A prediction is trusted only once this share of the set-up has been spent.
-_DOWN_PAYMENT = 0.2
+# A prediction is trusted only once this share of the set-up has been spent. A stall needs less, but not
+# nothing: the damped steps that follow it may be far cheaper than a huge factorisation.
+_DOWN_PAYMENT, _DOWN_PAYMENT_IN_A_STALL = 0.2, 0.01
 
 
-def successor(current: Kind | None, kinds: Iterable[Kind], ledger: Ledger, has_stalled: bool) -> Kind | None:
+def successor(
+    current: Kind | None, kinds: Iterable[Kind], quotes: Quotes, ledger: Ledger, has_stalled: bool
+) -> Kind | None:
     """A stronger kind that is due, and of several the cheapest."""
     remaining = math.inf if has_stalled else ledger.remaining()
-    loyalty = 1.0 if current is None or has_stalled else current.loyalty
+    loyalty = 1.0 if current is None or has_stalled else current.loyalty()
 
     def is_due(price: Price) -> bool:
+        if has_stalled:
+            return ledger.all_work >= _DOWN_PAYMENT_IN_A_STALL * price.setup
         setup, total = loyalty * price.setup, loyalty * price.total
         return ledger.rent >= _MARGIN * total or (ledger.rent >= _DOWN_PAYMENT * setup and remaining >= total)
 
     if not is_due(Price(ledger.entry_fee)):
         return None
+    return cheapest((k for k in kinds if current is None or k.strength > current.strength), quotes, is_due)
+
+
+def cheapest(
+    kinds: Iterable[Kind], quotes: Quotes, is_due: Callable[[Price], bool] = lambda _: True
+) -> Kind | None:
+    """A kind is asked for a sharper quote only while it is still in the running."""
     best, lowest = None, math.inf
     for kind in sorted(kinds, key=lambda kind: kind.is_stopgap):
-        if (current is not None and kind.strength <= current.strength) or (kind.is_stopgap and best):
-            continue
+        if kind.is_stopgap and best is not None and not best.is_stopgap:
+            break
         price = None
-        for price in kind.quotes():
+        for price in quotes(kind):
             if price.total >= lowest or not is_due(price):
                 break
         else:

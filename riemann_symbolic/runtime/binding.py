@@ -31,7 +31,7 @@ class Layout:
             math.prod(shape) * (1 + x.is_complex) for shape, x in zip(self.shapes, variables, strict=True)
         ]
         self.starts = [sum(lengths[:k]) for k in range(len(lengths) + 1)]
-        self.size = self.starts[-1]
+        self.size, self.has_matrices = self.starts[-1], any(x.cols != 1 for x in variables)
         self._parts = [
             (slice(a, b), dtype, shape)
             for a, b, dtype, shape in zip(

@@ -106,12 +106,13 @@ class Point:
 
     def values(self, nodes: Sequence[Node]) -> list[Any]:
         """Any expressions at this point, by NumPy, reusing the factorisations that the kernels hold."""
-        return self._evaluated(self.binding.program.lower(nodes, keep_sparse=True))
+        return self.computed(self.binding.program.lower(nodes, keep_sparse=True))
 
     def factorization(self, variable: Node) -> Factorization:
-        return self._evaluated([Node("factor", [variable], variable.shape)])[0]
+        return self.computed([Node("factor", [variable], variable.shape)])[0]
 
-    def _evaluated(self, lowered: Sequence[Node]) -> list[Any]:
+    def computed(self, lowered: Sequence[Node]) -> list[Any]:
+        """The same for expressions that are lowered already."""
         program = self.binding.program
         if not self._derived:
             self._derived.update(self.binding.known_values())

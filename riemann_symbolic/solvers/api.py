@@ -42,7 +42,8 @@ def minimize(
     tol: an absolute bound on the gradient's norm. The default scales with the problem.
     max_time: seconds.
     retraction: a name, or a dict of names by variable.
-    preconditioner: "auto", "jacobi", "amg", "direct", None, a LinearOperator, or a function of (r) or (x, r).
+    preconditioner: "auto", "jacobi", "block-jacobi", "amg", "direct", None, a LinearOperator, or a function
+        of (r) or (x, r).
     callback: gets an object with x, fun, residual_norm and nit after each step; True stops the run.
     """
     instance = instance_of(model)

@@ -2,13 +2,9 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 from functools import cached_property
-from typing import Any, NamedTuple
-
-import numpy as np
-from scipy.sparse.linalg import LinearOperator
+from typing import NamedTuple
 
 from ..errors import DataError
 from ..linear.cg import Accuracy, truncated_cg
@@ -20,6 +16,14 @@ from ..preconditioning.interface import Need
 from .options import Options
 from .result import Status
 from .run import Halt, Run
+from .user_solver import UserSolver
+
+# A restart that leaves this share of the residual has stalled. Below the second, the direction will do.
+_STALLED, _ENOUGH = 0.9, 1e-4
+# A solve gets this many iterations per unknown, within the bounds.
+_PER_UNKNOWN, _FEWEST, _MOST = 20, 50, 50_000
+# Krylov methods aim this far below the tolerance, since they only estimate their residual.
+_SAFETY = 0.9
 
 
 class Direction(NamedTuple):
@@ -46,13 +50,17 @@ class Directions:
         self._is_self_adjoint = run.binding.program.derivation.is_self_adjoint
         self._must_check_symmetry = linear_solver == "minres" and not self._is_self_adjoint
         is_sylvester = linear_solver == "sylvester"
-        definite = linear_solver == "minres" or (callable(linear_solver) and self._is_self_adjoint)
-        self.preconditioning = Preconditioning(
-            run, "sylvester" if is_sylvester else preconditioner, Need(definite), linear_solver == "auto"
-        )
+        self._user = UserSolver(run, linear_solver) if callable(linear_solver) else None
+        need = Need(definite=linear_solver == "minres", may_vary=linear_solver != "minres")
+        if self._user is not None:
+            need = Need(definite=self._is_self_adjoint and not self._user.is_general)
+            if not self._user.takes_preconditioner and isinstance(preconditioner, str):
+                preconditioner = None
+        choice = "sylvester" if is_sylvester else preconditioner
+        self.preconditioning = Preconditioning(run, choice, need, may_start_at_once=linear_solver == "auto")
         if is_sylvester and all(x.cols == 1 for x in run.binding.program.derivation.variables):
             raise DataError('linear_solver="sylvester" needs a matrix variable; use "auto" for vectors')
-        self._max_iterations = min(20 * run.dimension + 50, 50_000)
+        self._max_iterations = min(_PER_UNKNOWN * run.dimension + _FEWEST, _MOST)
 
     def _measured(self, kind: str, iterations: int, solver: str, preconditioner: str | None) -> Direction:
         """Makes the step tangent, and leaves the true residual −X − ∇X·v in `residual`."""
@@ -76,7 +84,8 @@ class Directions:
         while True:
             preconditioning.before_solve(goal)
             try:
-                solver, count = self._improve(tolerance, self._max_iterations - iterations)
+                with run.clock("linear solves"):
+                    solver, count = self._improve(tolerance, self._max_iterations - iterations)
             except NotDefinite:
                 preconditioning.reject()
                 solver, count = "minres", 1
@@ -84,13 +93,13 @@ class Directions:
             iterations += count
             self.iterations += count
             direction = self._measured(
-                "newton", iterations, solver, None if solver == "sylvester" else preconditioning.name
+                "newton", iterations, solver, None if solver == "sylvester" else preconditioning.applied
             )
             reached = direction.relative_residual
             if reached <= forcing or iterations >= self._max_iterations:
                 return direction
-            is_stalled = not reached < 0.9 * previous and not preconditioning.has_next
-            if is_stalled and (reached < 1e-4 or not preconditioning.give_up()):
+            is_stalled = not reached < _STALLED * previous and not preconditioning.has_next
+            if is_stalled and (reached < _ENOUGH or not preconditioning.strengthen()):
                 return direction
             if not reached <= 1:
                 self.step.fill(0.0)
@@ -100,16 +109,14 @@ class Directions:
     def _improve(self, tolerance: float, budget: int) -> tuple[str, int]:
         """Adds to `step` a solution for `residual`."""
         run, preconditioning = self.run, self.preconditioning
-        if callable(self.linear_solver):
-            return getattr(self.linear_solver, "__name__", "user"), self._call_user_solver(
-                self.linear_solver, tolerance
-            )
+        if self._user is not None:
+            return self._user.name, self._user.improve(self.step, self.residual, tolerance, preconditioning)
         if self.linear_solver in ("auto", "sylvester") and preconditioning.is_exact and preconditioning.apply:
             with run.space.borrow(1) as (correction,):
                 preconditioning.apply(self.residual, correction)
                 run.space.combine(self.step, 1.0, self.step, 1.0, correction)
             return "sylvester", 1
-        name = self.linear_solver
+        name = str(self.linear_solver)
         if name not in ("minres", "gmres"):
             name = "minres" if self._is_self_adjoint and preconditioning.is_definite else "gmres"
         count = (minres if name == "minres" else gmres)(
@@ -117,43 +124,12 @@ class Directions:
             self.residual,
             self.step,
             run.space,
-            tolerance=0.9 * tolerance,
+            tolerance=_SAFETY * tolerance,
             max_iterations=budget,
             watch=preconditioning.watch,
             precondition=preconditioning.apply,
         )
         return name, max(count, 1)
-
-    def _call_user_solver(self, solver: Any, tolerance: float) -> int:
-        run, point, size = self.run, self.run.point, self.run.layout.size
-        before = point.products
-
-        def wrap(apply: Any, counts: bool = False) -> Any:
-            def matvec(v: Vector) -> Vector:
-                tangent, out = point.project(np.array(v, np.float64).ravel(), np.empty(size)), np.empty(size)
-                apply(tangent, out)
-                if counts:
-                    self.preconditioning.watch(math.nan)
-                return out
-
-            return matvec
-
-        operator = LinearOperator(
-            (size, size), wrap(point.product, True), wrap(point.adjoint), dtype=np.float64
-        )
-        norm = math.sqrt(run.space.dot(self.residual, self.residual))
-        options: dict[str, Any] = {"rtol": tolerance / norm}
-        if (apply := self.preconditioning.apply) is not None and _accepts(solver, "M"):
-            options["M"] = LinearOperator((size, size), wrap(apply), wrap(apply), dtype=np.float64)
-        options = options if _accepts(solver, "rtol") else {}
-        answer = solver(operator, self.residual / norm, **options)
-        solution = np.array(answer[0] if isinstance(answer, tuple) else answer, np.float64).ravel()
-        if solution.shape != (size,):
-            raise DataError(
-                f"linear_solver must return (x, info) with x of length {size}, not {solution.size}"
-            )
-        run.space.combine(self.step, 1.0, self.step, norm, solution)
-        return max(point.products - before, 1)
 
     def _require_self_adjoint(self) -> None:
         run = self.run
@@ -210,30 +186,23 @@ class Directions:
         while True:
             preconditioning.before_solve(0.1 * damping * point.residual_norm)
             try:
-                descent = truncated_cg(
-                    normal,
-                    gradient,
-                    self.step,
-                    self.residual,
-                    run.space,
-                    accuracy,
-                    max_iterations=self._max_iterations // 2,
-                    watch=preconditioning.watch,
-                    shift=damping**2,
-                    precondition=preconditioning.apply,
-                )
+                with run.clock("linear solves"):
+                    descent = truncated_cg(
+                        normal,
+                        gradient,
+                        self.step,
+                        self.residual,
+                        run.space,
+                        accuracy,
+                        max_iterations=self._max_iterations // 2,
+                        watch=preconditioning.watch,
+                        shift=damping**2,
+                        precondition=preconditioning.apply,
+                    )
             except NotDefinite:
                 preconditioning.reject()
                 continue
             iterations += descent.iterations
             self.iterations += descent.iterations
             if not preconditioning.has_next:
-                return self._measured("levenberg-marquardt", iterations, "cg", preconditioning.name)
-
-
-def _accepts(function: Any, keyword: str) -> bool:
-    try:
-        parameters = inspect.signature(function).parameters
-    except (TypeError, ValueError):
-        return True
-    return keyword in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+                return self._measured("levenberg-marquardt", iterations, "cg", preconditioning.applied)

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from ..runtime.variables import Ambient
+from .advice import advice
 from .options import Callback, Options
 from .result import MESSAGES, Iterate, Result, Status, Step
 from .run import Halt, Move, Run
@@ -53,7 +54,9 @@ class Loop:
     def _next_move(self) -> Move | None:
         """None at a solution."""
         is_out_of_steps = len(self.history) >= self.options.max_iterations
-        if not self.stopping.is_converged():
+        with self.run.clock("stopping test"):
+            is_converged = self.stopping.is_converged()
+        if not is_converged:
             if is_out_of_steps:
                 raise Halt(Status.MAX_ITERATIONS)
             self.run.check_time()
@@ -72,6 +75,7 @@ class Loop:
         if not self.options.minimizes and trial.residual_norm > self.run.point.residual_norm:
             self.run.remember()
         self.run.accept()
+        self.run.steps += 1
         self.history.append(
             Step(
                 move.direction,
@@ -120,4 +124,7 @@ class Loop:
             self.history,
             run.initial_residual,
             time.perf_counter() - run.started,
+            run.setups,
+            run.clock.read(),
+            advice(status, self.history, run.setups, self.options, run.products),
         )

@@ -20,8 +20,8 @@ from ..native.store import write_atomically
 from ..runtime.variables import Ambient
 
 # Format 1: an .npz with "header", UTF-8 JSON of all but the point, and "x" for the point,
-# or "x0", "x1", … for the variables that the header names.
-FORMAT = 1
+# or "x0", "x1", … for the variables that the header names. Format 2 adds "setups", "timings" and "advice".
+FORMAT = 2
 _KIND = "riemann_symbolic result"
 
 
@@ -75,6 +75,18 @@ class Step:
     preconditioner: str | None
 
 
+@dataclass(frozen=True, slots=True)
+class Setup:
+    """What became of a preconditioner during a step, which is counted from 1."""
+
+    step: int
+    preconditioner: str
+    # "built", "refreshed", "refused" (for memory or time), "failed" or "dropped"
+    outcome: str
+    detail: str
+    seconds: float
+
+
 @dataclass(frozen=True)
 class Iterate:
     """What a callback is given after each step."""
@@ -101,6 +113,10 @@ class Result:
     history: list[Step] = field(default_factory=list)
     initial_residual_norm: float = float("nan")
     time: float = 0.0
+    setups: list[Setup] = field(default_factory=list)
+    # Seconds by phase. They add up to `time`.
+    timings: dict[str, float] = field(default_factory=dict)
+    advice: list[str] = field(default_factory=list)
 
     @property
     def success(self) -> bool:
@@ -115,7 +131,19 @@ class Result:
             f"  work           {self.nit} iterations, {self.nfev} evaluations, "
             f"{self.nmatvec} products, {self.time:.3g} s\n"
             f"  preconditioner {used}"
-        )
+        ) + "".join(f"\n  advice         {line}" for line in self.advice)
+
+    def report(self) -> str:
+        """The summary, then where the time went, and what became of each preconditioner."""
+        lines = [repr(self), "Time"]
+        for phase, seconds in sorted(self.timings.items(), key=lambda item: -item[1]):
+            lines.append(f"  {phase:15}{seconds:8.3f} s {seconds / (self.time or 1.0):5.0%}")
+        lines.append("Preconditioners" if self.setups else "No preconditioner was set up")
+        for s in self.setups:
+            lines.append(
+                f"  step {s.step:<4}{s.preconditioner:13}{s.outcome:10}{s.seconds:7.3f} s  {s.detail}"
+            )
+        return "\n".join(lines)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the residual by iteration, marked by the kind of direction, and return the axes."""
@@ -149,6 +177,7 @@ class Result:
             "format": FORMAT,
             "status": self.status.value,
             "history": [dataclasses.asdict(step) for step in self.history],
+            "setups": [dataclasses.asdict(setup) for setup in self.setups],
             "variables": list(self.x) if isinstance(self.x, dict) else None,
         }
         arrays: dict[str, Any] = {"x": self.x}
@@ -192,7 +221,8 @@ def load_result(path: str | os.PathLike[str]) -> Result:
         names = header.pop("variables")
         x = arrays["x"] if names is None else {name: arrays[f"x{k}"] for k, name in enumerate(names)}
         history = [Step(**step) for step in header.pop("history")]
-        return Result(x, Status(header.pop("status")), history=history, **header)
+        setups = [Setup(**setup) for setup in header.pop("setups", [])]
+        return Result(x, Status(header.pop("status")), history=history, setups=setups, **header)
 
 
 @contextlib.contextmanager

@@ -10,11 +10,12 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from ..linear.vectors import Workspace
+from ..native.clock import Clock
 from ..runtime.binding import Binding
 from ..runtime.instance import Instance
 from ..runtime.point import Point, Temporaries
 from .progress import Progress
-from .result import Status
+from .result import Setup, Status
 
 Vector = np.ndarray
 
@@ -96,7 +97,9 @@ class Run:
         self.point.products = self.trial.products = self.evaluations = 0
         # Changes whenever the current point does.
         self.visits = 0
-        self.started = time.perf_counter()
+        self.started, self.clock = time.perf_counter(), Clock("other")
+        self.steps = 0
+        self.setups: list[Setup] = []
         self.deadline = self.started + (math.inf if max_time is None else max_time)
         self.dimension = sum(factor.dimension for factor in self.factors)
         self.is_bounded = all(factor.is_bounded for factor in self.factors)
@@ -118,6 +121,9 @@ class Run:
         """A length that stays meaningful when x passes near the origin."""
         return max(self.length, self.start_size or 1.0)
 
+    def seconds_left(self) -> float:
+        return self.deadline - time.perf_counter()
+
     def check_time(self) -> None:
         if time.perf_counter() > self.deadline:
             raise Halt(Status.MAX_TIME)
@@ -130,13 +136,17 @@ class Run:
         self.progress.inner = residual
         self.check_time()
 
+    def record(self, preconditioner: str, outcome: str, detail: str, seconds: float) -> None:
+        self.setups.append(Setup(self.steps + 1, preconditioner, outcome, detail, seconds))
+
     def begin(self) -> bool:
         """Evaluate the start, which is in `point` already; gives whether it is finite."""
         if not self.is_bounded:
             self.start = [block.copy() for block in self.point.blocks]
         self.start_size = self._length()
         self.length = self.start_size or 1.0
-        is_finite = self._evaluate(self.point)
+        with self.clock("evaluations"):
+            is_finite = self._evaluate(self.point)
         self.initial_residual = self.point.residual_norm
         return is_finite
 
@@ -156,7 +166,7 @@ class Run:
 
     def try_step(self, direction: Vector, alpha: float) -> bool:
         """Move the trial point to R(α·direction); gives whether all is finite there."""
-        with self.space.borrow(2) as (scaled, tangent):
+        with self.clock("evaluations"), self.space.borrow(2) as (scaled, tangent):
             step = direction
             if alpha != 1:
                 self.space.combine(step := scaled, alpha, direction)
@@ -172,10 +182,10 @@ class Run:
             )
             for factor, x, v, name, target in rows:
                 target[...] = factor.retract(x, v, name)
-        # A variable that the expression ignores could hide a NaN from the evaluation.
-        return self._evaluate(self.trial) and (
-            len(self.factors) == 1 or bool(np.isfinite(self.trial.x).all())
-        )
+            # A variable that the expression ignores could hide a NaN from the evaluation.
+            return self._evaluate(self.trial) and (
+                len(self.factors) == 1 or bool(np.isfinite(self.trial.x).all())
+            )
 
     def accept(self) -> None:
         self.point, self.trial = self.trial, self.point

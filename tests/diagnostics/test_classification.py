@@ -33,7 +33,7 @@ def test_eigenvalues_that_are_small_beside_the_norm(k, kind):
 
 
 def test_an_iteration_that_does_not_converge_is_not_taken_for_a_minimum(monkeypatch):
-    monkeypatch.setattr(spectrum, "_MAX_FLOPS", 0)
+    monkeypatch.setattr(spectrum, "_MAX_WORK", 0)
     monkeypatch.setattr(spectrum, "_LAST_ITERATIONS", 10)
     assert rs.classify(RAYLEIGH.bind(A=poisson(5000, 1)), mode(5000, 2)).kind == "unresolved"
 

@@ -24,7 +24,7 @@ def with_spectrum(eigenvalues, rng):
     return basis * eigenvalues @ basis.T
 
 
-def never(residual):
+def never(*progress):
     return False
 
 

@@ -1,16 +1,15 @@
 import numpy as np
 import pytest
-import scipy.linalg as la
 import scipy.sparse as sparse
-from scipy.sparse.linalg import LinearOperator, cg, splu
+from scipy.sparse.linalg import LinearOperator, cg
 from support import poisson
 
-from riemann_symbolic.preconditioning.factors.direct import estimate_fill, factorize
+from riemann_symbolic.errors import SetupFailed
+from riemann_symbolic.preconditioning.factors.direct import Factorizer
 from riemann_symbolic.preconditioning.factors.sylvester import sylvester_inverse
-from riemann_symbolic.preconditioning.interface import SetupFailed
-from riemann_symbolic.preconditioning.kinds.lu import DampedDirect, Direct
+from riemann_symbolic.preconditioning.kinds.shifted import Columns
+from riemann_symbolic.preconditioning.multigrid.coarsening import hierarchy
 from riemann_symbolic.preconditioning.multigrid.v_cycle import Multigrid
-from riemann_symbolic.preconditioning.systems.bordering import Border
 from riemann_symbolic.preconditioning.systems.columns import ColumnSystems, Part
 
 rng = np.random.default_rng(0)
@@ -30,7 +29,7 @@ def definite(n):
 @pytest.mark.parametrize("dimensions, side, columns", [(2, 40, 1), (3, 12, 1), (2, 30, 11)])
 def test_multigrid_is_a_symmetric_contraction(dimensions, side, columns):
     matrix = poisson(side, dimensions)
-    cycle = Multigrid(matrix, columns)
+    cycle = Multigrid(hierarchy(matrix), columns)
 
     def approximate(b):
         out = np.empty(b.size)
@@ -56,7 +55,7 @@ def test_multigrid_suits_irregular_problems(kind):
         )
         weights = np.ones(edges.shape[0])
     matrix = edges.T @ sparse.diags_array(weights) @ edges
-    cycle = Multigrid(matrix, 1)
+    cycle = Multigrid(hierarchy(matrix), 1)
 
     def approximate(b):
         cycle(b, out := np.empty(6400))
@@ -67,46 +66,9 @@ def test_multigrid_suits_irregular_problems(kind):
     assert cycle.work < 25 * matrix.nnz
 
 
-@pytest.mark.parametrize("columns", [1, 8, 19])
-def test_symmetric_factors_match_lapack(columns):
-    matrix, b = poisson(9, 3), rng.standard_normal((729, columns))
-    np.testing.assert_allclose(
-        factorize(matrix, True).solve(b), np.linalg.solve(matrix.toarray(), b), atol=1e-12
-    )
-
-
-def test_indefinite_matrices_are_refused_where_definiteness_is_needed():
-    shifted = poisson(30, 2) - 0.1 * sparse.eye_array(900)
-    for build in (
-        lambda: factorize(shifted, True),
-        lambda: factorize(shifted.toarray(), True),
-        lambda: Multigrid(shifted, 1),
-    ):
-        with pytest.raises(SetupFailed):
-            build()
-
-
-@pytest.mark.parametrize("side, dimensions", [(5000, 1), (100, 2), (20, 3)])
-def test_fill_estimate_is_near_the_truth(side, dimensions):
-    matrix = poisson(side, dimensions)
-    true = splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True}).nnz
-    assert 0.5 < estimate_fill(matrix, pivoting=False).entries / true < 3
-
-
-def test_border_gives_the_inverse_of_the_projected_operator():
-    matrix = sparse.random_array((30, 30), density=0.2, rng=rng, format="csr") + sparse.eye_array(30)
-    normal, columns, rows, b = (rng.standard_normal((30, k)) for k in (1, 2, 2, 1))
-    basis = la.null_space(normal.T)
-    reduced = basis.T @ (matrix + columns @ rows.T) @ basis
-    systems = ColumnSystems([Part(matrix, np.eye(1), False)], None, (30, 1), self_adjoint=False)
-    for inverse, dense in (
-        (Direct(systems), reduced),
-        (DampedDirect(systems, 0.3), reduced.T @ reduced + 0.09 * np.eye(29)),
-    ):
-        inverse.set_border(Border(columns, rows, normal))
-        np.testing.assert_allclose(
-            applied(inverse, b), basis @ np.linalg.solve(dense, basis.T @ b), atol=1e-9
-        )
+def test_multigrid_refuses_an_indefinite_matrix():
+    with pytest.raises(SetupFailed):
+        Multigrid(hierarchy(poisson(30, 2) - 0.1 * sparse.eye_array(900)), 1)
 
 
 @pytest.mark.parametrize("self_adjoint", [True, False])
@@ -117,8 +79,8 @@ def test_shifted_columns_solve_a_constrained_sylvester_equation(self_adjoint):
         [Part(matrix, weights, False), Part(np.ones(25), -shifts, True)], None, (25, 3), self_adjoint
     )
     normals, b = np.linalg.qr(rng.standard_normal((25, 3)))[0], rng.standard_normal((25, 3))
-    inverse = Direct(systems)
-    inverse.set_normals(normals, list(np.eye(9).reshape(9, 3, 3)))
+    inverse = Columns(systems, Factorizer(False), lambda: (normals, list(np.eye(9).reshape(9, 3, 3))))
+    inverse.follow()
     v = applied(inverse, b)
     residual = matrix @ v @ weights - v @ shifts - b
     np.testing.assert_allclose(normals.T @ v, 0, atol=1e-10)

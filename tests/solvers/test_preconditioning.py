@@ -6,11 +6,12 @@ from scipy.sparse.linalg import LinearOperator, splu
 from support import RAYLEIGH, A, Q, n, p, poisson, poisson_eigenvalues, unit, x
 
 import riemann_symbolic as rs
-from riemann_symbolic.preconditioning.factors import direct
+from riemann_symbolic.compiler.assemble import Assembly
+from riemann_symbolic.preconditioning.factors import fill, superlu
 from riemann_symbolic.preconditioning.kinds import smoothed
-from riemann_symbolic.preconditioning.systems.groups import Group
+from riemann_symbolic.preconditioning.systems.terms import Terms
 
-KINDS = ["jacobi", "amg", "direct"]
+KINDS = ["jacobi", "block-jacobi", "amg", "direct"]
 M = rs.Parameter("M", (n, n), sparse=True, symmetric=True)
 Y = rs.Variable("Y", rs.Grassmann(n, p, B=M))
 MODES = rs.Problem(cost=sp.Trace(Y.T * A * Y))
@@ -33,7 +34,7 @@ def test_each_kind_is_used_and_finds_the_minimum(kind):
     result, plain = (rs.minimize(model, seed=0, preconditioner=choice) for choice in (kind, None))
     assert result.fun == pytest.approx(poisson_eigenvalues(60, 2)[0], rel=1e-12)
     assert {step.preconditioner for step in result.history} == {kind}
-    assert kind == "jacobi" or result.nmatvec < plain.nmatvec / 5
+    assert "jacobi" in kind or result.nmatvec < plain.nmatvec / 5
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -74,7 +75,8 @@ def test_auto_starts_cheap_and_escalates_only_when_it_pays():
 
 
 def test_none_assembles_nothing(monkeypatch):
-    monkeypatch.setattr(Group, "systems", lambda *args: pytest.fail("assembled"))
+    monkeypatch.setattr(Terms, "systems", lambda *args: pytest.fail("assembled"))
+    monkeypatch.setattr(Assembly, "blocks", lambda *args: pytest.fail("assembled"))
     model = RAYLEIGH.bind(A=poisson(500, 1))
     assert rs.minimize(model, seed=0, preconditioner=None).success
     assert rs.find_zero(model, seed=0, preconditioner=None).success
@@ -87,7 +89,7 @@ def test_a_failed_set_up_is_survived(monkeypatch, choice):
     def fail(*args, **options):
         raise MemoryError
 
-    monkeypatch.setattr(direct, "splu", fail)
+    monkeypatch.setattr(superlu, "splu", fail)
     monkeypatch.setattr(smoothed, "Multigrid", fail)
     result = rs.minimize(RAYLEIGH.bind(A=poisson(1000, 1)), seed=0, preconditioner=choice)
     assert result.fun == pytest.approx(poisson_eigenvalues(1000, 1)[0], rel=1e-9)
@@ -95,8 +97,8 @@ def test_a_failed_set_up_is_survived(monkeypatch, choice):
 
 
 def test_factors_that_exceed_memory_are_never_attempted(monkeypatch):
-    monkeypatch.setattr(direct, "memory_limit", lambda: 1e4)
-    monkeypatch.setattr(direct, "splu", lambda *args, **options: pytest.fail("factorised"))
+    monkeypatch.setattr(fill, "memory_limit", lambda: 1e4)
+    monkeypatch.setattr(superlu, "splu", lambda *args, **options: pytest.fail("factorised"))
     model = RAYLEIGH.bind(A=poisson(1000, 1))
     assert rs.minimize(model, seed=0).success
     with pytest.raises(ValueError, match="memory"):
@@ -105,7 +107,7 @@ def test_factors_that_exceed_memory_are_never_attempted(monkeypatch):
 
 def test_a_set_up_is_reused_across_steps(monkeypatch):
     calls = []
-    monkeypatch.setattr(direct, "splu", lambda *args, **options: calls.append(1) or splu(*args, **options))
+    monkeypatch.setattr(superlu, "splu", lambda *args, **options: calls.append(1) or splu(*args, **options))
     assert rs.minimize(RAYLEIGH.bind(A=poisson(60, 2)), seed=0, preconditioner="direct").nit > 4
     assert len(calls) == 1
 

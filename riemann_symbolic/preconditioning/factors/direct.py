@@ -1,119 +1,214 @@
-"""Sparse and dense factorisations, and what one would cost before it is attempted."""
+"""Factorises one matrix after another: picks the library and the pivots, and keeps the order between them."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg as la
 import scipy.sparse as sparse
-from scipy.sparse.linalg import splu
 
-from ...memory import memory_limit
-from ..interface import SetupFailed
-from .triangular import SymmetricFactors
+from ...errors import SetupFailed, TooLarge
+from ..systems.rows import nudge, plus_diagonal, rows_of
+from . import pardiso
+from .balance import balance
+from .fill import Fill, hubs_of, most_entries, rough_fill
+from .lapack import Lapack
+from .library import Analysis, Factors, Library, Matrix, Pivots
+from .remote import Worker
+from .schur import Solve, around_hubs
+from .superlu import SuperLU
 
-_BYTES_PER_ENTRY = 24
+# A matrix with this share of its entries stored has dense factors anyway.
+_FULL = 0.2
+# Below this many multiply-adds, SuperLU is done before METIS has found PARDISO's order.
+_SUPERNODAL_FROM = 1e9
+# The rough estimate of the fill errs by less than this factor.
+_ROUGHNESS = 10
+# Work of about five seconds. Anything longer goes to a process that can be ended.
+_LONG = 1e10
+# Static pivots are given up if they leave this residual, relative to the rows' sizes.
+_UNSTABLE = 1e-7
+# A matrix counts as singular if a stable solve has this error, and its diagonal is then moved by this share.
+_SINGULAR, _NUDGE = 1e-3, 1e-12
 
 
-class Fill(NamedTuple):
-    """The entries of the factors, and the multiply-adds that make them."""
-
+class Estimate(NamedTuple):
     entries: float
-    flops: float
+    # Of one factorisation, in the ledger's units.
+    work: float
 
 
-def fits_in_memory(fill: Fill) -> bool:
-    # SuperLU counts the entries of its factors in 32 bits.
-    return fill.entries < 1e9 and fill.entries * _BYTES_PER_ENTRY < memory_limit() / 2
+class Factorizer:
+    """With `definite`, it succeeds only on positive definite matrices. Any other may also be singular.
 
-
-def estimate_fill(matrix: Any, pivoting: bool) -> Fill:
-    """From the profile in reverse Cuthill–McKee order, whose widths are the sizes of separators.
-
-    The profile bounds the fill. A minimum-degree order does better on meshes, where the fill goes with the
-    square of the widest separator and the work with its cube; the constants are fitted to 2-D and 3-D grids.
+    `copies` of the factors are held at a time. `check_time` raises to end a long factorisation.
     """
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    n = matrix.shape[0]
-    if not sparse.issparse(matrix):
-        return Fill(n * n, n**3 / 30)
-    graph = sparse.csr_array(
-        (np.ones(matrix.nnz, np.int8), matrix.indices, matrix.indptr), shape=matrix.shape
-    )
-    graph = graph + graph.T if pivoting else graph
-    # Dense rows go last in any good order, where each adds one row to the factors.
-    is_dense = np.diff(graph.indptr) > max(50, 10 * math.sqrt(n))
-    hubs = int(is_dense.sum())
-    graph = graph[~is_dense][:, ~is_dense] if hubs else graph
-    widths = np.zeros(1)
-    if graph.nnz:
-        rank = np.empty(n - hubs, np.int32)
-        rank[reverse_cuthill_mckee(graph, symmetric_mode=True)] = np.arange(n - hubs, dtype=np.int32)
-        filled = np.flatnonzero(np.diff(graph.indptr))
-        first = np.minimum(np.minimum.reduceat(rank[graph.indices], graph.indptr[filled]), rank[filled])
-        # The front at step k: rows that have been reached, but not yet eliminated.
-        widths = np.cumsum(np.bincount(first, minlength=n) - np.bincount(rank[filled], minlength=n)).astype(
-            float
+    def __init__(
+        self, definite: bool, check_time: Callable[[], None] = lambda: None, copies: int = 1
+    ) -> None:
+        self._pivots = Pivots.DEFINITE if definite else Pivots.STATIC
+        self._check_time, self._copies = check_time, copies
+        self._library: Library | None = None
+        self._rough = Fill(0, 0)
+        self._analysed: tuple[Matrix, Analysis] | None = None
+        self._is_singular = False
+
+    @property
+    def library(self) -> str:
+        return "" if self._library is None else self._library.name
+
+    def estimate(self, matrix: Matrix, is_exact: bool) -> Estimate:
+        """A rough one includes the ordering. An exact one has done it, and holds. Raises TooLarge."""
+        core = self._core(matrix)[0]
+        library = self._choose(core)
+        if is_exact:
+            fill, ordering = self._analysis(core).fill, 0.0
+        else:
+            self._require_memory(self._rough.entries / _ROUGHNESS, core)
+            # Free pivots double the fill.
+            fill = self._rough.times(2, 4) if self._pivots is Pivots.FREE else self._rough
+            ordering = library.order_work * core.size
+        borders = matrix.shape[0] * (matrix.shape[0] - core.shape[0])
+        return Estimate(
+            fill.entries + borders, ordering + library.work(fill) * (3 if core.dtype.kind == "c" else 1)
         )
-    widest = widths.max()
-    # A network with hardly more edges than a tree has wide fronts, but little fill.
-    meshing = min(1.0, max(matrix.nnz / n - 3, 0.2) / 2)
-    below = max(min(widths.sum(), 16 * widest**2 + 3 * matrix.nnz) * meshing**2, matrix.nnz / 2)
-    entries = 2 * (below + n * (hubs + 1))
-    flops = min(widths @ widths, 12 * widest**3 + 30 * entries) * meshing**3 + hubs * entries
-    return Fill(entries * (2 if pivoting else 1), flops * (4 if pivoting else 1))
+
+    def factorize(self, matrix: Matrix, may_be_singular: bool = False) -> Factors:
+        """`may_be_singular` says that the caller removes whatever a tiny pivot amplifies."""
+        if self._pivots is Pivots.DEFINITE:
+            if not matrix.diagonal().real.min() > 0:
+                raise SetupFailed("the matrix is not positive definite")
+            return _of_any_type(self._factors(self._core(matrix)[0]), matrix)
+        core, is_hub = self._core(matrix)
+        factors = self._stable_factors(core, may_be_singular or is_hub is not None)
+        if is_hub is not None:
+            factors = _Composed(around_hubs(sparse.csr_array(matrix), is_hub, factors.solve), factors.entries)
+        return _of_any_type(factors, matrix)
+
+    def _core(self, matrix: Matrix) -> tuple[Matrix, np.ndarray | None]:
+        """What the library gets, and the hubs that were left out: a dense pivot row would fill it in."""
+        if not sparse.issparse(matrix):
+            return matrix, None
+        core, is_hub = sparse.csr_array(matrix), None
+        if self._pivots is not Pivots.DEFINITE and not _is_full(core):
+            if (found := hubs_of(core)).any() and not found.all():
+                core, is_hub = core[~found][:, ~found], found
+            if not core.diagonal().all():
+                self._pivots = Pivots.FREE
+        return core, is_hub
+
+    def _choose(self, core: Matrix) -> Library:
+        if self._library is None or _is_full(core) != isinstance(self._library, Lapack):
+            self._analysed = None
+            if _is_full(core):
+                self._library = Lapack()
+                self._rough = self._library.analyse(core, self._pivots).fill
+            else:
+                self._rough = rough_fill(core, is_symmetric=self._pivots is Pivots.DEFINITE)
+                is_large = self._rough.flops > _SUPERNODAL_FROM or not SuperLU.takes(core)
+                self._library = pardiso.Pardiso() if is_large and pardiso.is_installed() else SuperLU()
+        return self._library
+
+    def _analysis(self, core: Matrix) -> Analysis:
+        library = self._choose(core)
+        if not (
+            self._analysed and self._analysed[1].pivots is self._pivots and _is_alike(core, self._analysed[0])
+        ):
+            self._require_memory(self._rough.entries / _ROUGHNESS, core)
+            # Minimum degree and the count each go with the fill.
+            work = library.order_work * core.size + 20 * self._rough.entries * sparse.issparse(core)
+            self._analysed = core, self._run(work, library.analyse, core, self._pivots)
+        self._require_memory(self._analysed[1].fill.entries, core)
+        return self._analysed[1]
+
+    def _require_memory(self, entries: float, core: Matrix) -> None:
+        if (total := self._copies * entries) * core.dtype.itemsize / 8 > most_entries():
+            raise TooLarge(f"its factors would have at least {total:.1e} entries, more than memory holds")
+
+    def _run(self, work: float, function: Callable[..., Any], *arguments: Any) -> Any:
+        self._check_time()
+        if work > _LONG and Worker.is_possible():
+            try:
+                worker = Worker(self._check_time)
+            except OSError:
+                return function(*arguments)
+            return worker.call(function, *arguments)
+        return function(*arguments)
+
+    def _factors(self, core: Matrix) -> Factors:
+        analysis, library = self._analysis(core), self._choose(core)
+        return self._run(library.work(analysis.fill), library.factorize, core, analysis)
+
+    def _stable_factors(self, core: Matrix, may_be_singular: bool) -> Factors:
+        """Each remedy that a test solve shows to be needed is kept for the later matrices."""
+        matrix, left, right = balance(core)
+        truth = np.random.default_rng(0).uniform(-1, 1, matrix.shape[0]).astype(matrix.dtype)
+        while True:
+            trial = (
+                plus_diagonal(matrix, nudge(rows_of(matrix).norms, _NUDGE)) if self._is_singular else matrix
+            )
+            b, factors = trial @ truth, None
+            try:
+                factors = self._factors(trial)
+                x = factors.solve(b)
+            except TooLarge:
+                raise
+            except SetupFailed:
+                if self._is_singular and self._pivots is Pivots.FREE:
+                    raise
+                x = truth * np.nan
+            is_stable = np.abs(trial @ x - b).max() <= _UNSTABLE
+            is_regular = factors is not None and (may_be_singular or np.abs(x - truth).max() <= _SINGULAR)
+            can_pivot = self._pivots is Pivots.STATIC
+            if not self._is_singular and not is_regular and (is_stable or factors is None or not can_pivot):
+                self._is_singular = True
+            elif can_pivot and not is_stable:
+                self._pivots = Pivots.FREE
+            else:
+                assert factors is not None
+                return _Composed(_scaled(factors.solve, left, right), factors.entries)
 
 
-class Factors(NamedTuple):
-    solve: Callable[[np.ndarray], np.ndarray]
-    entries: int
-    symmetric: SymmetricFactors | None = None
+class _Composed(Factors):
+    def __init__(self, solve: Solve, entries: float) -> None:
+        self._solve, self.entries = solve, entries
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        return self._solve(b)
 
 
-def factorize(matrix: Any, definite: bool) -> Factors:
-    """With `definite`, succeeds only if the matrix is positive definite."""
-    try:
-        factors = (
-            _sparse_factors(matrix, definite) if sparse.issparse(matrix) else _dense_factors(matrix, definite)
-        )
-    except (RuntimeError, MemoryError, SystemError, la.LinAlgError) as error:
-        raise SetupFailed(str(error) or type(error).__name__) from None
+class _Real(Factors):
+    """Factors of a real matrix, for complex right sides too."""
 
-    def solve(b: np.ndarray) -> np.ndarray:
-        if b.dtype.kind == "c" and matrix.dtype.kind != "c":
-            return factors.solve(b.real) + 1j * factors.solve(b.imag)
-        return factors.solve(b)
+    def __init__(self, factors: Factors) -> None:
+        self._factors, self.entries = factors, factors.entries
 
-    return factors._replace(solve=solve)
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        if b.dtype.kind == "c":
+            return self._factors.solve(b.real) + 1j * self._factors.solve(b.imag)
+        return self._factors.solve(b)
+
+    def solve_into(self, b: np.ndarray, out: np.ndarray) -> None:
+        self._factors.solve_into(b.view(np.float64), out.view(np.float64))
 
 
-def _sparse_factors(matrix: Any, definite: bool) -> Factors:
-    matrix = sparse.csc_array(matrix)
-    if not definite:
-        lu = splu(matrix, permc_spec="COLAMD")
-        return Factors(lu.solve, lu.nnz)
-    if not matrix.diagonal().real.min() > 0:
-        raise SetupFailed("the matrix is not positive definite")
-    # Without pivoting this is LDLᵀ, and the pivots have the signs of the eigenvalues.
-    lu = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
-    upper = lu.U
-    if not (np.array_equal(lu.perm_r, lu.perm_c) and upper.diagonal().real.min() > 0):
-        raise SetupFailed("the matrix is not positive definite")
-    if matrix.dtype.kind == "c":
-        return Factors(lu.solve, lu.nnz)
-    symmetric = SymmetricFactors(upper, lu.perm_c)
-    return Factors(symmetric.solve, lu.nnz, symmetric)
+def _of_any_type(factors: Factors, matrix: Matrix) -> Factors:
+    if matrix.dtype.kind != "c":
+        return _Real(factors)
+    return _Composed(lambda b: factors.solve(b.astype(matrix.dtype, copy=False)), factors.entries)
 
 
-def _dense_factors(matrix: np.ndarray, definite: bool) -> Factors:
-    if definite:
-        cholesky = la.cho_factor(matrix, check_finite=False)
-        return Factors(lambda b: la.cho_solve(cholesky, b, check_finite=False), matrix.size)
-    lu, pivots, singular = la.get_lapack_funcs("getrf", [matrix])(matrix)
-    if singular:
-        raise SetupFailed("the matrix is singular")
-    return Factors(lambda b: la.lu_solve((lu, pivots), b, check_finite=False), matrix.size)
+def _scaled(solve: Solve, left: np.ndarray, right: np.ndarray) -> Solve:
+    return lambda b: (solve((b.T * left).T).T * right).T
+
+
+def _is_full(matrix: Matrix) -> bool:
+    return matrix.size >= _FULL * matrix.shape[0] ** 2
+
+
+def _is_alike(a: Any, b: Any) -> bool:
+    if not (sparse.issparse(a) and sparse.issparse(b)):
+        return a.shape == b.shape
+    return np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices)

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.linalg as la
 
 from ...compiler.factorization import adjoint
-from ..interface import Inverse, SetupFailed
+from ...errors import SetupFailed
+from ..interface import Inverse
 from ..systems.columns import is_hermitian
 
 Array = np.ndarray

@@ -14,6 +14,7 @@ from ...native.lanes import WIDTH, axpy, load, splat, store
 from ...native.launch import Launch, Plan, address
 from ...native.pointers import integers, reals, words
 from ...native.store import ordered_kernel
+from .library import Factors
 
 
 @ordered_kernel
@@ -65,26 +66,26 @@ def _solve_many(table: int, start: int, stop: int, sums: int, scratch: int) -> N
                 k += 1
 
 
-class SymmetricFactors:
-    """From SuperLU's U = D·Lᵀ, in CSC form, and its column permutation. One thread uses it at a time."""
+class SymmetricFactors(Factors):
+    """From SuperLU's U = D·Lᵀ, in CSC form, and the order of its rows. One thread uses it at a time."""
 
-    def __init__(self, upper: Any, permutation: np.ndarray) -> None:
+    def __init__(self, upper: Any, order: np.ndarray) -> None:
         self._n, pivots = upper.shape[0], 1 / upper.diagonal()
         steps = np.arange(self._n + 1, dtype=np.int32)
         is_below = upper.indices != np.repeat(steps[:-1], np.diff(upper.indptr))
         indices = upper.indices[is_below].astype(np.int32, copy=False)
-        order = np.empty(self._n, np.int32)
-        order[permutation] = steps[:-1]
+        order, self.entries = order.astype(np.int32), 2 * upper.nnz
         data = upper.data[is_below] * -pivots[indices]
         self._arrays = (data, pivots, (upper.indptr - steps).astype(np.int32), indices, order)
         self._plans: dict[int, Plan] = {}
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         b = np.require(b, np.float64, ["C", "W", "A"])
-        return self.solve_into(b, np.empty_like(b))
+        self.solve_into(b, out := np.empty_like(b))
+        return out
 
-    def solve_into(self, b: np.ndarray, out: np.ndarray) -> np.ndarray:
-        """On contiguous arrays of doubles."""
+    def solve_into(self, b: np.ndarray, out: np.ndarray) -> None:
+        b, out = b.view(np.float64), out.view(np.float64)
         p = b.size // self._n
         if p not in self._plans:
             frame = np.array([0, 0, *map(address, self._arrays), self._n, p], np.int64)
@@ -92,4 +93,3 @@ class SymmetricFactors:
             work = 4 * blocks * (len(self._arrays[0]) + self._n)
             self._plans[p] = Plan(frame, [Launch(kernel, frame, blocks, work, 0, self._n * lanes)], [0])
         self._plans[p](b.reshape(-1), out.reshape(-1))
-        return out

@@ -3,14 +3,32 @@
 from __future__ import annotations
 
 from ..interface import Kind, Need, Site
-from ..systems.form import Form
+from ..systems.coupled import Coupled
+from ..systems.separate import Separate
+from .block_jacobi import BlockJacobi
 from .cholesky import Cholesky
+from .damped import DampedLU
 from .jacobi import Jacobi
 from .lu import LU
+from .nodal import NodalMultigrid
+from .shifted import ShiftedLU
 from .smoothed import SmoothedAggregation
 from .sylvester import Sylvester
 
 
 def every_kind(site: Site, need: Need) -> list[Kind]:
-    form = Form(site, need)
-    return [kind(form) for kind in (Jacobi, SmoothedAggregation, Cholesky, LU, Sylvester)]
+    """Those whose quotes are quick come first, since a low price spares the others theirs."""
+    separate = Separate(site, need)
+    coupled = Coupled(site, need, separate)
+    return [
+        Jacobi(separate),
+        BlockJacobi(coupled),
+        Sylvester(separate),
+        SmoothedAggregation(separate),
+        NodalMultigrid(coupled),
+        Cholesky(separate),
+        Cholesky(coupled),
+        ShiftedLU(separate),
+        LU(coupled),
+        DampedLU(coupled),
+    ]

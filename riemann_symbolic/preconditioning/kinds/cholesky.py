@@ -2,55 +2,70 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterable
 
-import numpy as np
-
-from ..factors.direct import Factors, factorize
+from ..factors.direct import Factorizer
+from ..factors.library import Factors, Matrix
+from ..factors.schur import Array
 from ..interface import Inverse
-from ..systems.columns import Array, ColumnSystems
-from ..systems.groups import Group
+from ..ledger import FEW
+from ..systems.columns import ColumnSystems
+from ..systems.form import Form
 from .common import Shared, first_that_works
 from .factorization import Factorization
 
+# The diagonal grows by this share of each row, so that a semidefinite matrix, such as a graph's, has factors.
+_REGULARITY = 1e-13
 
-class Cholesky(Factorization):
-    _caution, _is_first = 1.0, True
+
+class Cholesky(Factorization[Form]):
+    method, may_pause = "Cholesky factors", True
+
+    def __init__(self, form: Form) -> None:
+        super().__init__(form)
+        self.columns = 1 if form.is_coupled else self.site.layout.shapes[0][1]
+        # A coupled matrix is chosen to be close, so it gets the least shift from the start.
+        self._caution, self._is_near = 1.0, form.is_coupled
 
     def applies(self) -> bool:
-        return self.need.definite and not self.form.is_empty
+        return self.need.definite and self.form.applies
+
+    def matrices(self) -> list[Matrix]:
+        return [systems.matrix(0) for systems in self.form.systems()]
+
+    def iterations(self) -> float:
+        return FEW
 
     def set_up(self) -> Inverse:
-        self.require_memory()
         inverse = self.form.joined(self._factors)
-        self._is_first = False
+        self._is_near = True
         return inverse
 
-    def _factors(self, group: Group, systems: ColumnSystems) -> Inverse:
+    def _factors(self, k: int, systems: ColumnSystems) -> Inverse:
         # Near a minimum the multiplier is within the residual of making the matrix definite.
         nearness = 2 * self._caution * self.site.point.residual_norm / self.site.length
-        inverse = DefiniteFactors(systems, None if self._is_first else nearness, len(self.form.groups) == 1)
+        candidates = systems.definite_candidates(nearness if self._is_near else None, _REGULARITY)
+        is_alone = self.form.is_coupled or len(self.site.factors) == 1
+        inverse = _DefiniteFactors(systems, candidates, self.factorizer(k), is_alone)
         self._caution *= 10 ** (inverse.attempts - 1)
         return inverse
 
 
-class DefiniteFactors(Shared):
-    def __init__(self, systems: ColumnSystems, nearness: float | None, is_alone: bool) -> None:
+class _DefiniteFactors(Shared):
+    def __init__(
+        self, systems: ColumnSystems, candidates: Iterable[Matrix], factorizer: Factorizer, is_alone: bool
+    ) -> None:
         super().__init__(systems, is_alone)
         self.attempts = 0
 
-        def build(matrix: Any) -> Factors:
+        def build(matrix: Matrix) -> Factors:
             self.attempts += 1
-            return factorize(matrix, definite=True)
+            return factorizer.factorize(matrix)
 
-        self.factors = first_that_works(build, systems.definite_candidates(nearness, regularity=1e-13))
+        self.factors = first_that_works(build, candidates)
         self.work = self.factors.entries * (2 + systems.shape[1] // 3)
 
     def apply(self, b: Array, out: Array) -> None:
-        b = b if self.factor is not None else b @ self.right
-        if self.factors.symmetric is None:
-            out[...] = self.factors.solve(b)
-        else:
-            self.factors.symmetric.solve_into(b.view(np.float64), out.view(np.float64))
+        self.factors.solve_into(b if self.factor is not None else b @ self.right, out)
         if not self.is_alone:
             out *= self.factor or 1.0

@@ -3,20 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from ..interface import Inverse, Kind, SetupFailed
-from ..systems.columns import Array, ColumnSystems
+from ...errors import SetupFailed, TooLarge
+from ..factors.schur import Array, Solve
+from ..interface import Inverse, Kind
+from ..ledger import plain_work
+from ..systems.bordering import Border, bordered
+from ..systems.columns import ColumnSystems
+from ..systems.coupled import Coupled, border
 from ..systems.form import Form
+from ..systems.nodes import Nodes
 
 Built = TypeVar("Built")
+AnyForm = TypeVar("AnyForm", bound=Form)
 
 
-class OnForm(Kind):
-    def __init__(self, form: Form) -> None:
+class OnForm(Kind, Generic[AnyForm]):
+    # Words for the report.
+    method: str
+
+    def __init__(self, form: AnyForm) -> None:
         self.form, self.site, self.need = form, form.site, form.need
+        self.plain_work = plain_work(self.site, 2 if self.need.damping else 1)
+
+    @property
+    def description(self) -> str:
+        return f"{self.method} of {self.form.description}"
 
 
 def first_that_works(build: Callable[[Any], Built], matrices: Iterable[Any]) -> Built:
@@ -24,6 +39,8 @@ def first_that_works(build: Callable[[Any], Built], matrices: Iterable[Any]) -> 
     for matrix in matrices:
         try:
             return build(matrix)
+        except TooLarge:
+            raise
         except SetupFailed as error:
             failure = error
     raise failure
@@ -47,3 +64,24 @@ class Shared(Inverse):
         self.factor = (
             size if np.allclose(self.right, size * np.eye(len(self.right)), 0, 1e-10 * size) else None
         )
+
+
+class Bordered(Inverse):
+    """A solver for the coupled matrix, with its low-rank terms and the current point's constraints."""
+
+    def __init__(self, form: Coupled, nodes: Nodes, solve: Solve, work: float) -> None:
+        self._site, self._nodes, self._low_rank = form.site, nodes, form.whole().low_rank(nodes)
+        self._inner = self._solve = solve
+        self.work = work
+
+    def follow(self) -> None:
+        found = border(self._site, self._nodes, self._low_rank)
+        # Low-rank terms stay those of the set-up, like the matrix.
+        if found.normals.size or self._solve is self._inner:
+            self._solve = bordered(self._inner, self._adapted(found))
+
+    def _adapted(self, found: Border) -> Border:
+        return found
+
+    def apply(self, b: Array, out: Array) -> None:
+        out[...] = self._solve(b)

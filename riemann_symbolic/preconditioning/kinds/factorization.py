@@ -1,47 +1,64 @@
-"""What the kinds that factorise share: their price."""
+"""What the kinds that factorise share: their price, and an ordering that outlives each set-up."""
 
 from __future__ import annotations
 
-import math
+from abc import abstractmethod
 from collections.abc import Iterator
 
-from ...errors import DataError
-from ..factors.direct import Fill, fits_in_memory
+from ..factors.direct import Estimate, Factorizer
+from ..factors.library import Matrix
 from ..interface import Price
-from ..ledger import FEW
-from .common import OnForm
+from .common import AnyForm, OnForm
 
-# The work of ordering, per stored entry; and of factorising, per entry of the factors and per multiply-add.
-_ORDER, _FILL, _FLOP = 300, 70, 0.6
+# Even the rough estimate of the fill costs a fair part of this, per stored entry.
+_LEAST = 600
 
 
-class Factorization(OnForm):
-    name, strength = "direct", 3
+class Factorization(OnForm[AnyForm]):
+    name = "direct"
+    # The columns that share one factorisation, and the factorisations of each matrix.
+    columns = copies = 1
+
+    def __init__(self, form: AnyForm) -> None:
+        super().__init__(form)
+        self.strength = 6 if form.is_coupled else 5
+        self._factorizers: dict[int, Factorizer] = {}
+        # Those that have been worked out, so that a review needs no new assembly.
+        self._estimates: list[Estimate] = []
 
     @property
-    def fill(self) -> Fill:
-        return self.form.fill
+    def description(self) -> str:
+        libraries = dict.fromkeys(f.library for f in self._factorizers.values() if f.library)
+        return super().description + "".join(f", by {library}" for library in libraries)
+
+    @abstractmethod
+    def matrices(self) -> list[Matrix]:
+        """With the patterns that are to be factorised."""
+
+    @abstractmethod
+    def iterations(self) -> float:
+        """Those that a solve is expected to need."""
+
+    def factorizer(self, k: int) -> Factorizer:
+        if k not in self._factorizers:
+            self._factorizers[k] = Factorizer(self.need.definite, self.site.check_time, self.copies)
+        return self._factorizers[k]
+
+    def _estimate(self, is_exact: bool) -> Estimate:
+        if len(self._estimates) <= is_exact:
+            parts = [self.factorizer(k).estimate(m, is_exact) for k, m in enumerate(self.matrices())]
+            total = Estimate(sum(part.entries for part in parts), sum(part.work for part in parts))
+            self._estimates += [total] * (1 + is_exact - len(self._estimates))
+        return self._estimates[is_exact]
 
     def quotes(self) -> Iterator[Price]:
-        form = self.form
-        if form.is_two_sided or not form.entries:
+        if not self.form.entries:
             return
-        # Estimating the fill costs a fair part of the least that a factorisation can.
-        yield Price(form.assembly_work + 2 * _ORDER * form.entries * (not form.groups[0].is_dense))
-        each = 2 * form.plain_work + form.fill.entries * (3 + form.groups[0].shape[1] // 2)
-        yield Price(self.setup_work(), FEW * each if self.need.definite else 0)
+        yield Price(self.form.assembly_work + _LEAST * self.form.entries * (not self.form.has_dense_data))
+        for is_exact in (False, True):
+            entries, work = self._estimate(is_exact)
+            each = 2 * self.plain_work + self.copies * entries * (3 + self.columns // 2)
+            yield Price(self.form.assembly_work + self.copies * work, self.iterations() * each)
 
     def setup_work(self) -> float:
-        form, fill = self.form, self.fill
-        if not fits_in_memory(fill):
-            return math.inf
-        if form.groups[0].is_dense:
-            return form.assembly_work + fill.flops
-        return form.assembly_work + _ORDER * form.entries + _FILL * fill.entries + _FLOP * fill.flops
-
-    def require_memory(self) -> None:
-        if not fits_in_memory(self.fill):
-            raise DataError(
-                f'preconditioner="direct" would need about {self.fill.entries:.1e} entries for its factors, '
-                'more than memory holds; use "amg" or "auto"'
-            )
+        return self.form.assembly_work + self.copies * self._estimate(is_exact=True).work

@@ -7,36 +7,39 @@ from functools import cached_property
 
 import numpy as np
 
+from ..factors.schur import Array
 from ..interface import Inverse, Price
-from ..ledger import SERIAL
-from ..systems.columns import Array, ColumnSystems
+from ..ledger import FEW, SERIAL
+from ..systems.columns import ColumnSystems
+from ..systems.separate import Separate
 from .common import OnForm, assign
 
 # A diagonal that varies by less than this is not worth dividing by.
 _WORTH_SCALING = 10.0
 
 
-class Jacobi(OnForm):
-    name, strength, is_stopgap = "jacobi", 1, True
+class Jacobi(OnForm[Separate]):
+    name, method, strength, is_stopgap = "jacobi", "the diagonal", 1, True
 
     def applies(self) -> bool:
-        return not (self.form.is_empty or self.need.damping)
+        return self.form.applies
 
     def quotes(self) -> Iterator[Price]:
         if not self.form.is_two_sided and self._is_badly_scaled:
-            yield Price(self.setup_work())
+            # Blocks do better, where there are any.
+            yield Price(self.setup_work(), 0 if self.form.is_faithful else FEW * self.plain_work)
 
     @cached_property
     def _is_badly_scaled(self) -> bool:
         """Within a column: scaling whole columns saves about as much as it costs."""
-        diagonals = (systems.positive_diagonals() for systems in self.form.surveyed)
+        diagonals = (systems.positive_diagonals() for systems in self.form.systems())
         return any((d.max(axis=0) > _WORTH_SCALING * d.min(axis=0)).any() for d in diagonals)
 
     def setup_work(self) -> float:
         return self.form.assembly_work
 
     def set_up(self) -> Inverse:
-        return self.form.joined(lambda group, systems: Diagonal(systems))
+        return self.form.joined(lambda k, systems: Diagonal(systems))
 
 
 class Diagonal(Inverse):

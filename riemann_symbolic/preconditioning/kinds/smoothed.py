@@ -9,47 +9,63 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
+from ..factors.schur import Array
 from ..interface import Inverse, Price
 from ..ledger import FEW, MANY
+from ..multigrid import coarsening
 from ..multigrid.v_cycle import Multigrid
-from ..systems.columns import Array, ColumnSystems
+from ..systems.columns import ColumnSystems
+from ..systems.rows import resembles_laplacian
+from ..systems.separate import Separate
 from .common import OnForm, Shared, first_that_works
 
 # The interpreter's share of a set-up, and its work per stored entry.
-_HIERARCHY, _COARSEN = 2e7, 250
+HIERARCHY, COARSEN = 2e7, 250
 # An iteration with a cycle costs about this many without.
 _CYCLE = 3
 # What multigrid leaves of a matrix that suits it, its factors would mostly leave too.
 _LOYALTY = 4.0
 
 
-class SmoothedAggregation(OnForm):
-    name, strength = "amg", 2
-
-    @cached_property
-    def loyalty(self) -> float:  # type: ignore[override]
-        return _LOYALTY if self.form.suits_multigrid else 1.0
+class SmoothedAggregation(OnForm[Separate]):
+    name, method, strength, may_pause = "amg", "smoothed aggregation", 3, True
 
     def applies(self) -> bool:
-        return not (self.form.is_empty or self.need.damping)
+        return self.form.applies
+
+    @cached_property
+    def _largest(self) -> Any:
+        parts = [systems.largest for systems in self.form.systems() if systems.largest is not None]
+        return max(parts, key=lambda part: part.left.size, default=None)
+
+    @cached_property
+    def _is_suited(self) -> bool:
+        return resembles_laplacian(self._largest.rows)
+
+    def loyalty(self) -> float:
+        return _LOYALTY if self._is_suited and self.need.definite else 1.0
 
     def quotes(self) -> Iterator[Price]:
         form = self.form
-        if self.need.definite and not (form.is_two_sided or form.groups[0].is_dense) and form.entries:
-            yield Price(self.setup_work(), (FEW if form.suits_multigrid else MANY) * _CYCLE * form.plain_work)
+        is_symmetric = self.need.definite or (len(form.variables) == 1 and form.derivation.is_self_adjoint)
+        if is_symmetric and not form.is_two_sided and self._largest and sparse.issparse(self._largest.left):
+            yield Price(self.setup_work(), (FEW if self._is_suited else MANY) * _CYCLE * self.plain_work)
 
     def setup_work(self) -> float:
-        return self.form.assembly_work + _HIERARCHY + _COARSEN * self.form.entries
+        return self.form.assembly_work + HIERARCHY + COARSEN * self.form.entries
 
     def set_up(self) -> Inverse:
-        is_alone, threaded = len(self.form.groups) == 1, self.site.space.threaded
-        return self.form.joined(lambda group, systems: Cycle(systems, group.is_complex, is_alone, threaded))
+        def build(k: int, systems: ColumnSystems) -> Inverse:
+            systems = systems.negated() if not self.need.definite and systems.is_negative else systems
+            return Cycle(systems, len(self.form.variables) == 1, self.site.space.threaded)
+
+        return self.form.joined(build)
 
 
 class Cycle(Shared):
     is_definite = True
 
-    def __init__(self, systems: ColumnSystems, is_complex: bool, is_alone: bool, threaded: bool) -> None:
+    def __init__(self, systems: ColumnSystems, is_alone: bool, threaded: bool) -> None:
         super().__init__(systems, is_alone)
         self.is_embedded = False
 
@@ -61,8 +77,8 @@ class Cycle(Shared):
                     [[matrix.real, -matrix.imag], [matrix.imag, matrix.real]], format="csr"
                 )
                 real.eliminate_zeros()
-                return Multigrid(real, columns, threaded)
-            return Multigrid(matrix, columns * (1 + is_complex), threaded)
+                return Multigrid(coarsening.hierarchy(real), columns, threaded)
+            return Multigrid(coarsening.hierarchy(matrix), columns * (1 + systems.is_complex), threaded)
 
         self.cycle = first_that_works(build, systems.definite_candidates())
         self.work = self.cycle.work

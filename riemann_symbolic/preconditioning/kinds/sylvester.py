@@ -4,41 +4,45 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from ..factors.direct import Factorizer
 from ..interface import Inverse, Price
 from ..systems.columns import ColumnSystems
-from ..systems.groups import Group
+from ..systems.separate import Separate
+from .common import OnForm
 from .jacobi import Diagonal
-from .lu import LU
+from .shifted import Columns
 
-# Multiply-adds of the eigenvalue or Schur decompositions, per n³, in the ledger's units.
+# The work of the eigenvalue or Schur decompositions, per n³.
 _DECOMPOSE = 3
 
 
-class Sylvester(LU):
-    name, strength, is_fleeting = "sylvester", 3, True
+class Sylvester(OnForm[Separate]):
+    name, method, strength, is_fleeting = "sylvester", "Sylvester solves", 6, True
 
     def applies(self) -> bool:
-        return not (self.form.is_empty or self.need.damping)
+        return self.form.applies
 
     def is_wanted_at_once(self) -> bool:
         """Where the compiler found a dense Sylvester equation, solving it costs only a few products."""
-        return all(group.is_sylvester and group.is_dense for group in self.form.groups)
+        return all(terms.is_sylvester and terms.is_dense for terms in self.form.variables)
 
     def quotes(self) -> Iterator[Price]:
-        if self.form.is_two_sided and not any(group.has_remainder for group in self.form.groups):
+        if self.form.is_two_sided and not any(terms.has_remainder for terms in self.form.variables):
             yield Price(self.setup_work())
 
     def setup_work(self) -> float:
-        return self.form.assembly_work + _DECOMPOSE * sum(group.shape[0] ** 3 for group in self.form.groups)
+        cubes = sum(terms.shape[0] ** 3 for terms in self.form.variables if terms.is_dense)
+        return self.form.assembly_work + _DECOMPOSE * cubes
 
     def set_up(self) -> Inverse:
         inverse = self.form.joined(self._inverse)
-        inverse.is_exact = all(group.is_sylvester for group in self.form.groups)
+        inverse.is_exact = all(terms.is_sylvester for terms in self.form.variables)
         return inverse
 
-    def _inverse(self, group: Group, systems: ColumnSystems) -> Inverse:
-        if not group.is_sylvester:
+    def _inverse(self, k: int, systems: ColumnSystems) -> Inverse:
+        terms = self.form.one_sided[k]
+        if not terms.is_sylvester:
             return Diagonal(systems)
-        if group.is_dense:
-            return group.sylvester(self.site.point, self.need.definite)
-        return self._factors(group, systems)
+        if terms.is_dense:
+            return terms.sylvester(self.site.point, self.need.definite)
+        return Columns(systems, Factorizer(False, self.site.check_time, terms.shape[1]), lambda: None)

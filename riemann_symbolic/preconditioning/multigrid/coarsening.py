@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sparse
 
+from ...errors import SetupFailed
 from ...native.team import team
-from ..interface import SetupFailed
-from ..systems.columns import plus_diagonal
-from ..systems.rows import WEAK, resembles_laplacian, rows_of
+from ...runtime.data import with_kernel_indices
+from ..systems.rows import WEAK, plus_diagonal, resembles_laplacian, rows_of
 
 _COARSEST, _MAX_LEVELS = 60, 25
 _MESH_DEGREE = 40
@@ -84,10 +84,10 @@ def _prolongation(matrix: Any, strong: Any, norms: np.ndarray) -> Any:
     return aggregates - smoothing
 
 
-def _classical(matrix: Any) -> list[Level]:
+def _classical(matrix: Any, coarsest: float) -> list[Level]:
     from pyamg import ruge_stuben_solver
 
-    options = {"max_coarse": _COARSEST, "max_levels": _MAX_LEVELS, "presmoother": None, "postsmoother": None}
+    options = {"max_coarse": coarsest, "max_levels": _MAX_LEVELS, "presmoother": None, "postsmoother": None}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         # It has absolute thresholds, and may reorder its argument.
@@ -98,27 +98,27 @@ def _classical(matrix: Any) -> list[Level]:
     return [Level(a, rows_of(a).norms, *pair) for a, pair in zip(matrices, transfers, strict=True)]
 
 
-def hierarchy(matrix: Any) -> list[Level]:
-    """From a CSR matrix with 32-bit indices."""
+def hierarchy(matrix: Any, coarsest: float = _COARSEST) -> list[Level]:
+    matrix = with_kernel_indices(sparse.csr_array(matrix))
     levels: list[Level] = []
     while True:
         rows = rows_of(matrix)
         if not rows.diagonal.min() > 0:
             raise SetupFailed("the matrix is not positive definite")
-        if matrix.shape[0] <= _COARSEST or len(levels) == _MAX_LEVELS:
+        if matrix.shape[0] <= coarsest or len(levels) == _MAX_LEVELS:
             break
         has_weak = rows.weak_count > 1e-3 * matrix.nnz
         weak = _weak_entries(matrix) if has_weak else np.zeros(0, int)
         is_rough = not levels and len(weak) > 0.02 * matrix.nnz and resembles_laplacian(rows)
         if is_rough and np.diff(matrix.indptr).max() <= _MESH_DEGREE:
-            return _classical(matrix)
+            return _classical(matrix, coarsest)
         prolongation = _prolongation(matrix, _without(matrix, weak), rows.norms)
         if not prolongation.nnz:
             break
         levels.append(Level(matrix, rows.norms, prolongation, prolongation.T.tocsr()))
-        matrix = _galerkin(levels[-1])
+        matrix = galerkin(levels[-1].restriction, matrix, prolongation)
     return [*levels, Level(matrix, rows.norms)]
 
 
-def _galerkin(level: Level) -> Any:
-    return _by_rows(lambda rows: rows @ level.matrix @ level.prolongation, level.restriction)
+def galerkin(restriction: Any, matrix: Any, prolongation: Any) -> Any:
+    return _by_rows(lambda rows: rows @ matrix @ prolongation, restriction)

@@ -5,15 +5,13 @@ Their dense rows and columns would ruin its sparsity.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ...compiler.factorization import adjoint
-
-Array = np.ndarray
-Solve = Callable[[Array], Array]
+from ..factors.schur import Array, Solve, balanced_inverse
 
 
 class Border(NamedTuple):
@@ -40,11 +38,11 @@ def bordered(solve: Solve, border: Border) -> Solve:
         return solve
     solved = solve(np.hstack([border.columns, border.normals]))
     schur = (rows @ solved).real + np.diag(np.arange(len(rows)) < border.rows.shape[1])
-    inverse = _balanced_inverse(schur)
+    inverse = balanced_inverse(schur)
 
     def apply(b: Array) -> Array:
         y = solve(b)
-        return y - solved @ (inverse @ (rows @ y).real)
+        return y - np.dot(solved, inverse @ (rows @ y).real)
 
     return apply
 
@@ -60,7 +58,7 @@ def bordered_columns(
     def violations(overlap: Array) -> Array:
         return np.tensordot(overlap @ back, basis.conj(), axes=([-2, -1], [1, 2])).real
 
-    inverse = _balanced_inverse(violations(np.einsum("jab,mbj->maj", overlaps, basis @ forth)).T)
+    inverse = balanced_inverse(violations(np.einsum("jab,mbj->maj", overlaps, basis @ forth)).T)
 
     def apply(b: Array) -> Array:
         turned = b @ forth
@@ -69,12 +67,3 @@ def bordered_columns(
         return (y - np.column_stack([block @ multiplier[:, j] for j, block in enumerate(solved)])) @ back
 
     return apply
-
-
-def _balanced_inverse(matrix: Array) -> Array:
-    """Near a solution the factorised matrix is almost singular, so these entries differ hugely in size."""
-    if not np.isfinite(matrix).all():
-        return np.zeros_like(matrix)
-    sizes = np.abs(matrix).max(axis=1)
-    scale = 1 / np.sqrt(np.where(sizes > 0, sizes, 1.0))
-    return scale[:, None] * np.linalg.pinv(scale[:, None] * matrix * scale, rcond=1e-15) * scale

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.linalg as la
-import scipy.sparse as sparse
 
 from ...compiler.evaluate import matrix_sum
 from ...compiler.factorization import adjoint
-from .rows import Rows, rows_of
+from .rows import Rows, nudge, plus_diagonal, rows_of
 
 Array = np.ndarray
+# Shares of its own diagonal that are added to a Hessian that is not yet definite.
+_SHARES = (1e-4, 1e-2, 1.0)
 
 
 @dataclass
@@ -36,18 +37,6 @@ class Part:
         return self.left if self.left.ndim == 1 else self.rows.diagonal
 
 
-def plus_diagonal(matrix: Any, diagonal: Array) -> Any:
-    if not sparse.issparse(matrix):
-        return matrix + np.diag(diagonal)
-    steps = np.arange(len(diagonal) + 1, dtype=np.int32)
-    return matrix + sparse.csr_array((diagonal, steps[:-1], steps), shape=matrix.shape)
-
-
-def nudge(norms: Array, size: float) -> Array:
-    """A diagonal that is `size` times each row's own scale."""
-    return size * np.where(norms > 0, norms, norms.mean() or 1.0)
-
-
 def is_hermitian(matrix: Any) -> bool:
     return bool(abs(matrix - adjoint(matrix)).max() <= 1e-10 * abs(matrix).max())
 
@@ -60,15 +49,44 @@ class ColumnSystems:
     """
 
     def __init__(
-        self, parts: Sequence[Part], entrywise: Array | None, shape: tuple[int, int], self_adjoint: bool
+        self,
+        parts: Sequence[Part],
+        entrywise: Array | None,
+        shape: tuple[int, int],
+        self_adjoint: bool,
+        is_complex: bool = False,
     ) -> None:
+        # Whether the unknowns are, which the matrices need not be.
+        self.is_complex = is_complex
         self.parts, self.shape, self.self_adjoint = parts, shape, self_adjoint
         self.is_real = not any(a.dtype.kind == "c" for part in parts for a in (part.left, part.right))
         self.forth, self.back = _common_basis(parts, shape[1], self_adjoint)
         weights = [np.diagonal(self.back @ part.right @ self.forth) for part in parts]
         self.weights = [weight.real if self_adjoint else weight for weight in weights]
+        self._given = entrywise
         mixing = self.back.T * self.forth
         self.entrywise = None if entrywise is None else entrywise @ (mixing.real if self_adjoint else mixing)
+
+    @cached_property
+    def largest(self) -> Part | None:
+        """Of the parts that are not diagonal."""
+        return max(
+            (part for part in self.parts if part.left.ndim == 2), key=lambda p: p.left.size, default=None
+        )
+
+    @property
+    def entries(self) -> int:
+        return sum(part.left.size for part in self.parts if part.left.ndim == 2)
+
+    def negated(self) -> ColumnSystems:
+        parts = [replace(part, right=-part.right) for part in self.parts]
+        entrywise = None if self._given is None else -self._given
+        return ColumnSystems(parts, entrywise, self.shape, self.self_adjoint, self.is_complex)
+
+    @property
+    def is_negative(self) -> bool:
+        """Whether the field's own terms have a negative diagonal, as Δu has."""
+        return bool(self._diagonals[0].mean() < 0)
 
     def _pieces(self, j: int, curvature: float = 1.0, unit: float = 1.0) -> tuple[Any, Array]:
         """A matrix and a diagonal that add up to column j's over `unit`, with its curvature terms scaled."""
@@ -150,6 +168,12 @@ class ColumnSystems:
         can_drop = (diagonal + lift).min() > 0 and 0 < lift.mean() <= 1.001 * gershgorin
         reach = float(lift.mean()) if can_drop else gershgorin
         shift = max(nearness, float(np.ptp(self._mean_diagonals))) / unit if nearness else np.inf
+        if not can_drop and gershgorin > 0 and diagonal.min() > 0 and lift.mean() >= 0:
+            # Without a multiplier that calls for a shift, the matrix is often definite as it is.
+            yield whole(matrix, extra)
+            for share in _SHARES:
+                yield whole(matrix, extra + share * diagonal)
+            shift = np.inf
         while shift < 0.3 * reach:
             yield whole(*pieces(1 - shift / reach)) if can_drop else whole(matrix, extra + shift)
             shift *= 10

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sparse
 
-from ...native.launch import Launch, Plan, address
+from ...native.launch import run_once
 from ...native.pointers import integers, reals, words
 from ...native.store import ordered_kernel
 
@@ -61,13 +61,23 @@ def rows_of(matrix: Any) -> Rows:
     matrix, n = matrix.tocsr(), matrix.shape[0]
     indptr, indices = (np.ascontiguousarray(a, np.int32) for a in (matrix.indptr, matrix.indices))
     data, out = np.ascontiguousarray(matrix.data), np.empty((3, n))
-    frame = np.array([*map(address, (indptr, indices, data, out)), n], np.int64)
-    launch = Launch(_survey, frame, n, 2 * matrix.nnz, sum_count=1, indptr=indptr)
-    Plan(frame, [launch])(out[0], out[0])
-    return Rows(out[0], out[1], out[2], int(launch.sums[0]))
+    sums = run_once(_survey, n, [indptr, indices, data, out, n], 2 * matrix.nnz, indptr)
+    return Rows(out[0], out[1], out[2], int(sums[0]))
 
 
 def resembles_laplacian(rows: Rows) -> bool:
     """Whether in most rows the couplings oppose the diagonal in sign, so that smooth vectors are constant."""
     unopposed = rows.couplings + np.sign(rows.diagonal.real.sum()) * rows.sums.real
     return bool(np.mean(unopposed <= 0.4 * np.abs(rows.diagonal)) >= 0.8)
+
+
+def plus_diagonal(matrix: Any, diagonal: np.ndarray) -> Any:
+    if not sparse.issparse(matrix):
+        return matrix + np.diag(diagonal)
+    steps = np.arange(len(diagonal) + 1, dtype=np.int32)
+    return matrix + sparse.csr_array((diagonal, steps[:-1], steps), shape=matrix.shape)
+
+
+def nudge(norms: np.ndarray, size: float) -> np.ndarray:
+    """A diagonal that is `size` times each row's own scale."""
+    return size * np.where(norms > 0, norms, norms.mean() or 1.0)

@@ -27,7 +27,6 @@ class Quadratic:
         self._preconditioning = Preconditioning(
             run, options.preconditioner, Need(definite=True), may_start_at_once=True
         )
-        self._used: str | None = None
         # The model's error in the gradient, per unit of a step's curvature.
         self._nonlinearity: float | None = None
 
@@ -43,26 +42,32 @@ class Quadratic:
         return descent
 
     def solve(
-        self, gradient: Vector, accuracy: Accuracy, radius: float, limit: int, shift: float = 0.0
+        self,
+        gradient: Vector,
+        accuracy: Accuracy,
+        radius: float,
+        limit: int,
+        shift: float = 0.0,
+        phase: str = "linear solves",
     ) -> Descent:
         run, preconditioning = self.run, self._preconditioning
         while True:
             preconditioning.before_solve(2 * accuracy.floor)
-            self._used = preconditioning.name
             try:
-                return truncated_cg(
-                    run.point.product,
-                    gradient,
-                    self.step,
-                    self._residual,
-                    run.space,
-                    accuracy,
-                    max_iterations=limit,
-                    watch=preconditioning.watch,
-                    radius=radius,
-                    shift=shift,
-                    precondition=preconditioning.apply,
-                )
+                with run.clock(phase):
+                    return truncated_cg(
+                        run.point.product,
+                        gradient,
+                        self.step,
+                        self._residual,
+                        run.space,
+                        accuracy,
+                        max_iterations=limit,
+                        watch=preconditioning.watch,
+                        radius=radius,
+                        shift=shift,
+                        precondition=preconditioning.apply,
+                    )
             except NotDefinite:
                 preconditioning.reject()
 
@@ -73,4 +78,6 @@ class Quadratic:
         self._nonlinearity = _MARGIN * missed / descent.curvature
 
     def move(self, kind: str, alpha: float, descent: Descent) -> Move:
-        return Move(kind, alpha, alpha * descent.length, descent.iterations, "cg", self._used)
+        return Move(
+            kind, alpha, alpha * descent.length, descent.iterations, "cg", self._preconditioning.applied
+        )

@@ -75,7 +75,9 @@ class Saddles:
             # negative curvature still more.
             accuracy = Accuracy(_RISK / math.sqrt(run.dimension), flat=_ISOLATED * shift)
             while True:
-                descent = self.quadratic.solve(probe, accuracy, math.inf, MOST_ITERATIONS, shift)
+                descent = self.quadratic.solve(
+                    probe, accuracy, math.inf, MOST_ITERATIONS, shift, "saddle search"
+                )
                 if descent.ending != "cut short" or descent.iterations == MOST_ITERATIONS:
                     break
         if descent.ending == "cut short":

@@ -1,0 +1,133 @@
+"""Matrices as the assembler holds them: a number or a 1-D array for a diagonal, else CSR or dense."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+from scipy.sparse import csr_array
+
+from ..native.launch import run_once
+from ..native.pointers import integers, reals, words
+from ..native.store import ordered_kernel
+
+Map = Any
+
+
+def is_diagonal(a: Map) -> bool:
+    return np.ndim(a) < 2
+
+
+def as_matrix(a: Map, size: int) -> Any:
+    """`size` is needed for a diagonal only."""
+    if not is_diagonal(a):
+        return a
+    steps = np.arange(size + 1, dtype=np.int32)
+    return csr_array((np.array(np.broadcast_to(a, size)), steps[:-1], steps), shape=(size, size))
+
+
+def with_entries(pattern: csr_array, data: np.ndarray) -> csr_array:
+    return csr_array((data, pattern.indices, pattern.indptr), shape=pattern.shape)
+
+
+def times(a: Map, b: Map) -> Map:
+    if np.ndim(a) == 0 or np.ndim(b) == 0:
+        number, other = (a, b) if np.ndim(a) == 0 else (b, a)
+        if number == 1:
+            return other
+        return with_entries(other, number * other.data) if sparse.issparse(other) else number * other
+    if is_diagonal(a):
+        if sparse.issparse(b):
+            return with_entries(b, b.data * np.repeat(a, np.diff(b.indptr)))
+        return a * b if is_diagonal(b) else a[:, None] * b
+    if is_diagonal(b):
+        return with_entries(a, a.data * b[a.indices]) if sparse.issparse(a) else a * b
+    return a @ b
+
+
+def plus(a: Map, b: Map) -> Map:
+    if is_diagonal(a) == is_diagonal(b):
+        return a + b
+    size = (b if is_diagonal(a) else a).shape[0]
+    return as_matrix(a, size) + as_matrix(b, size)
+
+
+def row_counts(a: Any) -> np.ndarray:
+    return np.diff(a.indptr) if sparse.issparse(a) else np.full(a.shape[0], a.shape[1])
+
+
+def column_counts(a: Any) -> np.ndarray:
+    return np.bincount(a.indices, minlength=a.shape[1]) if sparse.issparse(a) else row_counts(a.T)
+
+
+def selection(places: np.ndarray, size: int) -> csr_array:
+    """Row k picks entry places[k]."""
+    return csr_array((np.ones(places.size), places.ravel(), np.arange(places.size + 1)), (places.size, size))
+
+
+def block_diagonal(blocks: np.ndarray) -> csr_array:
+    count, height, width = blocks.shape
+    steps = np.arange(count + 1, dtype=np.int32)
+    return sparse.bsr_array((blocks, steps[:-1], steps), shape=(count * height, count * width)).tocsr()
+
+
+def on_columns(matrix: Any, columns: int) -> Any:
+    """V ↦ matrix·V, on the rows of V laid end to end."""
+    if columns == 1:
+        return matrix
+    matrix = csr_array(matrix)
+    rows = matrix[np.repeat(np.arange(matrix.shape[0]), columns)]
+    offsets = np.repeat(np.tile(np.arange(columns, dtype=np.int32), matrix.shape[0]), np.diff(rows.indptr))
+    shape = rows.shape[0], matrix.shape[1] * columns
+    return csr_array((rows.data, rows.indices * columns + offsets, rows.indptr), shape)
+
+
+def real_form(plain: Any, conjugated: Any, to_complex: bool, from_complex: bool) -> Any:
+    """Of v ↦ plain·v + conjugated·v̄, on real and imaginary parts side by side. Either may be None."""
+    if not (to_complex or from_complex):
+        return plain.real if plain.dtype.kind == "c" else plain
+    terms = []
+    for matrix, sign in ((plain, 1), (conjugated, -1)):
+        if matrix is not None:
+            for part, turn in ((matrix.real, [[1, 0], [0, sign]]), (matrix.imag, [[0, -sign], [1, 0]])):
+                small = csr_array(np.array(turn, float)[: 1 + to_complex, : 1 + from_complex])
+                terms.append(sparse.kron(csr_array(part), small, "csr"))
+    return sum(terms[1:], terms[0])
+
+
+@ordered_kernel
+def _row_blocks(table: int, start: int, stop: int, sums: int, scratch: int) -> None:
+    frame = words(table)
+    starts, middles, weights = integers(frame[0]), integers(frame[1]), reals(frame[2])
+    indptr, indices, data = integers(frame[3]), integers(frame[4]), reals(frame[5])
+    out, height, width = reals(frame[6]), frame[7], frame[8]
+    for i in range(start, stop):
+        for a in range(height):
+            for e in range(starts[i], starts[i + 1]):
+                row = middles[e] * height + a
+                for k in range(indptr[row], indptr[row + 1]):
+                    b = indices[k] - i * width
+                    if 0 <= b < width:
+                        out[(i * height + a) * width + b] += weights[e] * data[k]
+
+
+def row_blocks(mixing: Any, inner: Any, height: int, width: int) -> np.ndarray:
+    """The diagonal height × width blocks of `on_columns(mixing, height) @ inner`, without the others."""
+    mixing, inner = csr_array(mixing), csr_array(inner)
+    if mixing.dtype.kind == "c":
+        return row_blocks(mixing.real, inner, height, width) + 1j * row_blocks(
+            mixing.imag, inner, height, width
+        )
+    if inner.dtype.kind == "c":
+        return row_blocks(mixing, inner.real, height, width) + 1j * row_blocks(
+            mixing, inner.imag, height, width
+        )
+    out = np.zeros((mixing.shape[0], height, width))
+    arrays = [
+        np.ascontiguousarray(getattr(matrix, part), dtype)
+        for matrix in (mixing, inner)
+        for part, dtype in (("indptr", np.int32), ("indices", np.int32), ("data", np.float64))
+    ]
+    run_once(_row_blocks, len(out), [*arrays, out, height, width], mixing.nnz * height + inner.nnz, arrays[0])
+    return out

@@ -1,0 +1,133 @@
+"""SciPy's SuperLU, in an order that is worked out first, so that its fill is known and it is kept."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import spilu, splu
+
+from ...errors import SetupFailed, TooLarge
+from .fill import counted_fill, graph_of, hubs_of, pivoted_fill
+from .library import Analysis, Factors, Library, Matrix, Pivots
+from .triangular import SymmetricFactors
+
+_INTEGERS = 2**31 - 1
+# SuperLU first allocates this many times the matrix's entries, and counts them in 32 bits.
+_FILL_GUESS = 30
+# It also counts the factors' entries so, and grows their arrays by half.
+_MOST_ENTRIES = 1e9
+# Columns per panel. Narrow ones were measured a third faster below this many multiply-adds per entry.
+_NARROW, _WIDE, _WIDE_FROM = 4, 20, 200
+# Beyond this many multiply-adds per stored entry, METIS saves more than it takes: a third on 3-D grids.
+_DISSECT_FROM = 10_000
+
+
+class SuperLU(Library):
+    name, order_work, entry_work, flop_work = "SuperLU", 300, 70, 0.6
+
+    @staticmethod
+    def takes(matrix: Matrix) -> bool:
+        return _FILL_GUESS * (matrix.size + matrix.shape[0]) <= _INTEGERS and _has_room(matrix, _NARROW)
+
+    def analyse(self, matrix: Matrix, pivots: Pivots) -> Analysis:
+        n = matrix.shape[0]
+        if not self.takes(matrix):
+            raise TooLarge(f"{n:,} rows with {matrix.size:,} entries overflow SuperLU's 32-bit integers")
+        graph = graph_of(matrix)
+        if pivots is Pivots.FREE:
+            order = _order(graph, "COLAMD")
+            fill = pivoted_fill(matrix, order)
+        else:
+            graph = graph + graph.T
+            order = _hubs_last(graph, _minimum_degree)
+            fill = counted_fill(graph, order)
+            if fill.flops > _DISSECT_FROM * matrix.size and (other := _hubs_last(graph, _dissection)).size:
+                order, fill = min(
+                    (order, fill), (other, counted_fill(graph, other)), key=lambda pair: pair[1].flops
+                )
+        if fill.entries > _MOST_ENTRIES:
+            raise TooLarge(f"factors of {fill.entries:.1e} entries overflow SuperLU's 32-bit integers")
+        return Analysis(pivots, order, fill)
+
+    def factorize(self, matrix: Matrix, analysis: Analysis) -> Factors:
+        pivots, order, fill = analysis
+        assert order is not None
+        is_wide = fill.flops > _WIDE_FROM * fill.entries and _has_room(matrix, _WIDE)
+        try:
+            lu = splu(
+                _permuted(matrix, order),
+                "NATURAL",
+                diag_pivot_thresh=1.0 if pivots is Pivots.FREE else 0.0,
+                panel_size=_WIDE if is_wide else _NARROW,
+                # Relaxed supernodes store zeros, without bound where the elimination tree is bushy.
+                relax=1,
+                options={"SymmetricMode": True},
+            )
+        except (RuntimeError, SystemError) as error:
+            raise SetupFailed(f"SuperLU: {error}") from None
+        if pivots is Pivots.DEFINITE:
+            # Without pivoting this is LDLᵀ, and the pivots have the signs of the eigenvalues.
+            upper = lu.U
+            if not (np.array_equal(lu.perm_r, lu.perm_c) and upper.diagonal().real.min() > 0):
+                raise SetupFailed("the matrix is not positive definite")
+            if matrix.dtype.kind != "c":
+                return SymmetricFactors(upper, order[np.argsort(lu.perm_c)])
+        return _Permuted(lu, order)
+
+
+class _Permuted(Factors):
+    def __init__(self, lu: Any, order: np.ndarray) -> None:
+        self._lu, self._order, self.entries = lu, order, lu.nnz
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        x = np.empty_like(b)
+        x[self._order] = self._lu.solve(b[self._order])
+        return x
+
+
+def _has_room(matrix: Matrix, panel: int) -> bool:
+    """The bytes of its two work arrays are counted in 32 bits, unchecked: beyond them it fails or aborts."""
+    return matrix.shape[0] * max(4 * (2 * panel + 8), matrix.dtype.itemsize * (panel + 1)) < _INTEGERS
+
+
+def _permuted(matrix: csr_array, order: np.ndarray) -> sparse.csc_array:
+    rank, rows = np.empty(len(order), np.int32), matrix[order]
+    rank[order] = np.arange(len(order))
+    indptr = rows.indptr.astype(np.int32, copy=False)
+    return csr_array((rows.data, rank[rows.indices], indptr), shape=matrix.shape).tocsc()
+
+
+def _hubs_last(graph: csr_array, ordering: Any) -> np.ndarray:
+    """There each adds one row to the factors. Left among the others, they make ordering quadratic."""
+    is_hub = hubs_of(graph)
+    if not is_hub.any():
+        return ordering(graph)
+    others = np.flatnonzero(~is_hub)
+    order = ordering(graph[others][:, others]) if len(others) else others
+    return np.r_[others[order], np.flatnonzero(is_hub)] if len(order) == len(others) else order
+
+
+def _minimum_degree(graph: csr_array) -> np.ndarray:
+    return _order(sparse.triu(graph, format="csr"), "MMD_AT_PLUS_A")
+
+
+def _order(graph: csr_array, method: str) -> np.ndarray:
+    """SciPy offers SuperLU's orderings only with a factorisation, so this asks for one that drops it all."""
+    matrix = sparse.csc_array(graph.astype(bool) * 1e-8 + sparse.eye_array(graph.shape[0]))
+    matrix.indptr, matrix.indices = (a.astype(np.int32, copy=False) for a in (matrix.indptr, matrix.indices))
+    options = {"SymmetricMode": method != "COLAMD"}
+    incomplete = spilu(matrix, 0.5, 1, "basic", method, 0.0, relax=1, panel_size=1, options=options)
+    return np.argsort(incomplete.perm_c)
+
+
+def _dissection(graph: csr_array) -> np.ndarray:
+    """Empty without METIS, which is optional."""
+    try:
+        import pymetis
+    except ImportError:
+        return np.zeros(0, int)
+    edges = csr_array(sparse.triu(graph, 1) + sparse.tril(graph, -1))
+    return np.array(pymetis.nested_dissection(pymetis.CSRAdjacency(edges.indptr, edges.indices))[0])

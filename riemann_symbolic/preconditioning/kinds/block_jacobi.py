@@ -1,0 +1,67 @@
+"""The blocks that couple one row of the variables to itself. In completion: alternating least squares."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+from ...compiler.ir import postorder
+from ..factors.blocks import BlockDiagonal, inverses
+from ..factors.schur import Array
+from ..interface import Inverse, Price
+from ..ledger import assembly_work
+from ..systems.coupled import Coupled, InNodes
+from ..systems.nodes import Nodes
+from .common import OnForm
+
+# The work of inverting a block, per multiply-add.
+_INVERT = 6
+
+
+class BlockJacobi(OnForm[Coupled]):
+    name, method, strength, is_stopgap = "block-jacobi", "the rows' blocks", 2, True
+
+    def applies(self) -> bool:
+        return self.form.is_possible and not self.need.damping
+
+    def quotes(self) -> Iterator[Price]:
+        structure, shapes = self.form.derivation.structure, self.site.layout.shapes
+        is_coupled = any(
+            b.target != b.source and shapes[b.target][0] == shapes[b.source][0] for b in structure.blocks
+        )
+        # Otherwise they hold no more than the diagonal does.
+        is_local = any(
+            node.sparse or self.site.layout.has_matrices
+            for node in postorder(n for _, n in structure.remainder)
+        )
+        if is_coupled or is_local:
+            yield Price(self.setup_work())
+
+    def setup_work(self) -> float:
+        return assembly_work(self.site) + _INVERT * sum(
+            rows * columns**3 for rows, columns in self.site.layout.shapes
+        )
+
+    def shelf_life(self, refreshes: int) -> float:
+        """The blocks change with the point, and cost only a few products."""
+        return 2.0
+
+    def set_up(self) -> Inverse:
+        whole = self.form.by_rows()
+        is_definite = self.need.definite or self.form.derivation.is_self_adjoint
+        return InNodes(
+            whole.nodes, _Blocks(whole.nodes, whole.node_blocks(), is_definite, self.site.space.threaded)
+        )
+
+
+class _Blocks(Inverse):
+    def __init__(self, nodes: Nodes, blocks: Sequence[Array], is_definite: bool, threaded: bool) -> None:
+        self._parts = [
+            (group.span, BlockDiagonal(inverses(own, is_definite), threaded))
+            for group, own in zip(nodes.groups, blocks, strict=True)
+            if own.size
+        ]
+        self.work, self.is_definite = sum(own.size for own in blocks), is_definite
+
+    def apply(self, b: Array, out: Array) -> None:
+        for span, part in self._parts:
+            part.multiply(b[span].reshape(-1), out[span].reshape(-1))

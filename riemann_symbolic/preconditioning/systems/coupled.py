@@ -1,0 +1,195 @@
+"""The whole derivative as one real matrix, with constraints and low-rank terms as its border."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+
+from ...compiler.assemble import Assembly, expected_entries
+from ...compiler.evaluate import dense
+from ...compiler.ir import Node
+from ...compiler.linear_maps import row_blocks
+from ...errors import SetupFailed, TooLarge
+from ...linear.krylov import Vector
+from ..factors.fill import most_entries
+from ..interface import Inverse, Need, Site
+from ..ledger import assembly_work
+from .bordering import Border
+from .columns import ColumnSystems, Part
+from .form import Form
+from .nodes import Nodes
+from .separate import Separate
+
+# The work of assembling one entry.
+_ASSEMBLE = 80
+# Up to this many constraints are borders. Any others are left to the projection.
+_MAX_NORMALS = 300
+# An assembly may grow to this many entries, and to this many times those expected.
+_ANY_ASSEMBLY, _GROWTH = 1e7, 50
+
+Blocks = dict[tuple[int, int], Any]
+
+
+class Coupled(Form):
+    description, is_coupled = "the coupled matrix", True
+
+    def __init__(self, site: Site, need: Need, separate: Separate) -> None:
+        super().__init__(site, need)
+        self.separate = separate
+        # In other coordinates every term has a full factor on both sides.
+        self.is_possible = not site.binding.program.has_coordinates
+        self._assembled: tuple[int, Whole] | None = None
+
+    @property
+    def applies(self) -> bool:
+        return self.is_possible and not self.separate.is_faithful
+
+    @cached_property
+    def _roots(self) -> list[list[Node]]:
+        """The field's own derivative, and the curvature term, of each variable."""
+        return [self.site.binding.program.lower(nodes) for nodes in zip(*self.derivation.parts, strict=True)]
+
+    def _known(self, node: Node) -> Any:
+        return self.site.point.computed([node])[0]
+
+    @cached_property
+    def entries(self) -> float:  # type: ignore[override]
+        """Expected, before any assembly. A frame couples all the columns of a row."""
+        site, roots = self.site, [root for roots in self._roots for root in roots]
+        widths = [
+            x.shape[1]
+            for f, x in zip(site.factors, site.point.blocks, strict=True)
+            if f.row_frames(x[:1]) is not None
+        ]
+        real = 4 if np.complex128 in site.layout.dtypes else 1
+        return expected_entries(roots, self._known, site.binding.sizes) * max(widths, default=1) * real
+
+    @property
+    def assembly_work(self) -> float:
+        return max(assembly_work(self.site), _ASSEMBLE * self.entries)
+
+    def whole(self) -> Whole:
+        if self._assembled is None or self._assembled[0] != self.site.visits:
+            self._assembled = None
+            if self.entries > most_entries() / 2:
+                raise TooLarge(f"it would have about {self.entries:.1e} entries, more than memory holds")
+            self._assembled = self.site.visits, self._assemble(by_rows=False)
+        return self._assembled[1]
+
+    def by_rows(self) -> Whole:
+        """Right only in the blocks that map each node to itself."""
+        return self._assemble(by_rows=True)
+
+    def _assemble(self, by_rows: bool) -> Whole:
+        limit = min(_ANY_ASSEMBLY + _GROWTH * self.entries, most_entries())
+        assembly = Assembly(self.derivation.directions, self._known, self.site.binding.sizes, limit, by_rows)
+        own, curvature = (
+            {(k, j): block for k, root in enumerate(roots) for j, block in assembly.blocks(k, root).items()}
+            for roots in self._roots
+        )
+        for block in (*own.values(), *curvature.values()):
+            if not np.isfinite(np.sum(block.data if sparse.issparse(block) else block)):
+                raise SetupFailed("the derivative is not finite")
+        return Whole(self.site, own, curvature, assembly)
+
+    def systems(self) -> list[ColumnSystems]:
+        return [self.whole().systems]
+
+    def joined(self, build: Callable[[int, ColumnSystems], Inverse]) -> Inverse:
+        return InNodes(self.whole().nodes, build(0, self.whole().systems))
+
+
+class Whole:
+    """One assembly."""
+
+    def __init__(self, site: Site, own: Blocks, curvature: Blocks, assembly: Assembly) -> None:
+        self._site, self._count = site, len(site.factors)
+        self._own, self._curvature, self._definitions = own, curvature, assembly.definitions()
+        self._border_sizes = {k: assembly.real_size(k) for k in self._definitions}
+        frames = (f.row_frames(x) for f, x in zip(site.factors, site.point.blocks, strict=True))
+        self.nodes = Nodes(site.layout, {k: found for k, found in enumerate(frames) if found is not None})
+        # Frames turn from row to row, which hides the smooth vectors that multigrid relies on.
+        self.ambient_nodes = Nodes(site.layout, {})
+
+    @cached_property
+    def _sum(self) -> Blocks:
+        own, curvature = self._own, self._curvature
+        return own | curvature | {key: own[key] + curvature[key] for key in own.keys() & curvature.keys()}
+
+    def _inside(self, blocks: Blocks) -> Blocks:
+        return {key: block for key, block in blocks.items() if key[1] < self._count}
+
+    def matrix(self, nodes: Nodes) -> Any:
+        return nodes.matrix(self._inside(self._sum))
+
+    def node_blocks(self) -> list[np.ndarray]:
+        """For each group of `nodes`, the diagonal blocks."""
+        matrix = sparse.csr_array(self.matrix(self.nodes))
+        return [
+            row_blocks(
+                sparse.eye_array(group.nodes), matrix[group.span, group.span], group.width, group.width
+            )
+            for group in self.nodes.groups
+        ]
+
+    @cached_property
+    def systems(self) -> ColumnSystems:
+        """Without the border."""
+        pieces = ((self._inside(self._own), False), (self._inside(self._curvature), True))
+        parts = [
+            Part(self.nodes.matrix(blocks), np.eye(1), flag) for blocks, flag in pieces if blocks or not flag
+        ]
+        is_self_adjoint = self._site.binding.program.derivation.is_self_adjoint
+        return ColumnSystems(parts, None, (self.nodes.size, 1), is_self_adjoint)
+
+    def low_rank(self, nodes: Nodes) -> tuple[np.ndarray, np.ndarray]:
+        """(U, W), such that the derivative is `matrix` + U·Wᵀ."""
+        columns = {k: np.zeros((nodes.size, size)) for k, size in self._border_sizes.items()}
+        rows = {k: np.zeros_like(block) for k, block in columns.items()}
+        for (target, source), block in self._sum.items():
+            if source in columns:
+                columns[source] += nodes.columns(target, dense(block))
+        for k, definition in self._definitions.items():
+            for source, block in definition.items():
+                transposed = dense(block).T
+                rows[k] += rows[source] @ transposed if source in rows else nodes.columns(source, transposed)
+        nothing = np.zeros((nodes.size, 0))
+        return np.hstack([nothing, *columns.values()]), np.hstack([nothing, *rows.values()])
+
+
+def border(site: Site, nodes: Nodes, low_rank: tuple[np.ndarray, np.ndarray]) -> Border:
+    """With the constraints' normals at the current point."""
+    normals = [np.zeros((nodes.size, 0))]
+    room = min(_MAX_NORMALS, most_entries() / 4 / max(nodes.size, 1))
+    for k, (factor, x) in enumerate(zip(site.factors, site.point.blocks, strict=True)):
+        count = x.size * (1 + factor.is_complex) - factor.dimension
+        if count <= room and (found := factor.normals(x)) is not None:
+            room -= count
+            flat = [
+                np.asarray(found[0] @ multiplier, x.dtype).ravel().view(np.float64) for multiplier in found[1]
+            ]
+            normals.append(nodes.columns(k, np.column_stack(flat)))
+    return Border(*low_rank, np.hstack(normals))
+
+
+class InNodes(Inverse):
+    """An inverse that works on one column in the numbering of `nodes`, for flat vectors."""
+
+    def __init__(self, nodes: Nodes, inverse: Inverse) -> None:
+        self._nodes, self._inverse, self.is_definite = nodes, inverse, inverse.is_definite
+        self.work = inverse.work + (0 if nodes.is_plain else 8 * nodes.size)
+        self._b, self._x = np.empty((2, nodes.size))
+
+    def follow(self) -> None:
+        self._inverse.follow()
+
+    def apply(self, b: Vector, out: Vector) -> None:
+        if self._nodes.is_plain:
+            self._inverse.apply(b[:, None], out[:, None])
+        else:
+            self._inverse.apply(self._nodes.gather(b, self._b)[:, None], self._x[:, None])
+            self._nodes.scatter(self._x, out)

@@ -1,0 +1,80 @@
+"""Each variable on its own, as terms L·v·R. All columns share the large factors, which are used uncopied."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+from ...errors import SetupFailed
+from ...linear.krylov import Vector
+from ..interface import Inverse, Need, Site
+from ..ledger import assembly_work
+from .columns import ColumnSystems
+from .form import Form
+from .terms import Terms
+
+
+class Separate(Form):
+    description, is_coupled = "each variable's terms", False
+
+    def __init__(self, site: Site, need: Need) -> None:
+        super().__init__(site, need)
+        self.variables = [Terms(site, k) for k in range(len(site.factors))]
+        self.one_sided = [terms for terms in self.variables if not (terms.is_empty or terms.is_two_sided)]
+        self.is_two_sided = any(terms.is_two_sided for terms in self.variables)
+        self._assembled: tuple[int, list[ColumnSystems]] = (-1, [])
+
+    @property
+    def applies(self) -> bool:
+        return not (self.need.damping or all(terms.is_empty for terms in self.variables))
+
+    @cached_property
+    def is_faithful(self) -> bool:
+        """Whether it leaves out nothing but a few constraints."""
+        site, structure = self.site, self.derivation.structure
+        has_frames = site.factors[0].row_frames(site.point.blocks[0][:1]) is not None
+        return len(self.variables) == 1 and not (structure.remainder or structure.entrywise or has_frames)
+
+    @cached_property
+    def entries(self) -> float:  # type: ignore[override]
+        return 0 if self.is_two_sided else sum(systems.entries for systems in self.systems())
+
+    @property
+    def assembly_work(self) -> float:
+        return assembly_work(self.site)
+
+    def systems(self) -> list[ColumnSystems]:
+        if self._assembled[0] != self.site.visits:
+            self._assembled = self.site.visits, [terms.systems(self.site.point) for terms in self.one_sided]
+        return self._assembled[1]
+
+    def joined(self, build: Callable[[int, ColumnSystems], Inverse]) -> Inverse:
+        """A two-sided variable gets a Sylvester solve."""
+        inverses = {
+            terms: build(k, systems)
+            for k, (terms, systems) in enumerate(zip(self.one_sided, self.systems(), strict=True))
+        }
+        for terms in self.variables:
+            if terms.is_two_sided and not terms.is_empty:
+                inverses[terms] = terms.sylvester(self.site.point, self.need.definite)
+        if not inverses:
+            raise SetupFailed("no part of the derivative can be assembled")
+        return _Joined([(terms, inverses.get(terms)) for terms in self.variables])
+
+
+class _Joined(Inverse):
+    def __init__(self, pairs: Sequence[tuple[Terms, Inverse | None]]) -> None:
+        self._pairs, self._inverses = pairs, [inverse for _, inverse in pairs if inverse is not None]
+        self.work = sum(inverse.work for inverse in self._inverses)
+        self.is_definite = all(inverse.is_definite for inverse in self._inverses)
+
+    def follow(self) -> None:
+        for inverse in self._inverses:
+            inverse.follow()
+
+    def apply(self, b: Vector, out: Vector) -> None:
+        for terms, inverse in self._pairs:
+            if inverse is None:
+                terms.view(out)[...] = terms.view(b)
+            else:
+                inverse.apply(terms.view(b), terms.view(out))
