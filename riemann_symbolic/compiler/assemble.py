@@ -138,13 +138,14 @@ class Assembly:
             return _Value(sampled=[_Sampled(node.args[0], position == 1, 1.0, other, self._flat(value))])
         if op == "sparse_product" and position == 2:
             return self._scattered(node, value)
-        if op not in ("sparse_product", "matmul", "row_product", "gram"):
+        is_masked = op == "sparse_product" and len(node.args) == 3
+        if op not in ("sparse_product", "matmul", "row_product", "gram") or (is_masked and self._by_rows):
             return _Value()
         other = self._known(node.args[1 - position])
         if position == 0:
             value = self._transposed(value, inner_shape) if op == "gram" else value
             return self._from_right(value, dense(other), shape[0])
-        if len(node.args) == 3:
+        if is_masked:
             entries = np.broadcast_to(self._known(node.args[2]).ravel(), other.nnz)
             other = lm.with_entries(other, entries.copy())
         return self._from_left(other.T if op == "gram" else other, value, shape[1], is_mixed)
@@ -180,9 +181,8 @@ class Assembly:
         values = []
         for term in entries.sampled:
             if term.is_by_rows and term.pattern == node.args[0]:
-                outer = operand[:, :, None] * term.factor[:, None, :]
-                weights = lm.with_entries(pattern, np.broadcast_to(term.weights, pattern.nnz).copy())
-                blocks = (weights @ outer.reshape(len(outer), -1)).reshape(-1, *outer.shape[1:])
+                weights = lm.with_entries(pattern, np.array(np.broadcast_to(term.weights, pattern.nnz)))
+                blocks = lm.outer_sums(weights, operand, term.factor)
                 values.append(self._applied(lm.block_diagonal(blocks), _Value(term.inner)))
         return _total(values)
 
@@ -260,7 +260,8 @@ def _scaled(weights: Map, value: _Value) -> _Value:
 
 def _total(values: Iterable[_Value]) -> _Value:
     total = _Value()
-    for value in values:
+    # Diagonals first, so that each large matrix is copied once.
+    for value in sorted(values, key=lambda value: not all(map(lm.is_diagonal, value.linear.values()))):
         for source, a in value.linear.items():
             total.linear[source] = lm.plus(total.linear[source], a) if source in total.linear else a
         total.sampled += value.sampled

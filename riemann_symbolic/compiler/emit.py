@@ -302,6 +302,12 @@ class _Body:
 
     def _row_sum(self, node: Node, lines: list[str], row: str) -> str:
         kernel = self.kernel
+        if node.op == "sampled" and not node.is_complex and node.args[1].cols != 1:
+            pattern, left, right = node.args
+            own, other = (kernel.pointer(pattern, part) for part in ("row", "indices"))
+            first, second, rank = kernel.pointer(left), kernel.pointer(right), kernel.size(left.cols)
+            lines.append(f"native.read_ahead({second}, {other}, {row}, stop, {rank})")
+            return f"native.row_dot({first}, {own}[{row}], {second}, {other}[{row}], {rank})"
         total = self._named("0j" if node.is_complex else "0.0", lines)
         if node.op == "sparse_product":
             (indptr, indices, data), operand = self._csr(node), kernel.pointer(node.args[1])

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse import csr_array
 
+from ..native.lanes import WIDTH, axpy, load, splat, store
 from ..native.launch import run_once
 from ..native.pointers import integers, reals, words
 from ..native.store import ordered_kernel
@@ -28,7 +30,18 @@ def as_matrix(a: Map, size: int) -> Any:
 
 
 def with_entries(pattern: csr_array, data: np.ndarray) -> csr_array:
-    return csr_array((data, pattern.indices, pattern.indptr), shape=pattern.shape)
+    """SciPy sorts indices in place whenever it likes, so only sorted ones may be shared."""
+    if not pattern.has_canonical_format:
+        return csr_array((data, pattern.indices.copy(), pattern.indptr.copy()), shape=pattern.shape)
+    matrix = csr_array((data, pattern.indices, pattern.indptr), shape=pattern.shape)
+    matrix.has_canonical_format = True
+    return matrix
+
+
+def arrays_of(matrix: csr_array) -> list[np.ndarray]:
+    """The row starts, columns and real entries, as kernels read them."""
+    parts = (matrix.indptr, np.int32), (matrix.indices, np.int32), (matrix.data, np.float64)
+    return [np.ascontiguousarray(array, dtype) for array, dtype in parts]
 
 
 def times(a: Map, b: Map) -> Map:
@@ -49,8 +62,33 @@ def times(a: Map, b: Map) -> Map:
 def plus(a: Map, b: Map) -> Map:
     if is_diagonal(a) == is_diagonal(b):
         return a + b
-    size = (b if is_diagonal(a) else a).shape[0]
-    return as_matrix(a, size) + as_matrix(b, size)
+    return plus_diagonal(b, a) if is_diagonal(a) else plus_diagonal(a, b)
+
+
+@ordered_kernel
+def _add_diagonal(table: int, start: int, stop: int, sums: int, scratch: int) -> None:
+    """Counts the rows that have no place for it."""
+    frame = words(table)
+    indptr, indices, data = integers(frame[0]), integers(frame[1]), reals(frame[2])
+    diagonal, out = reals(frame[3]), reals(frame[4])
+    for i in range(start, stop):
+        k, end, rest = indptr[i], indptr[i + 1], diagonal[i]
+        while k < end:
+            share = rest if indices[k] == i else 0.0
+            out[k], rest = data[k] + share, rest - share
+            k += 1
+        if rest != 0:
+            reals(sums)[0] += 1
+
+
+def plus_diagonal(matrix: Any, diagonal: Map) -> Any:
+    """Where the diagonal is stored already, this keeps the pattern, in a third of SciPy's time."""
+    size = matrix.shape[0]
+    if isinstance(matrix, csr_array) and np.result_type(matrix.dtype, diagonal) == np.float64 and matrix.nnz:
+        values, data = np.array(np.broadcast_to(diagonal, size), np.float64), np.empty(matrix.nnz)
+        if not run_once(_add_diagonal, size, [*arrays_of(matrix), values, data], 2 * matrix.nnz)[0]:
+            return with_entries(matrix, data)
+    return matrix + as_matrix(diagonal, size)
 
 
 def row_counts(a: Any) -> np.ndarray:
@@ -112,22 +150,60 @@ def _row_blocks(table: int, start: int, stop: int, sums: int, scratch: int) -> N
                         out[(i * height + a) * width + b] += weights[e] * data[k]
 
 
+def _by_parts(function: Callable[..., np.ndarray], *factors: Any) -> np.ndarray:
+    """A function that is linear in each real factor, for complex ones too."""
+    for k, factor in enumerate(factors):
+        if factor.dtype.kind == "c":
+            real, imaginary = (
+                _by_parts(function, *factors[:k], part, *factors[k + 1 :])
+                for part in (factor.real, factor.imag)
+            )
+            return real + 1j * imaginary
+    return function(*factors)
+
+
 def row_blocks(mixing: Any, inner: Any, height: int, width: int) -> np.ndarray:
     """The diagonal height × width blocks of `on_columns(mixing, height) @ inner`, without the others."""
-    mixing, inner = csr_array(mixing), csr_array(inner)
-    if mixing.dtype.kind == "c":
-        return row_blocks(mixing.real, inner, height, width) + 1j * row_blocks(
-            mixing.imag, inner, height, width
+
+    def real(mixing: csr_array, inner: csr_array) -> np.ndarray:
+        out, arrays = np.zeros((mixing.shape[0], height, width)), arrays_of(mixing) + arrays_of(inner)
+        run_once(
+            _row_blocks, len(out), [*arrays, out, height, width], mixing.nnz * height + inner.nnz, arrays[0]
         )
-    if inner.dtype.kind == "c":
-        return row_blocks(mixing, inner.real, height, width) + 1j * row_blocks(
-            mixing, inner.imag, height, width
+        return out
+
+    return _by_parts(real, csr_array(mixing), csr_array(inner))
+
+
+def diagonal_blocks(matrix: Any, count: int) -> np.ndarray:
+    return row_blocks(as_matrix(1.0, count), matrix, matrix.shape[0] // count, matrix.shape[1] // count)
+
+
+@ordered_kernel
+def _outer_sums(table: int, start: int, stop: int, sums: int, scratch: int) -> None:
+    frame = words(table)
+    indptr, indices, data = integers(frame[0]), integers(frame[1]), reals(frame[2])
+    left, right, out, height, width = reals(frame[3]), reals(frame[4]), reals(frame[5]), frame[6], frame[7]
+    for i in range(start, stop):
+        for j in range(0, width, WIDTH):
+            for a in range(height):
+                k, end, total = indptr[i], indptr[i + 1], splat(0.0)
+                while k < end:
+                    row = load(right, indices[k] * width + j, width - j)
+                    total = axpy(data[k] * left[indices[k] * height + a], row, total)
+                    k += 1
+                store(out, (i * height + a) * width + j, width - j, total)
+
+
+def outer_sums(weights: csr_array, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """For each row i, Σⱼ weights[i, j]·left[j]ᵀ·right[j]."""
+
+    def real(weights: csr_array, *factors: np.ndarray) -> np.ndarray:
+        out, arrays = np.empty((weights.shape[0], left.shape[1], right.shape[1])), arrays_of(weights)
+        arrays += [np.ascontiguousarray(factor) for factor in factors]
+        run_once(
+            _outer_sums, len(out), [*arrays, out, *out.shape[1:]], weights.nnz * left.shape[1], arrays[0]
         )
-    out = np.zeros((mixing.shape[0], height, width))
-    arrays = [
-        np.ascontiguousarray(getattr(matrix, part), dtype)
-        for matrix in (mixing, inner)
-        for part, dtype in (("indptr", np.int32), ("indices", np.int32), ("data", np.float64))
-    ]
-    run_once(_row_blocks, len(out), [*arrays, out, height, width], mixing.nnz * height + inner.nnz, arrays[0])
-    return out
+        return out
+
+    return _by_parts(real, weights, left, right)

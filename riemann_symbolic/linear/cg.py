@@ -10,9 +10,9 @@ from .vectors import Workspace
 
 
 class Accuracy(NamedTuple):
-    """Stop once ‖r‖ ≤ max(floor, min(ceiling, per_energy·E + per_root_energy·√E)), with E = ⟨x, A·x⟩ so far.
+    """Stop once ‖r‖ ≤ max(floor, min(ceiling, per_energy·E + per_root_energy·√E + per_length·‖x‖)).
 
-    E grows as the solve goes on, and with it the error of the model that is being solved.
+    E = ⟨x, A·x⟩ and ‖x‖ grow as the solve goes on, and with them the error of the model that is being solved.
     """
 
     floor: float
@@ -21,6 +21,7 @@ class Accuracy(NamedTuple):
     per_root_energy: float = 0.0
     # Also stop once x itself has no more curvature than this.
     flat: float = 0.0
+    per_length: float = 0.0
 
 
 class Descent(NamedTuple):
@@ -59,7 +60,7 @@ def truncated_cg(
         # A·d is dead by the time z is made.
         z = r if precondition is None else image
         combine, conjugate_step, sqrt = space.combine, space.conjugate_step, math.sqrt
-        floor, ceiling, per_energy, per_root_energy, flat = accuracy
+        floor, ceiling, per_energy, per_root_energy, flat, per_length = accuracy
         rz = combine(r, 1.0, gradient)
         residual = sqrt(rz)
         x.fill(0.0)
@@ -98,10 +99,9 @@ def truncated_cg(
                 else combine(r, 1.0, r, alpha, image)
             )
             residual = sqrt(square)
-            is_solved = residual <= floor or (
-                residual <= ceiling and residual <= per_energy * energy + per_root_energy * sqrt(energy)
-            )
-            is_solved = is_solved or energy < flat * (xx + alpha * (2 * xd + alpha * dd))
+            moved = xx + alpha * (2 * xd + alpha * dd)
+            error = per_energy * energy + per_root_energy * sqrt(energy) + per_length * sqrt(max(moved, 0.0))
+            is_solved = residual <= max(floor, min(ceiling, error)) or energy < flat * moved
             if is_solved or watch(residual) or iteration == max_iterations:
                 length = sqrt(combine(x, 1.0, x, alpha, d))
                 return Descent(

@@ -27,16 +27,18 @@ def minres(
 
     `tolerance` bounds the recurrence's estimate of ‖r‖; the caller checks the true residual.
     """
-    with space.borrow(5 if precondition is None else 7) as (previous, u, image, older, old, *spare):
+    with space.borrow(5 if precondition is None else 8) as (previous, u, image, older, old, *spare):
         # Lanczos vectors are kept unnormalised: u = β·v, and z = M⁻¹u.
         norm = math.sqrt(space.combine(u, 1.0, b))
-        z, next_z = (u, u) if precondition is None else spare
+        z, next_z = (u, u) if precondition is None else spare[:2]
         beta = norm if precondition is None else _weighted_norm(precondition, u, z, space)
         if beta == 0:
             return 0
+        if precondition is not None:
+            space.combine(residual := spare[2], 1.0, b)
         for vector in (previous, older, old):
             vector.fill(0.0)
-        previous_beta, remaining, to_norm = beta, beta, norm / beta
+        previous_beta, remaining = beta, beta
         cosine, sine, above, corner, largest = 1.0, 0.0, 0.0, 0.0, 0.0
         for iteration in range(1, max_iterations + 1):
             alpha = operator(z, image) / (beta * beta)
@@ -60,8 +62,13 @@ def minres(
             space.minres_step(
                 x, older, old, z, (-epsilon / gamma, -delta / gamma, 1 / (beta * gamma), cosine * remaining)
             )
+            if precondition is None:
+                estimate = abs(remaining * sine)
+            else:
+                # What is minimised is a weighted norm, which can be far from the one that is asked for.
+                weight = -remaining * cosine / gamma
+                estimate = math.sqrt(space.combine(residual, sine * sine, residual, weight, previous))
             remaining *= -sine
-            estimate = abs(remaining) * to_norm
             if estimate <= tolerance or watch(estimate):
                 return iteration
             previous, u, older, old = u, previous, old, older

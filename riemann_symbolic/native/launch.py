@@ -161,12 +161,13 @@ def run_once(
     arguments: Sequence[np.ndarray | int],
     work: int = 0,
     indptr: np.ndarray | None = None,
+    scratch: int = 0,
 ) -> np.ndarray:
     """Runs a kernel whose frame is these arrays and numbers, and gives its first three sums.
 
     Without `work`, it gets all rows at once.
     """
     frame = np.array([address(a) if isinstance(a, np.ndarray) else a for a in arguments], np.int64)
-    launch = Launch(kernel, frame, rows, work, sum_count=3, indptr=indptr)
+    launch = Launch(kernel, frame, rows, work, 3, scratch, indptr)
     Plan(frame, [launch])(launch.sums, launch.sums)
     return launch.sums

@@ -169,11 +169,16 @@ def ordered_kernel(function: Callable[..., None]) -> Kernel:
     return Kernel(function, fastmath={"contract"})
 
 
-def helper(function: Callable[..., Any]) -> Any:
+def helper(function: Callable[..., Any], **options: Any) -> Any:
     """A function that only compiled code calls."""
     return numba.njit(
-        function, no_cpython_wrapper=True, no_cfunc_wrapper=True, fastmath={"contract"}, **_OPTIONS
+        function, no_cpython_wrapper=True, no_cfunc_wrapper=True, fastmath={"contract"}, **_OPTIONS, **options
     )
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A helper that is called for each entry. A call would keep the processor from reading ahead."""
+    return helper(function, forceinline=True)
 
 
 @functools.cache

@@ -33,6 +33,8 @@ _ALONE, _STRIKES, _OFFERED, _INVITED = _BUSY + 8, _BUSY + 16, _ROUND + 8, _ROUND
 _BEDS = _TICKETS + _LINE * MAX_CHUNKS
 # How long a caller waits for a worker, and a worker for the next pass, before they sleep.
 _SPINS, _IDLE_SPINS = 300 * SPINS_PER_MICROSECOND, 2000 * SPINS_PER_MICROSECOND
+# A long chunk is waited for longer: scattered reads can be as slow as this many entries per microsecond.
+_SLOWEST_RATE = 100
 # A wait counts _STRIKE, a smooth pass −1. From _STRIKES_ALLOWED on, the cores are taken to be shared
 # with other programs, and after each wait the caller streams _WORK_ALONE entries alone.
 _STRIKE, _STRIKES_ALLOWED, _WORK_ALONE = 30, 90, 100_000_000
@@ -84,17 +86,17 @@ def run_shared(launch: int) -> bool:
         if peek(bed) and exchange(bed, 0):
             call(peek(team + _WAKE), peek(bed + 8), 0, 0, 0, 0)
     others, spins = chunks - _take_chunks(team, 0, threads, chunks), 0
+    patience = max(_SPINS, record[WORK] // chunks * SPINS_PER_MICROSECOND // _SLOWEST_RATE)
     while peek(team + _DONE) < others:
         relax()
         spins += 1
-        if spins > _SPINS:
+        if spins > patience:
             # The worker has lost its core. A nap, on a lock that is never released, offers it this one.
             call(peek(team + _WAIT), peek(team + _BEDS + 8), 20, 0, 0, 0)
-    strikes = peek(team + _STRIKES) + (_STRIKE if spins > _SPINS else -1)
+    strikes = peek(team + _STRIKES) + (_STRIKE if spins > patience else -1)
     poke(team + _STRIKES, max(0, min(strikes, 2 * _STRIKES_ALLOWED)))
-    if spins > _SPINS and strikes > _STRIKES_ALLOWED:
-        # The chunks of a very long pass take this long anyway.
-        poke(team + _ALONE, _WORK_ALONE - 10 * record[WORK])
+    if spins > patience and strikes > _STRIKES_ALLOWED:
+        poke(team + _ALONE, _WORK_ALONE)
     poke(team + _BUSY, 0)
     return True
 

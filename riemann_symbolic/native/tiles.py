@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-from .lanes import WIDTH, axpy, load, splat, store, total
-from .store import helper
+from .lanes import WIDTH, axpy, fma, load, splat, store, total
+from .pointers import prefetch
+from .store import helper, inlined
 
 Pointer = Any
+_AHEAD = 8
 
 
 @helper
@@ -70,6 +72,24 @@ def row_sums(out: Pointer, x: Pointer, rows: int, p: int) -> None:
         for j in range(0, p, WIDTH):
             acc = axpy(1.0, load(x, i * p + j, p - j), acc)
         out[i] = total(acc)
+
+
+@inlined
+def row_dot(x: Pointer, i: int, y: Pointer, j: int, p: int) -> float:
+    """Row i of x times row j of y."""
+    acc, k = fma(load(x, i * p, p), load(y, j * p, p), splat(0.0)), WIDTH
+    while k < p:
+        acc = fma(load(x, i * p + k, p - k), load(y, j * p + k, p - k), acc)
+        k += WIDTH
+    return total(acc)
+
+
+@inlined
+def read_ahead(x: Pointer, indices: Pointer, k: int, stop: int, p: int) -> None:
+    """Asks for a row that a later index picks. On a random mask this was measured to save a third."""
+    row = indices[min(k + _AHEAD, stop - 1)]
+    prefetch(x, row * p)
+    prefetch(x, row * p + p - 1)
 
 
 @helper

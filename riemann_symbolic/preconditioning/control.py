@@ -31,7 +31,7 @@ class Preconditioning:
         self.site, self.need = site, need
         self._choice = choice if isinstance(choice, str) else None
         self._given = None if choice is None or isinstance(choice, str) else adapt(site, choice)
-        self._ledger = Ledger(site, products=2 if need.damping else 1)
+        self._ledger = Ledger(site, products=2 if need.damped else 1)
         self._pausing = Pausing(self._ledger)
         self._kind: Kind | None = None
         self._inverse: Inverse | None = None
@@ -39,7 +39,7 @@ class Preconditioning:
         self._failed: dict[Kind, Exception] = {}
         # Each holds the number of the point at which it was last done.
         self._built_at = self._followed_at = -1
-        self._refreshes, self._refresh_price = 0, 0.0
+        self._refreshes, self._refresh_price, self._shift = 0, 0.0, 0.0
         self._is_eager = False
         self._must_choose = self._choice not in (None, "auto")
         # The name of what the present solve has applied.
@@ -68,12 +68,17 @@ class Preconditioning:
         return self._given is None and (self._inverse is None or self._inverse.is_definite)
 
     @property
+    def wants_shift(self) -> bool:
+        return self._kind is not None and self._kind.wants_shift
+
+    @property
     def has_next(self) -> bool:
         """Whether the last solve was cut short to make way for a set-up."""
         return self._wanted is not None
 
-    def before_solve(self, goal: float) -> None:
-        """`goal` is the residual norm that the whole run needs."""
+    def before_solve(self, goal: float, shift: float = 0.0) -> None:
+        """`goal` is the residual norm that the whole run needs. The operator may get shift·I added."""
+        self._shift = shift
         self._ledger.goal, self.applied, kind = goal, None, self._kind
         if self._wanted is None and self._is_stale and kind and (kind.is_fleeting or self._is_eager):
             self._wanted = kind
@@ -105,7 +110,9 @@ class Preconditioning:
     def reject(self) -> None:
         if self._kind is None:
             raise DataError("the preconditioner must be positive definite on the tangent space, and is not")
-        if not (self._is_stale and self.need.damping):
+        if self._kind.retreat():
+            self._wanted = self._kind
+        elif not (self._is_stale and self.need.damped):
             self._fail(self._kind, SetupFailed("it is not positive definite"), "dropped")
         self._install(None, None)
 
@@ -151,11 +158,11 @@ class Preconditioning:
         if (
             errors
             and self._kind is None
-            and not self.need.damping
+            and not self.need.damped
             and all(isinstance(e, TooLarge) for e in errors)
         ):
             raise DataError(f'preconditioner="{self._choice}" is too large: {errors[0]}; use "auto"')
-        if not (self._kinds or self.need.damping):
+        if not (self._kinds or self.need.damped):
             self.site.record(str(self._choice), "refused", "no such kind fits this problem", 0.0)
 
     def _build(self, kind: Kind) -> None:
@@ -172,7 +179,7 @@ class Preconditioning:
                 if is_refresh:
                     # Two sets of factors may not fit.
                     self._inverse = None
-                self._install(kind, kind.set_up())
+                self._install(kind, kind.set_up(self._shift))
             self._refreshes = self._refreshes + 1 if is_refresh else 0
             self._refresh_price = work * kind.shelf_life(self._refreshes)
             site.record(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
@@ -53,8 +53,8 @@ class Need(NamedTuple):
     definite: bool = False
     # Whether it may vary from one application to the next, as flexible GMRES allows.
     may_vary: bool = False
-    # The damping μ, by reference, if the operator is Levenberg and Marquardt's ∇X*∇X + μ²I.
-    damping: Sequence[float] = ()
+    # Whether the operator is Levenberg and Marquardt's ∇X*∇X + shift·I.
+    damped: bool = False
 
 
 class Price(NamedTuple):
@@ -99,6 +99,9 @@ class Kind(ABC):
     is_brittle = False
     # Whether solves may turn out to be faster without it.
     may_pause = False
+    # Whether a trust region should shift its model while this is applied. Without a preconditioner, CG's
+    # early steps avoid nearly flat directions; one that inverts the flat rows exactly takes that away.
+    wants_shift = False
 
     @property
     @abstractmethod
@@ -120,10 +123,14 @@ class Kind(ABC):
     def setup_work(self) -> float: ...
 
     @abstractmethod
-    def set_up(self) -> Inverse:
-        """At the current point. Raises SetupFailed."""
+    def set_up(self, shift: float) -> Inverse:
+        """At the current point, for the operator plus shift·I, if it minds a shift. Raises SetupFailed."""
 
     def is_wanted_at_once(self) -> bool:
+        return False
+
+    def retreat(self) -> bool:
+        """Its set-up was not definite after all. Gives whether another would be more careful."""
         return False
 
     def loyalty(self) -> float:

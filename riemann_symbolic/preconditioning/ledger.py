@@ -23,7 +23,9 @@ FEW, MANY = 25, 2000
 # Reviews come after this many iterations with a new preconditioner, and then as the work grows by a factor.
 _FIRST_REVIEW, _REVIEW_GROWTH = 4, 1.2
 # k iterations cannot reveal a condition number beyond about k², which bounds the logarithm of the gain.
-_LEAST_GAIN = 1.2
+# Restarted GMRES without a strong preconditioner does not speed up, so its rate is taken more nearly as it
+# is.
+_LEAST_GAIN, _LEAST_RESTARTED_GAIN = 1.2, 0.5
 
 
 def plain_work(site: Site, products: int = 1) -> float:
@@ -46,7 +48,7 @@ class Ledger:
         # Before the last set-up, and since.
         self._earlier = self.spent = 0.0
         self._next_review = 0.3 * assembly_work(site)
-        self._lowest = math.inf
+        self._lowest, self._is_restarted = math.inf, False
         self._trail: list[tuple[float, float]] = []
 
     @property
@@ -62,6 +64,7 @@ class Ledger:
     def count(self, residual: float, passes: float) -> bool:
         """One Krylov iteration, with so many extra passes over a vector; gives whether a review is due."""
         self.spent += self.iteration_work + passes * self._size
+        self._is_restarted = passes > 0 and self.iteration_work < 2 * self.plain_work
         if residual < self._lowest:
             self._lowest = residual
         return self.spent >= self._next_review
@@ -82,5 +85,7 @@ class Ledger:
         self._trail.append((self.spent, self._lowest))
         if earlier is None or not 0 < self.goal < self._lowest:
             return 0.0
-        gained = max(math.log(earlier / self._lowest), _LEAST_GAIN)
+        gained = max(
+            math.log(earlier / self._lowest), _LEAST_RESTARTED_GAIN if self._is_restarted else _LEAST_GAIN
+        )
         return self.spent / 2 * math.log(self._lowest / self.goal) / gained

@@ -18,7 +18,7 @@ Quotes = Callable[[Kind], Iterator[Price]]
 _MARGIN = 1.5
 # A prediction is trusted only once this share of the set-up has been spent. A stall needs less, but not
 # nothing: the damped steps that follow it may be far cheaper than a huge factorisation.
-_DOWN_PAYMENT, _DOWN_PAYMENT_IN_A_STALL = 0.2, 0.01
+_DOWN_PAYMENT, _DOWN_PAYMENT_IN_A_STALL = 0.1, 0.01
 
 
 def successor(

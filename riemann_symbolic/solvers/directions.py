@@ -45,7 +45,7 @@ class Directions:
         self.run, self.linear_solver = run, linear_solver
         self.step, self.residual = run.space.take(), run.space.take()
         self.iterations = 0
-        self._choice, self._damping = preconditioner, [0.0]
+        self._choice = preconditioner
         self._damped: Preconditioning | None = None
         self._is_self_adjoint = run.binding.program.derivation.is_self_adjoint
         self._must_check_symmetry = linear_solver == "minres" and not self._is_self_adjoint
@@ -170,9 +170,8 @@ class Directions:
             choice = (
                 self._choice if isinstance(self._choice, str) and self._choice in ("auto", "direct") else None
             )
-            self._damped = Preconditioning(run, choice, Need(damping=self._damping))
+            self._damped = Preconditioning(run, choice, Need(damped=True))
         preconditioning, (gradient, norm) = self._damped, self.merit_gradient()
-        self._damping[0] = damping
 
         def normal(v: Vector, out: Vector) -> float:
             with run.space.borrow(1) as (image,):
@@ -184,7 +183,7 @@ class Directions:
         accuracy = Accuracy(1e-14 * norm, math.inf, per_root_energy=0.14 * damping)
         iterations = 0
         while True:
-            preconditioning.before_solve(0.1 * damping * point.residual_norm)
+            preconditioning.before_solve(0.1 * damping * point.residual_norm, damping**2)
             try:
                 with run.clock("linear solves"):
                     descent = truncated_cg(

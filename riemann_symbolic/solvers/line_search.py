@@ -18,6 +18,10 @@ _NO_PROMISE, _NO_RESPONSE = 1e-3, 1e-5
 
 # Newton's direction is one if it leaves less than this of the residual, and trusted down to this multiple.
 _USEFUL, _SHORTEST = 0.9, 1 / 8
+# An equation that could not be solved has no solution if the attempt is this many times as long as the point.
+_NULL = 1e4
+# The shortest first step of a series that lengthens.
+_DEEPEST = 1e-6
 # Eisenstat and Walker's second forcing term: its factor, and its bounds.
 _FORCING_FACTOR, _LOOSEST, _TIGHTEST = 0.9, 0.1, 1e-12
 # Failed Newton solves are dear, so up to this many damped steps pass before the next.
@@ -127,6 +131,9 @@ class Safeguarded(_MeritDescent):
         self.theta, self.forcing, self.damping = options.theta or 0.0, _LOOSEST, 1.0
         self.failures = self.pause = self.escapes = 0
         self.longest = 1.0
+        # In flat space, a strong nonlinearity calls for a few short steps, each longer than the last. Steps
+        # towards a singular point get shorter instead.
+        self._least_fraction = _DEEPEST
         # Poor steps in a row, and how many of them call for a look ahead.
         self.slow_steps, self.patience = 0, _PATIENCE
         self.horizon = _FIRST_HORIZON
@@ -151,8 +158,10 @@ class Safeguarded(_MeritDescent):
 
     def _newton(self, forcing: float) -> Direction | None:
         goal = self.stopping.inner_target()
-        direction = self.directions.newton(max(forcing, goal / self.run.point.residual_norm), goal)
-        if not direction.relative_residual < _USEFUL:
+        forcing = max(forcing, goal / self.run.point.residual_norm)
+        direction = self.directions.newton(forcing, goal)
+        is_solved = direction.relative_residual <= max(2 * forcing, _LOOSEST)
+        if not (is_solved or (direction.relative_residual < _USEFUL and direction.length < _NULL * self.run.extent)):
             return None
         self.longest = min(1.0, self.run.longest_fraction(self.directions.step))
         return direction
@@ -162,9 +171,11 @@ class Safeguarded(_MeritDescent):
         if direction is None or (self.theta and not self._passes_angle_test(direction, self.theta)):
             return None
         # On a compact manifold a step that had to be cut far back is a sign of a singular system.
-        last = min(self.longest, _SHORTEST) if run.is_bounded else self.longest * _SHORTEST
+        last = min(self.longest, _SHORTEST) if run.is_bounded else self.longest * self._least_fraction
         if (alpha := self._armijo(direction, self.longest, last)) is None:
             return None
+        is_short = alpha < _SHORTEST * self.longest
+        self._least_fraction = min(2 * alpha / self.longest, _SHORTEST) if is_short else _DEEPEST
         is_poor = alpha < _SHORTEST and run.trial.residual_norm > _SLOW_IF_FULL * run.point.residual_norm
         return None if run.is_bounded and is_poor else self._move(direction, alpha)
 

@@ -114,6 +114,8 @@ def _native(machine):
         complexes=machine.caster(np.complex128),
         integers=machine.caster(np.int32),
         shift=lambda pointer, count: Pointer(pointer.memory[count:]),
+        read_ahead=lambda x, indices, k, stop, p: x[indices[stop - 1] * p + p - 1],
+        row_dot=lambda x, i, y, j, p: sum(x[i * p + k] * y[j * p + k] for k in range(p)),
         transposed=_routine(lambda x, rows, p: x.block(p, rows).T, None),
         **routines,
     )

@@ -1,6 +1,8 @@
-"""Inverses of many small blocks. NumPy's batched inverse was measured to take ten times as long."""
+"""Inverses of many small blocks. NumPy's batched inverse is serial, and one singular block fails them all."""
 
 from __future__ import annotations
+
+import math
 
 import numpy as np
 
@@ -14,27 +16,47 @@ _FLAT = 1e-8
 
 @ordered_kernel
 def _invert(table: int, start: int, stop: int, sums: int, scratch: int) -> None:
-    """Gauss–Jordan from `work` into `out`, which starts as identities. `least` gets the smallest pivot."""
-    frame = words(table)
-    least, b, may_swap = reals(frame[2]), frame[3], frame[4]
+    """Gauss–Jordan on a scaled copy, in scratch. A pivot that is too small clears `regular`."""
+    frame, work = words(table), reals(scratch)
+    regular, b, is_definite = reals(frame[2]), frame[3], frame[4]
+    left, right = reals(scratch, b * b), reals(scratch, b * b + b)
     for i in range(start, stop):
-        work, out, smallest = reals(frame[0], i * b * b), reals(frame[1], i * b * b), 1.0
+        block, out, regular[i] = reals(frame[0], i * b * b), reals(frame[1], i * b * b), 1.0
         for k in range(b):
-            best = k
-            for row in range(k + 1, b if may_swap else 0):
-                if abs(work[row * b + k]) > abs(work[best * b + k]):
-                    best = row
-            pivot = work[best * b + k]
-            smallest = min(smallest, abs(pivot) if may_swap else pivot)
-            for j in range(b):
-                work[best * b + j], work[k * b + j] = work[k * b + j], work[best * b + j] / pivot
-                out[best * b + j], out[k * b + j] = out[k * b + j], out[best * b + j] / pivot
+            size, j = 0.0, 0
+            while j < b:
+                size, j = max(size, abs(block[k * b + j])), j + 1
+            left[k] = 1 / (math.sqrt(abs(block[k * b + k])) if is_definite else size)
+        for k in range(b):
+            size, j = 0.0, 0
+            while j < b:
+                size, j = max(size, abs(block[j * b + k]) * left[j]), j + 1
+            right[k], j = left[k] if is_definite else 1 / size, 0
+            while j < b:
+                work[j * b + k] = left[j] * block[j * b + k] * right[k]
+                out[j * b + k], j = left[k] if j == k else 0.0, j + 1
+        for k in range(b):
+            best, row = k, b if is_definite else k + 1
+            while row < b:
+                best, row = row if abs(work[row * b + k]) > abs(work[best * b + k]) else best, row + 1
+            pivot, j = work[best * b + k], 0
+            if not (pivot if is_definite else abs(pivot)) > _FLAT:
+                regular[i] = 0.0
+            reciprocal = 1 / pivot
+            while j < b:
+                work[best * b + j], work[k * b + j] = work[k * b + j], work[best * b + j] * reciprocal
+                out[best * b + j], out[k * b + j] = out[k * b + j], out[best * b + j] * reciprocal
+                j += 1
             for row in range(b):
-                factor = 0.0 if row == k else work[row * b + k]
-                for j in range(b):
+                factor, j = work[row * b + k], b if row == k else 0
+                while j < b:
                     work[row * b + j] -= factor * work[k * b + j]
                     out[row * b + j] -= factor * out[k * b + j]
-        least[i] = smallest
+                    j += 1
+        for k in range(b):
+            j = 0
+            while j < b:
+                out[k * b + j], j = out[k * b + j] * right[k], j + 1
 
 
 def inverses(blocks: np.ndarray, definite: bool) -> np.ndarray:
@@ -42,18 +64,17 @@ def inverses(blocks: np.ndarray, definite: bool) -> np.ndarray:
     count, b, _ = blocks.shape
     if b == 1:
         return _reciprocals(np.abs(blocks)) * (1 if definite else np.where(blocks < 0, -1, 1))
-    if definite:
-        left = right = _reciprocals(np.sqrt(np.abs(np.einsum("ijj->ij", blocks))))
-    else:
-        left = _reciprocals(np.einsum("ijk->ij", np.abs(blocks)))
-        right = _reciprocals(np.einsum("ijk,ij->ik", np.abs(blocks), left))
-    scales = left[:, :, None] * right[:, None, :]
-    out, least = np.tile(np.eye(b), (count, 1, 1)), np.empty(count)
-    run_once(_invert, count, [blocks * scales, out, least, b, not definite], count * b**3)
-    if len(poor := np.flatnonzero(~(least > _FLAT))):
-        u, values, vt = np.linalg.svd(blocks[poor] * scales[poor])
-        out[poor] = vt.mT / np.where(values > _FLAT, values, 1.0)[:, None, :] @ (vt if definite else u.mT)
-    out *= scales.mT
+    blocks, out, is_regular = np.ascontiguousarray(blocks), np.empty(blocks.shape), np.empty(count)
+    # Each thread's scratch gets cache lines of its own.
+    run_once(_invert, count, [blocks, out, is_regular, b, definite], count * b**3, scratch=b * b + 2 * b + 16)
+    if len(poor := np.flatnonzero(is_regular == 0)):
+        sizes = np.abs(blocks[poor]).max(axis=2)
+        scale = 1 / np.sqrt(np.where(sizes > 0, sizes, np.abs(blocks).mean() * b or 1.0))
+        scales = scale[:, :, None] * scale[:, None, :]
+        u, values, vt = np.linalg.svd(blocks[poor] * scales)
+        out[poor] = scales * (
+            vt.mT / np.where(values > _FLAT, values, 1.0)[:, None, :] @ (vt if definite else u.mT)
+        )
     return out
 
 

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sparse
 
+from ...compiler.linear_maps import plus_diagonal
 from ...errors import SetupFailed, TooLarge
-from ..systems.rows import nudge, plus_diagonal, rows_of
+from ..systems.rows import nudge, rows_of
 from . import pardiso
 from .balance import balance
 from .fill import Fill, hubs_of, most_entries, rough_fill
@@ -92,6 +93,9 @@ class Factorizer:
         if not sparse.issparse(matrix):
             return matrix, None
         core, is_hub = sparse.csr_array(matrix), None
+        if not core.has_canonical_format:
+            core = core.copy()
+            core.sum_duplicates()
         if self._pivots is not Pivots.DEFINITE and not _is_full(core):
             if (found := hubs_of(core)).any() and not found.all():
                 core, is_hub = core[~found][:, ~found], found

@@ -7,15 +7,19 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse import csr_array
 
+from ...compiler.linear_maps import selection
+
 Array = np.ndarray
 Solve = Callable[[Array], Array]
 
 
 def around_hubs(matrix: csr_array, is_hub: Array, solve: Solve) -> Solve:
     """`solve` takes vectors and blocks of columns, for the matrix without its hubs."""
-    hubs, others = np.flatnonzero(is_hub), np.flatnonzero(~is_hub)
-    rows, solved = matrix[hubs][:, others], solve(matrix[:, hubs][others].toarray())
-    inverse = balanced_inverse(matrix[hubs][:, hubs].toarray() - rows @ solved)
+    hubs = np.flatnonzero(is_hub)
+    others = slice(hubs[0]) if is_hub[hubs[0] :].all() else np.flatnonzero(~is_hub)
+    rows, columns = matrix[hubs].toarray(), matrix @ selection(hubs, len(is_hub)).T.toarray()
+    rows, solved = rows[:, others], solve(columns[others])
+    inverse = balanced_inverse(columns[hubs] - rows @ solved)
 
     def apply(b: Array) -> Array:
         x, y = np.empty_like(b), solve(b[others])

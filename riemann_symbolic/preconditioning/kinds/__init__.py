@@ -5,6 +5,7 @@ from __future__ import annotations
 from ..interface import Kind, Need, Site
 from ..systems.coupled import Coupled
 from ..systems.separate import Separate
+from .adaptive import AdaptiveAggregation
 from .block_jacobi import BlockJacobi
 from .cholesky import Cholesky
 from .damped import DampedLU
@@ -25,6 +26,9 @@ def every_kind(site: Site, need: Need) -> list[Kind]:
         BlockJacobi(coupled),
         Sylvester(separate),
         SmoothedAggregation(separate),
+        SmoothedAggregation(coupled),
+        AdaptiveAggregation(separate),
+        AdaptiveAggregation(coupled),
         NodalMultigrid(coupled),
         Cholesky(separate),
         Cholesky(coupled),

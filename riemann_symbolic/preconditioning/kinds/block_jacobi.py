@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from ...compiler.ir import postorder
 from ..factors.blocks import BlockDiagonal, inverses
 from ..factors.schur import Array
@@ -15,13 +17,17 @@ from .common import OnForm
 
 # The work of inverting a block, per multiply-add.
 _INVERT = 6
+# The iterations that a solve may still need where sparse terms couple the rows.
+_ON_A_MESH = 500
 
 
 class BlockJacobi(OnForm[Coupled]):
     name, method, strength, is_stopgap = "block-jacobi", "the rows' blocks", 2, True
+    # The blocks change with the point, and cost only a few products.
+    is_fleeting = wants_shift = True
 
     def applies(self) -> bool:
-        return self.form.is_possible and not self.need.damping
+        return self.form.is_possible and not self.need.damped
 
     def quotes(self) -> Iterator[Price]:
         structure, shapes = self.form.derivation.structure, self.site.layout.shapes
@@ -33,24 +39,27 @@ class BlockJacobi(OnForm[Coupled]):
             node.sparse or self.site.layout.has_matrices
             for node in postorder(n for _, n in structure.remainder)
         )
-        if is_coupled or is_local:
+        if is_local:
             yield Price(self.setup_work())
+        elif is_coupled:
+            # On a mesh they do little, so they wait until multigrid would have been due.
+            yield Price(self.setup_work(), _ON_A_MESH * self.plain_work)
 
     def setup_work(self) -> float:
         return assembly_work(self.site) + _INVERT * sum(
             rows * columns**3 for rows, columns in self.site.layout.shapes
         )
 
-    def shelf_life(self, refreshes: int) -> float:
-        """The blocks change with the point, and cost only a few products."""
-        return 2.0
-
-    def set_up(self) -> Inverse:
+    def set_up(self, shift: float) -> Inverse:
         whole = self.form.by_rows()
-        is_definite = self.need.definite or self.form.derivation.is_self_adjoint
-        return InNodes(
-            whole.nodes, _Blocks(whole.nodes, whole.node_blocks(), is_definite, self.site.space.threaded)
+        blocks = whole.node_blocks()
+        for own in blocks:
+            np.einsum("ijj->ij", own)[...] += shift
+        # MINRES can go on if they are.
+        is_definite = self.need.definite or (
+            self.form.derivation.is_self_adjoint and all((np.einsum("ijj->ij", b) > 0).all() for b in blocks)
         )
+        return InNodes(whole.nodes, _Blocks(whole.nodes, blocks, is_definite, self.site.space.threaded))
 
 
 class _Blocks(Inverse):

@@ -36,7 +36,7 @@ class Cholesky(Factorization[Form]):
     def iterations(self) -> float:
         return FEW
 
-    def set_up(self) -> Inverse:
+    def set_up(self, shift: float) -> Inverse:
         inverse = self.form.joined(self._factors)
         self._is_near = True
         return inverse

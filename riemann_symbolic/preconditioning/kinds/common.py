@@ -27,7 +27,7 @@ class OnForm(Kind, Generic[AnyForm]):
 
     def __init__(self, form: AnyForm) -> None:
         self.form, self.site, self.need = form, form.site, form.need
-        self.plain_work = plain_work(self.site, 2 if self.need.damping else 1)
+        self.plain_work = plain_work(self.site, 2 if self.need.damped else 1)
 
     @property
     def description(self) -> str:

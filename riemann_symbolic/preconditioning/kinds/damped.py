@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import scipy.sparse as sparse
 
@@ -20,12 +22,12 @@ class DampedLU(Factorization[Coupled]):
     method, is_brittle = "damped LU factors", True
 
     def applies(self) -> bool:
-        return self.form.is_possible and bool(self.need.damping)
+        return self.form.is_possible and self.need.damped
 
-    def matrices(self) -> list[Matrix]:
+    def matrices(self, damping: float = 1.0) -> list[Matrix]:
         whole = self.form.whole()
         matrix = whole.matrix(whole.nodes)
-        shift = self.need.damping[0] * sparse.eye_array(matrix.shape[0])
+        shift = damping * sparse.eye_array(matrix.shape[0])
         if sparse.issparse(matrix):
             return [sparse.block_array([[shift, matrix], [matrix.T, -shift]], format="csr")]
         return [np.block([[shift.toarray(), matrix], [matrix.T, -shift.toarray()]])]
@@ -36,18 +38,18 @@ class DampedLU(Factorization[Coupled]):
     def shelf_life(self, refreshes: int) -> float:
         return 1.0
 
-    def set_up(self) -> Inverse:
+    def set_up(self, shift: float) -> Inverse:
         factors, nodes = (
-            self.factorizer(0).factorize(self.matrices()[0], may_be_singular=True),
+            self.factorizer(0).factorize(self.matrices(math.sqrt(shift))[0], may_be_singular=True),
             self.form.whole().nodes,
         )
-        return InNodes(nodes, _Damped(self.form, nodes, factors))
+        return InNodes(nodes, _Damped(self.form, nodes, factors, math.sqrt(shift)))
 
 
 class _Damped(Bordered):
-    def __init__(self, form: Coupled, nodes: Nodes, factors: Factors) -> None:
+    def __init__(self, form: Coupled, nodes: Nodes, factors: Factors, damping: float) -> None:
         super().__init__(form, nodes, factors.solve, SERIAL * factors.entries)
-        self._damping = form.need.damping[0]
+        self._damping = damping
 
     def _adapted(self, found: Border) -> Border:
         return found.doubled()

@@ -4,14 +4,21 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterator
+from functools import cached_property
+
+from scipy import sparse
 
 from ..factors.direct import Estimate, Factorizer
 from ..factors.library import Matrix
 from ..interface import Price
+from ..systems.rows import is_local
 from .common import AnyForm, OnForm
 
 # Even the rough estimate of the fill costs a fair part of this, per stored entry.
 _LEAST = 600
+# A graph without locality fills in, unless it is nearly a tree, and estimating that takes this much longer.
+_SCATTERED, _TREE = 10, 4
+_SMALL = 1e5
 
 
 class Factorization(OnForm[AnyForm]):
@@ -21,7 +28,7 @@ class Factorization(OnForm[AnyForm]):
 
     def __init__(self, form: AnyForm) -> None:
         super().__init__(form)
-        self.strength = 6 if form.is_coupled else 5
+        self.strength = 7 + form.is_coupled
         self._factorizers: dict[int, Factorizer] = {}
         # Those that have been worked out, so that a review needs no new assembly.
         self._estimates: list[Estimate] = []
@@ -51,10 +58,19 @@ class Factorization(OnForm[AnyForm]):
             self._estimates += [total] * (1 + is_exact - len(self._estimates))
         return self._estimates[is_exact]
 
+    @cached_property
+    def _is_scattered(self) -> bool:
+        matrices = [
+            m for m in self.matrices() if sparse.issparse(m) and m.size > max(_TREE * m.shape[0], _SMALL)
+        ]
+        return not all(is_local(sparse.csr_array(matrix)) for matrix in matrices)
+
     def quotes(self) -> Iterator[Price]:
         if not self.form.entries:
             return
         yield Price(self.form.assembly_work + _LEAST * self.form.entries * (not self.form.has_dense_data))
+        if self._is_scattered:
+            yield Price(self.form.assembly_work + _SCATTERED * _LEAST * self.form.entries)
         for is_exact in (False, True):
             entries, work = self._estimate(is_exact)
             each = 2 * self.plain_work + self.copies * entries * (3 + self.columns // 2)

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...linear.vectors import Workspace
 from ..factors.schur import Array
 from ..interface import Inverse, Price
 from ..ledger import FEW, SERIAL
@@ -38,20 +39,23 @@ class Jacobi(OnForm[Separate]):
     def setup_work(self) -> float:
         return self.form.assembly_work
 
-    def set_up(self) -> Inverse:
-        return self.form.joined(lambda k, systems: Diagonal(systems))
+    def set_up(self, shift: float) -> Inverse:
+        return self.form.joined(lambda k, systems: Diagonal(systems, self.site.space))
 
 
 class Diagonal(Inverse):
     is_definite = True
 
-    def __init__(self, systems: ColumnSystems) -> None:
+    def __init__(self, systems: ColumnSystems, space: Workspace) -> None:
+        self._space = space
         self.forth, self.back = systems.forth, systems.back
         self.reciprocals = 1 / systems.positive_diagonals()
         self.work = self.reciprocals.size * SERIAL * (1 if systems.shape[1] == 1 else 4)
 
     def apply(self, b: Array, out: Array) -> None:
-        if b.shape[1] == 1:
+        if b.size == self._space.size == len(b):
+            self._space.multiply(out.reshape(-1), b.reshape(-1), self.reciprocals.reshape(-1))
+        elif b.shape[1] == 1:
             np.multiply(b, self.reciprocals, out=out)
         else:
             assign(out, (b @ self.forth * self.reciprocals) @ self.back)

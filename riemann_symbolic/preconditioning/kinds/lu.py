@@ -18,7 +18,7 @@ class LU(Factorization[Coupled]):
     method, is_brittle = "LU factors", True
 
     def applies(self) -> bool:
-        return self.form.is_possible and not (self.need.definite or self.need.damping)
+        return self.form.is_possible and not (self.need.definite or self.need.damped)
 
     def matrices(self) -> list[Matrix]:
         whole = self.form.whole()
@@ -30,7 +30,7 @@ class LU(Factorization[Coupled]):
     def shelf_life(self, refreshes: int) -> float:
         return 1.0
 
-    def set_up(self) -> Inverse:
+    def set_up(self, shift: float) -> Inverse:
         (matrix,), nodes = self.matrices(), self.form.whole().nodes
         # At an eigenvector the matrix is singular, and the constraint takes its null vector out.
         factors = self.factorizer(0).factorize(matrix, may_be_singular=self.site.is_bounded)

@@ -38,7 +38,7 @@ class ShiftedLU(Factorization[Separate]):
     def shelf_life(self, refreshes: int) -> float:
         return 1.0
 
-    def set_up(self) -> Inverse:
+    def set_up(self, shift: float) -> Inverse:
         return self.form.joined(self.columns_of)
 
     def columns_of(self, k: int, systems: ColumnSystems) -> Inverse:

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from itertools import islice
 
 import numpy as np
 import scipy.sparse as sparse
+from scipy.sparse import csr_array
 
+from ..factors.library import Matrix
 from ..factors.schur import Array
 from ..interface import Inverse, Price
 from ..ledger import FEW, MANY
-from ..multigrid import coarsening
+from ..multigrid import coarsening, modes
+from ..multigrid.coarsening import Level
 from ..multigrid.v_cycle import Multigrid
-from ..systems.columns import ColumnSystems
-from ..systems.rows import resembles_laplacian
-from ..systems.separate import Separate
+from ..systems.columns import ColumnSystems, Part
+from ..systems.form import Form
+from ..systems.rows import is_local, resembles_laplacian
 from .common import OnForm, Shared, first_that_works
 
 # The interpreter's share of a set-up, and its work per stored entry.
@@ -24,64 +28,96 @@ HIERARCHY, COARSEN = 2e7, 250
 # An iteration with a cycle costs about this many without.
 _CYCLE = 3
 # What multigrid leaves of a matrix that suits it, its factors would mostly leave too.
-_LOYALTY = 4.0
+LOYALTY = 4.0
 
 
-class SmoothedAggregation(OnForm[Separate]):
+class SmoothedAggregation(OnForm[Form]):
     name, method, strength, may_pause = "amg", "smoothed aggregation", 3, True
 
+    def __init__(self, form: Form) -> None:
+        super().__init__(form)
+        self.strength += form.is_coupled
+        # How many of the matrices that are offered, the boldest first, have proved not to be definite.
+        self._passed_over = self._last_used = 0
+
     def applies(self) -> bool:
-        return self.form.applies
+        return self.form.applies and (self.need.definite or not self.form.is_coupled)
 
     @cached_property
-    def _largest(self) -> Any:
+    def _largest(self) -> Part | None:
+        """If it is sparse."""
         parts = [systems.largest for systems in self.form.systems() if systems.largest is not None]
-        return max(parts, key=lambda part: part.left.size, default=None)
+        part = max(parts, key=lambda part: part.left.size, default=None)
+        return part if part is not None and sparse.issparse(part.left) else None
 
     @cached_property
-    def _is_suited(self) -> bool:
-        return resembles_laplacian(self._largest.rows)
+    def components(self) -> int:
+        return 0 if self._largest is None else modes.components(sparse.csr_array(self._largest.left))
+
+    @cached_property
+    def _iterations(self) -> float:
+        assert self._largest is not None
+        is_smooth = resembles_laplacian(self._largest.rows) or self.components > 1
+        return FEW if is_smooth and is_local(sparse.csr_array(self._largest.left)) else MANY
 
     def loyalty(self) -> float:
-        return _LOYALTY if self._is_suited and self.need.definite else 1.0
+        return LOYALTY if self._iterations == FEW and self.components <= 1 else 1.0
 
     def quotes(self) -> Iterator[Price]:
         form = self.form
-        is_symmetric = self.need.definite or (len(form.variables) == 1 and form.derivation.is_self_adjoint)
-        if is_symmetric and not form.is_two_sided and self._largest and sparse.issparse(self._largest.left):
-            yield Price(self.setup_work(), (FEW if self._is_suited else MANY) * _CYCLE * self.plain_work)
+        if form.entries and (
+            self.need.definite or (len(self.site.factors) == 1 and form.derivation.is_self_adjoint)
+        ):
+            yield Price(self.setup_work(), FEW * _CYCLE * self.plain_work)
+            yield (
+                Price(self.setup_work(), self._iterations * _CYCLE * self.plain_work)
+                if self._largest
+                else Price(math.inf)
+            )
 
     def setup_work(self) -> float:
         return self.form.assembly_work + HIERARCHY + COARSEN * self.form.entries
 
-    def set_up(self) -> Inverse:
-        def build(k: int, systems: ColumnSystems) -> Inverse:
-            systems = systems.negated() if not self.need.definite and systems.is_negative else systems
-            return Cycle(systems, len(self.form.variables) == 1, self.site.space.threaded)
+    def retreat(self) -> bool:
+        self._passed_over = self._last_used + 1
+        return True
 
-        return self.form.joined(build)
+    def levels(self, k: int, matrix: csr_array) -> list[Level]:
+        if (width := modes.components(matrix)) > 1:
+            return modes.hierarchy(matrix, width, modes.constants(matrix.shape[0], width))
+        return coarsening.hierarchy(matrix)
 
+    def set_up(self, shift: float) -> Inverse:
+        return self.form.joined(self._cycle)
 
-class Cycle(Shared):
-    is_definite = True
+    def _cycle(self, k: int, systems: ColumnSystems) -> Inverse:
+        systems = systems.negated() if not self.need.definite and systems.is_negative else systems
 
-    def __init__(self, systems: ColumnSystems, is_alone: bool, threaded: bool) -> None:
-        super().__init__(systems, is_alone)
-        self.is_embedded = False
-
-        def build(matrix: Any) -> Multigrid:
-            matrix, columns = sparse.csr_array(matrix), systems.shape[1]
-            self.is_embedded = matrix.dtype.kind == "c"
-            if self.is_embedded:
-                real = sparse.block_array(
+        def build(numbered: tuple[int, Matrix]) -> Inverse:
+            self._last_used, matrix = numbered[0], sparse.csr_array(numbered[1])
+            columns, is_embedded = systems.shape[1], matrix.dtype.kind == "c"
+            if is_embedded:
+                matrix = sparse.block_array(
                     [[matrix.real, -matrix.imag], [matrix.imag, matrix.real]], format="csr"
                 )
-                real.eliminate_zeros()
-                return Multigrid(coarsening.hierarchy(real), columns, threaded)
-            return Multigrid(coarsening.hierarchy(matrix), columns * (1 + systems.is_complex), threaded)
+                matrix.eliminate_zeros()
+            columns *= 2 if systems.is_complex and not is_embedded else 1
+            cycle = Multigrid(self.levels(k, matrix), columns, self.site.space.threaded)
+            return _Cycle(systems, cycle, is_embedded, self.form.is_coupled or len(self.site.factors) == 1)
 
-        self.cycle = first_that_works(build, systems.definite_candidates())
-        self.work = self.cycle.work
+        return first_that_works(
+            build, islice(enumerate(systems.definite_candidates()), self._passed_over, None)
+        )
+
+
+class _Cycle(Shared):
+    """With `is_embedded`, the cycle takes the real parts above the imaginary ones."""
+
+    is_definite = True
+
+    def __init__(self, systems: ColumnSystems, cycle: Multigrid, is_embedded: bool, is_alone: bool) -> None:
+        super().__init__(systems, is_alone)
+        self.cycle, self.is_embedded, self.work = cycle, is_embedded, cycle.work
 
     def apply(self, b: Array, out: Array) -> None:
         b = b if self.factor is not None else b @ self.right

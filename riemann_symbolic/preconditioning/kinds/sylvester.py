@@ -17,7 +17,7 @@ _DECOMPOSE = 3
 
 
 class Sylvester(OnForm[Separate]):
-    name, method, strength, is_fleeting = "sylvester", "Sylvester solves", 6, True
+    name, method, strength, is_fleeting = "sylvester", "Sylvester solves", 8, True
 
     def applies(self) -> bool:
         return self.form.applies
@@ -34,7 +34,7 @@ class Sylvester(OnForm[Separate]):
         cubes = sum(terms.shape[0] ** 3 for terms in self.form.variables if terms.is_dense)
         return self.form.assembly_work + _DECOMPOSE * cubes
 
-    def set_up(self) -> Inverse:
+    def set_up(self, shift: float) -> Inverse:
         inverse = self.form.joined(self._inverse)
         inverse.is_exact = all(terms.is_sylvester for terms in self.form.variables)
         return inverse
@@ -42,7 +42,7 @@ class Sylvester(OnForm[Separate]):
     def _inverse(self, k: int, systems: ColumnSystems) -> Inverse:
         terms = self.form.one_sided[k]
         if not terms.is_sylvester:
-            return Diagonal(systems)
+            return Diagonal(systems, self.site.space)
         if terms.is_dense:
             return terms.sylvester(self.site.point, self.need.definite)
         return Columns(systems, Factorizer(False, self.site.check_time, terms.shape[1]), lambda: None)

@@ -14,12 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sparse
 
+from ...compiler.linear_maps import plus_diagonal
 from ...errors import SetupFailed
 from ...native.team import team
 from ...runtime.data import with_kernel_indices
-from ..systems.rows import WEAK, plus_diagonal, resembles_laplacian, rows_of
+from ..systems.rows import WEAK, resembles_laplacian, rows_of
 
-_COARSEST, _MAX_LEVELS = 60, 25
+COARSEST, MAX_LEVELS = 60, 25
 _MESH_DEGREE = 40
 _THREADED_FROM = 200_000
 
@@ -79,15 +80,22 @@ def _prolongation(matrix: Any, strong: Any, norms: np.ndarray) -> Any:
     sample = np.linspace(0, count - 1, min(count, 50)).astype(int)
     if (smoothing[:, sample].T.tocsr() @ matrix @ smoothing).nnz * count > len(sample) * max(matrix.nnz, 1e4):
         return aggregates
-    norms = norms if strong is matrix else rows_of(strong).norms
-    smoothing.data *= np.repeat(4 / 3 / np.where(norms > 0, norms, 1.0), np.diff(smoothing.indptr))
-    return aggregates - smoothing
+    return _stepped(aggregates, smoothing, norms if strong is matrix else rows_of(strong).norms, 4 / 3)
+
+
+def smoothed(matrix: Any, tentative: Any, norms: np.ndarray, weight: float) -> Any:
+    return _stepped(tentative, _by_rows(lambda rows: rows @ tentative, matrix), norms, weight)
+
+
+def _stepped(tentative: Any, image: Any, norms: np.ndarray, weight: float) -> Any:
+    image.data *= np.repeat(weight / np.where(norms > 0, norms, 1.0), np.diff(image.indptr))
+    return tentative - image
 
 
 def _classical(matrix: Any, coarsest: float) -> list[Level]:
     from pyamg import ruge_stuben_solver
 
-    options = {"max_coarse": coarsest, "max_levels": _MAX_LEVELS, "presmoother": None, "postsmoother": None}
+    options = {"max_coarse": coarsest, "max_levels": MAX_LEVELS, "presmoother": None, "postsmoother": None}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         # It has absolute thresholds, and may reorder its argument.
@@ -98,14 +106,14 @@ def _classical(matrix: Any, coarsest: float) -> list[Level]:
     return [Level(a, rows_of(a).norms, *pair) for a, pair in zip(matrices, transfers, strict=True)]
 
 
-def hierarchy(matrix: Any, coarsest: float = _COARSEST) -> list[Level]:
+def hierarchy(matrix: Any, coarsest: float = COARSEST) -> list[Level]:
     matrix = with_kernel_indices(sparse.csr_array(matrix))
     levels: list[Level] = []
     while True:
         rows = rows_of(matrix)
         if not rows.diagonal.min() > 0:
             raise SetupFailed("the matrix is not positive definite")
-        if matrix.shape[0] <= coarsest or len(levels) == _MAX_LEVELS:
+        if matrix.shape[0] <= coarsest or len(levels) == MAX_LEVELS:
             break
         has_weak = rows.weak_count > 1e-3 * matrix.nnz
         weak = _weak_entries(matrix) if has_weak else np.zeros(0, int)

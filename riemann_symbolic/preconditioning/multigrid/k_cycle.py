@@ -1,7 +1,6 @@
-"""Block Gauss–Seidel in a cycle: V on smoothed levels, and K (Notay and Vassilevski) on paired ones.
+"""A K-cycle (Notay and Vassilevski): block Gauss–Seidel smoothing, and two Krylov steps on each coarse level.
 
-Two Krylov steps on each paired level make up for what constant interpolation loses, so that iterations do not
-grow with the number of levels.
+These make up for what interpolation loses, so that iterations do not grow with the number of levels.
 """
 
 from __future__ import annotations
@@ -36,26 +35,31 @@ def _gauss_seidel(table: int, start: int, stop: int, sums: int, scratch: int) ->
     )
     new, old, b = reals(words(frame[4])[0]), reals(words(frame[5])[0]), reals(words(frame[6])[0])
     width, is_forward = frame[7], frame[8] > 0
-    for step in range(stop - start):
+    for step in range(stop - start if width == 1 else 0):
         i = start + step if is_forward else stop - 1 - step
-        first, done = (start if is_forward else i + 1) * width, np.uint64(step * width)
-        for a in range(width):
-            value = b[i * width + a]
-            k, end = indptr[i * width + a], indptr[i * width + a + 1]
+        first, value = start if is_forward else i + 1, b[i]
+        k, end = indptr[i], indptr[i + 1]
+        while k < end:
+            value -= data[k] * (new if np.uint64(indices[k] - first) < np.uint64(step) else old)[indices[k]]
+            k += 1
+        new[i] = old[i] + inverses[i] * value
+    for step in range(0 if width == 1 else stop - start):
+        i = (start + step if is_forward else stop - 1 - step) * width
+        first, done, row = start * width if is_forward else i + width, np.uint64(step * width), i
+        while row < i + width:
+            k, end, value = indptr[row], indptr[row + 1], b[row]
             while k < end:
-                source = new if np.uint64(indices[k] - first) < done else old
-                value -= data[k] * source[indices[k]]
+                value -= data[k] * (new if np.uint64(indices[k] - first) < done else old)[indices[k]]
                 k += 1
-            residual[a] = value
-        if width == 1:
-            new[i] = old[i] + inverses[i] * value
-        else:
-            for row in range(i * width, i * width + width):
-                value, a = old[row], 0
-                while a < width:
-                    value += inverses[row * width + a] * residual[a]
-                    a += 1
-                new[row] = value
+            residual[row - i] = value
+            row += 1
+        while row > i:
+            row -= 1
+            a, value = 0, old[row]
+            while a < width:
+                value += inverses[row * width + a] * residual[a]
+                a += 1
+            new[row] = value
 
 
 @kernel
@@ -153,7 +157,7 @@ class KCycle(Passes):
             level.matrix.shape[0],
             2 * visits * level.matrix.nnz <= _DECAY**depth * self._levels[0].matrix.nnz,
         )
-        if not (level.is_paired and is_cheap):
+        if not is_cheap or level.inverses is None:
             right_side, result = self._vector(rows), self._vector(rows)
             return right_side, self._cycles(depth, visits, [(right_side, result)])[0], result
         vectors = [empty(rows) for _ in range(6)]

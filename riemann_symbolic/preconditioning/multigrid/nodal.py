@@ -7,20 +7,19 @@ no harm. The coarsening follows one graph of the nodes: smoothed aggregation if 
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sparse
 from scipy.sparse import csr_array
 
-from ...compiler.evaluate import row_indices
-from ...compiler.linear_maps import on_columns, row_blocks, with_entries
+from ...compiler.linear_maps import diagonal_blocks, on_columns, plus_diagonal
 from ...errors import SetupFailed
 from ...runtime.data import with_kernel_indices
 from ..factors.blocks import inverses
-from ..systems.rows import plus_diagonal, rows_of
+from ..systems.rows import rows_of
 from . import coarsening
-from .pairing import contracted, paired
+from .pairing import by_nodes, contracted, paired
 
 # The coarsest level is inverted. It stays large where it is visited once, since a reaction that makes the
 # matrix indefinite spoils the smoothing on very coarse levels.
@@ -29,7 +28,11 @@ COARSEST, LARGEST_INVERTED = 200, 1200
 _DOMINANT = 0.2
 # A graph counts as symmetric if it differs from its transpose by less than this share.
 _ASYMMETRY = 1e-6
+# A part is like a Laplacian if its rows add up to less than this share of their moduli.
+_LAPLACIAN = 0.3
 _SAMPLES = 101
+# A diagonal that would be dominant if it were this much larger.
+_NEARLY_DOMINANT = 1.01
 
 
 class Level(NamedTuple):
@@ -48,9 +51,11 @@ def hierarchy(matrix: csr_array, width: int) -> list[Level]:
     if not np.einsum("ijk->ij", np.abs(blocks)).all():
         raise SetupFailed("some equation does not depend on the unknowns of its own node")
     graph, size = _graph(matrix, blocks)
-    probe = np.random.default_rng(0).random(len(size))
+    probe, rows = np.random.default_rng(0).random(len(size)), rows_of(graph)
     if np.abs(graph @ probe - probe @ graph).sum() <= _ASYMMETRY * size.sum():
-        return _smoothed(matrix, blocks, plus_diagonal(-graph, np.maximum(size, rows_of(graph).couplings)))
+        # Only its prolongations are used, so it may as well be definite.
+        lift = np.maximum(size, rows.couplings) - rows.diagonal
+        return _smoothed(matrix, blocks, plus_diagonal(graph, lift) if lift.any() else graph)
     levels: list[Level] = []
     while True:
         is_left_out = rows_of(graph).couplings < _DOMINANT * size
@@ -67,9 +72,21 @@ def hierarchy(matrix: csr_array, width: int) -> list[Level]:
 
 
 def _smoothed(matrix: csr_array, blocks: np.ndarray, laplacian: csr_array) -> list[Level]:
-    levels, width = [], blocks.shape[1]
+    levels: list[Level] = []
+    width = blocks.shape[1]
     # Inverting it takes no longer than the rest of the set-up.
     coarsest = min(max(COARSEST, 7 * math.cbrt(matrix.nnz)), LARGEST_INVERTED)
+    if width == 1 and (laplacian.diagonal() <= _NEARLY_DOMINANT * np.abs(blocks.ravel())).all():
+        # The matrix can be its own graph, which saves coarsening both.
+        sign = np.sign(blocks.sum())
+        with suppress(SetupFailed):
+            own = coarsening.hierarchy(matrix if sign > 0 else -matrix, coarsest)
+            matrices = [level.matrix if sign > 0 else -level.matrix for level in own]
+            levels = [
+                Level(a, inverses(_blocks(a, 1), False), level.restriction)
+                for a, level in zip(matrices, own, strict=True)
+            ]
+            return levels if matrices[-1].shape[0] > LARGEST_INVERTED else [*levels[:-1], Level(matrices[-1])]
     for scalar in coarsening.hierarchy(laplacian, coarsest / width)[:-1]:
         restriction, prolongation = (on_columns(m, width) for m in (scalar.restriction, scalar.prolongation))
         levels.append(Level(matrix, inverses(blocks, False), restriction))
@@ -81,22 +98,25 @@ def _smoothed(matrix: csr_array, blocks: np.ndarray, laplacian: csr_array) -> li
 def _blocks(matrix: csr_array, width: int) -> np.ndarray:
     if width == 1:
         return matrix.diagonal().reshape(-1, 1, 1)
-    return row_blocks(sparse.eye_array(matrix.shape[0] // width, format="csr"), matrix, width, width)
+    return diagonal_blocks(matrix, matrix.shape[0] // width)
 
 
 def _graph(matrix: csr_array, blocks: np.ndarray) -> tuple[csr_array, np.ndarray]:
-    """−tr(D⁻¹Aᵢⱼ) between nodes, and |tr(D⁻¹Aᵢᵢ)|, for a typical diagonal block D.
+    """tr(D⁻¹Aᵢⱼ) for each pair of nodes, with a typical diagonal block D; and its diagonal, made positive.
 
-    Neither the order nor the units of a node's unknowns and equations change these.
+    Neither the order nor the units of a node's unknowns and equations change it. Of a system only the parts
+    like a Laplacian count, whose rows add up to nearly nothing: others would hide that constants are smooth.
     """
     count, width, _ = blocks.shape
-    typical = inverses(np.median(blocks[:: max(1, count // _SAMPLES)], axis=0)[None], False)[0]
+    typical = inverses(np.median(blocks[:: max(1, count // _SAMPLES)], axis=0)[None], False)[0].T
     if width == 1:
-        graph = with_entries(matrix, -typical.item() * matrix.data)
+        graph = matrix if typical.item() > 0 else -matrix
     else:
-        weights = -typical.ravel()[matrix.indices % width * width + row_indices(matrix) % width] * matrix.data
-        graph = contracted(with_entries(matrix, weights), np.arange(count * width, dtype=np.int32) // width)[
-            0
-        ]
-    diagonal = graph.diagonal()
-    return plus_diagonal(graph, -diagonal), np.where(diagonal == 0, 1.0, np.abs(diagonal))
+        sample = np.arange(0, count, max(1, count // _SAMPLES**2))[:, None] * width + np.arange(width)
+        rows, parts = matrix[sample.ravel()], np.tile(np.eye(width), (count, 1))
+        sums, sizes = (np.abs(m @ parts).reshape(-1, width, width).sum(axis=0) for m in (rows, abs(rows)))
+        shares = np.divide(sums, sizes, out=np.ones_like(sums), where=sizes > 0)
+        weights = np.where(shares <= max(_LAPLACIAN, 2 * shares.min()), typical, 0.0)
+        graph = by_nodes(matrix, weights)
+    diagonal = np.abs(graph.diagonal())
+    return graph, np.where(diagonal > 0, diagonal, diagonal.mean() or 1.0)

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse import csr_array
 
+from ...compiler.linear_maps import arrays_of
 from ...native.launch import run_once
 from ...native.pointers import integers, reals, words
 from ...native.store import ordered_kernel
@@ -35,7 +36,7 @@ def _pair(table: int, start: int, stop: int, sums: int, scratch: int) -> None:
         best_free = best_taken = 0.0
         for k in range(indptr[i], indptr[i + 1]):
             j = indices[k]
-            quality = 0.0 if j == i else weights[k] * (softness[i] + softness[j])
+            quality = 0.0 if j == i else -weights[k] * (softness[i] + softness[j])
             if aggregate[j] == _FREE and quality > _BETTER * best_free:
                 partner, best_free = j, quality
             elif aggregate[j] >= 0 and quality > best_taken:
@@ -92,8 +93,39 @@ def contracted(matrix: csr_array, aggregate: np.ndarray) -> tuple[csr_array, csr
     return csr_array((data[: indptr[-1]], indices[: indptr[-1]], indptr), shape=(size, size)), summing
 
 
+@ordered_kernel
+def _weigh(table: int, start: int, stop: int, sums: int, scratch: int) -> None:
+    frame = words(table)
+    indptr, indices, data = integers(frame[0]), integers(frame[1]), reals(frame[2])
+    weights, parts, out, width = reals(frame[3]), integers(frame[4]), reals(frame[5]), frame[6]
+    for i in range(start, stop):
+        k, end = indptr[i], indptr[i + 1]
+        while k < end:
+            out[k] = data[k] * weights[parts[i] * width + parts[indices[k]]]
+            k += 1
+
+
+def by_nodes(matrix: csr_array, weights: np.ndarray) -> csr_array:
+    """Each block of the size of `weights` becomes one entry: its sum with these weights."""
+    (nodes, parts), data = (
+        np.divmod(np.arange(matrix.shape[0], dtype=np.int32), len(weights)),
+        np.empty(matrix.nnz),
+    )
+    arguments: list[np.ndarray | int] = [
+        *arrays_of(matrix),
+        np.ascontiguousarray(weights),
+        parts,
+        data,
+        len(weights),
+    ]
+    run_once(_weigh, len(nodes), arguments, 2 * matrix.nnz)
+    graph = contracted(csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape), nodes)[0]
+    graph.eliminate_zeros()
+    return graph
+
+
 def paired(graph: csr_array, size: np.ndarray, is_left_out: np.ndarray) -> np.ndarray:
-    """Each node's aggregate, or −1. `graph` is symmetric, and positive where a coupling opposes `size`."""
+    """Each node's aggregate, or −1. `graph` is symmetric; `size` is its positive diagonal, up to a factor."""
     first = np.where(is_left_out, _LEFT_OUT, _FREE).astype(np.int32)
     run_once(_pair, len(first), [graph.indptr, graph.indices, graph.data, 1 / size, first])
     if first.max() < 0:

@@ -12,11 +12,14 @@ import scipy.linalg as la
 
 from ...compiler.evaluate import matrix_sum
 from ...compiler.factorization import adjoint
-from .rows import Rows, nudge, plus_diagonal, rows_of
+from ...compiler.linear_maps import plus_diagonal
+from .rows import Rows, nudge, rows_of
 
 Array = np.ndarray
 # Shares of its own diagonal that are added to a Hessian that is not yet definite.
 _SHARES = (1e-4, 1e-2, 1.0)
+# A smaller shift is worth a try only below this share of one that is sure to work.
+_NEARLY = 0.3
 
 
 @dataclass
@@ -168,13 +171,14 @@ class ColumnSystems:
         can_drop = (diagonal + lift).min() > 0 and 0 < lift.mean() <= 1.001 * gershgorin
         reach = float(lift.mean()) if can_drop else gershgorin
         shift = max(nearness, float(np.ptp(self._mean_diagonals))) / unit if nearness else np.inf
-        if not can_drop and gershgorin > 0 and diagonal.min() > 0 and lift.mean() >= 0:
-            # Without a multiplier that calls for a shift, the matrix is often definite as it is.
+        if (diagonal + lift).min() > 0 >= lift.mean() and gershgorin > 0 and not (lift.any() and nearness):
+            # A stiffness matrix is definite without being dominant, and no multiplier calls for a shift.
             yield whole(matrix, extra)
-            for share in _SHARES:
-                yield whole(matrix, extra + share * diagonal)
+            for share in () if lift.any() else _SHARES:
+                if share * diagonal.mean() < _NEARLY * reach:
+                    yield whole(matrix, extra + share * diagonal)
             shift = np.inf
-        while shift < 0.3 * reach:
+        while shift < _NEARLY * reach:
             yield whole(*pieces(1 - shift / reach)) if can_drop else whole(matrix, extra + shift)
             shift *= 10
         if can_drop:

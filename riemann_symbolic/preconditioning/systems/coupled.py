@@ -11,8 +11,7 @@ import scipy.sparse as sparse
 
 from ...compiler.assemble import Assembly, expected_entries
 from ...compiler.evaluate import dense
-from ...compiler.ir import Node
-from ...compiler.linear_maps import row_blocks
+from ...compiler.ir import Node, Phase
 from ...errors import SetupFailed, TooLarge
 from ...linear.krylov import Vector
 from ..factors.fill import most_entries
@@ -22,6 +21,7 @@ from .bordering import Border
 from .columns import ColumnSystems, Part
 from .form import Form
 from .nodes import Nodes
+from .rows import is_local
 from .separate import Separate
 
 # The work of assembling one entry.
@@ -42,6 +42,7 @@ class Coupled(Form):
         self.separate = separate
         # In other coordinates every term has a full factor on both sides.
         self.is_possible = not site.binding.program.has_coordinates
+        self._data: dict[Node, Any] = {}
         self._assembled: tuple[int, Whole] | None = None
 
     @property
@@ -54,7 +55,11 @@ class Coupled(Form):
         return [self.site.binding.program.lower(nodes) for nodes in zip(*self.derivation.parts, strict=True)]
 
     def _known(self, node: Node) -> Any:
-        return self.site.point.computed([node])[0]
+        if node.phase != Phase.DATA:
+            return self.site.point.computed([node])[0]
+        if node not in self._data:
+            self._data[node] = self.site.point.computed([node])[0]
+        return self._data[node]
 
     @cached_property
     def entries(self) -> float:  # type: ignore[override]
@@ -111,9 +116,11 @@ class Whole:
         self._own, self._curvature, self._definitions = own, curvature, assembly.definitions()
         self._border_sizes = {k: assembly.real_size(k) for k in self._definitions}
         frames = (f.row_frames(x) for f, x in zip(site.factors, site.point.blocks, strict=True))
-        self.nodes = Nodes(site.layout, {k: found for k, found in enumerate(frames) if found is not None})
+        self.nodes = Nodes(
+            site.layout, self._inside(own), {k: found for k, found in enumerate(frames) if found is not None}
+        )
         # Frames turn from row to row, which hides the smooth vectors that multigrid relies on.
-        self.ambient_nodes = Nodes(site.layout, {})
+        self.ambient_nodes = Nodes(site.layout, self._inside(own), {})
 
     @cached_property
     def _sum(self) -> Blocks:
@@ -126,15 +133,21 @@ class Whole:
     def matrix(self, nodes: Nodes) -> Any:
         return nodes.matrix(self._inside(self._sum))
 
-    def node_blocks(self) -> list[np.ndarray]:
-        """For each group of `nodes`, the diagonal blocks."""
-        matrix = sparse.csr_array(self.matrix(self.nodes))
-        return [
-            row_blocks(
-                sparse.eye_array(group.nodes), matrix[group.span, group.span], group.width, group.width
-            )
-            for group in self.nodes.groups
+    def split(self, nodes: Nodes) -> tuple[Any, Any]:
+        """`matrix` on the first group of nodes, and all the rest of it."""
+        blocks, group = self._inside(self._sum), nodes.groups[0]
+        main = {key: blocks.pop(key) for key in list(blocks) if set(key) <= set(group.members)}
+        return nodes.matrix(main, group.span.stop), nodes.matrix(blocks)
+
+    def is_local(self) -> bool:
+        """Judged by the largest square block."""
+        square = [
+            b for b in self._inside(self._sum).values() if sparse.issparse(b) and b.shape[0] == b.shape[1]
         ]
+        return not square or is_local(sparse.csr_array(max(square, key=lambda block: block.nnz)))
+
+    def node_blocks(self) -> list[np.ndarray]:
+        return self.nodes.diagonal_blocks(self._inside(self._sum))
 
     @cached_property
     def systems(self) -> ColumnSystems:

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sparse
 
-from ...compiler.evaluate import row_indices
-from ...compiler.linear_maps import block_diagonal
+from ...compiler.linear_maps import arrays_of, block_diagonal, diagonal_blocks
 from ...linear.krylov import Vector
+from ...native.launch import run_once
+from ...native.pointers import integers, reals, words
+from ...native.store import ordered_kernel
 from ...runtime.binding import Layout
 
 
 class Group(NamedTuple):
-    """Variables with equally many rows. A node is one row of each."""
+    """Coupled variables with equally many rows. A node is one row of each."""
 
     members: list[int]
     start: int
@@ -29,21 +31,43 @@ class Group(NamedTuple):
         return slice(self.start, self.start + self.nodes * self.width)
 
 
-class Nodes:
-    """A variable with `frames` gets coordinates in them, which leave out each row's normal."""
+@ordered_kernel
+def _append(table: int, start: int, stop: int, sums: int, scratch: int) -> None:
+    """Adds a block's entries, renumbered, to the ends of their rows."""
+    frame = words(table)
+    indptr, indices, data = integers(frame[0]), integers(frame[1]), reals(frame[2])
+    rows, columns, ends = integers(frame[3]), integers(frame[4]), integers(frame[5])
+    new_indices, new_data = integers(frame[6]), reals(frame[7])
+    for i in range(start, stop):
+        k, place = indptr[i], ends[rows[i]]
+        while k < indptr[i + 1]:
+            new_indices[place], new_data[place] = columns[indices[k]], data[k]
+            k, place = k + 1, place + 1
+        ends[rows[i]] = place
 
-    def __init__(self, layout: Layout, frames: Mapping[int, np.ndarray]) -> None:
+
+class Nodes:
+    """`pairs` of variables are coupled. One with `frames` gets coordinates that leave out the normals."""
+
+    def __init__(
+        self, layout: Layout, pairs: Iterable[tuple[int, int]], frames: Mapping[int, np.ndarray]
+    ) -> None:
         self._layout, self._frames = layout, frames
-        by_rows: dict[int, list[int]] = defaultdict(list)
-        for k, (rows, _) in enumerate(layout.shapes):
-            by_rows[rows].append(k)
+        shapes = layout.shapes
+        leaders = list(range(len(shapes)))
+        for a, b in pairs:
+            if shapes[a][0] == shapes[b][0]:
+                leaders = [leaders[a] if leader == leaders[b] else leader for leader in leaders]
+        by_leader: dict[int, list[int]] = defaultdict(list)
+        for k, leader in enumerate(leaders):
+            by_leader[leader].append(k)
         self.groups: list[Group] = []
         self._places: dict[int, tuple[Group, slice]] = {}
         self.size = 0
-        for rows in sorted(by_rows, reverse=True):
-            members = by_rows[rows]
+        for members in sorted(by_leader.values(), key=lambda members: -shapes[members[0]][0]):
+            rows = shapes[members[0]][0]
             widths = [
-                frames[k].shape[2] if k in frames else self._rows(np.empty(layout.size), k).shape[1]
+                frames[k].shape[2] if k in frames else (layout.starts[k + 1] - layout.starts[k]) // rows
                 for k in members
             ]
             group, edges = Group(members, self.size, rows, sum(widths)), np.cumsum([0, *widths])
@@ -87,20 +111,43 @@ class Nodes:
         out[self._numbers[k]] = self._bases[k].T @ block if k in self._frames else block
         return out
 
-    def matrix(self, blocks: Mapping[tuple[int, int], Any]) -> Any:
-        """From the blocks of each (target, source). One block that needs no change is not copied."""
-        if self.is_plain and len(self._places) == len(blocks) == 1:
+    def matrix(self, blocks: Mapping[tuple[int, int], Any], size: int | None = None) -> Any:
+        """From the blocks of each (target, source), which may all lie in the first `size` unknowns.
+
+        One block that needs no change is not copied.
+        """
+        size = self.size if size is None else size
+        if self.is_plain and list(blocks) == [(0, 0)] and blocks[0, 0].shape[0] == size:
             return blocks[0, 0]
-        rows, columns, data = [np.zeros(0, np.int32)], [np.zeros(0, np.int32)], [np.zeros(0)]
-        for (target, source), block in blocks.items():
+        framed, indptr = {}, np.zeros(size + 1, np.int32)
+        for (target, source), block in sorted(blocks.items()):
             block = sparse.csr_array(block)
             block = block @ self._bases[source] if source in self._frames else block
             block = self._bases[target].T.tocsr() @ block if target in self._frames else block
-            rows.append(self._numbers[target][row_indices(block)])
-            columns.append(self._numbers[source][block.indices])
-            data.append(block.data)
-        places = np.concatenate(rows), np.concatenate(columns)
-        return sparse.csr_array((np.concatenate(data), places), shape=(self.size, self.size))
+            framed[target, source] = block
+            indptr[1:][self._numbers[target]] += np.diff(block.indptr)
+        np.cumsum(indptr, out=indptr)
+        ends, indices, data = indptr[:-1].copy(), np.empty(indptr[-1], np.int32), np.empty(indptr[-1])
+        for (target, source), block in framed.items():
+            numbers = self._numbers[target], self._numbers[source]
+            run_once(
+                _append, block.shape[0], [*arrays_of(block), *numbers, ends, indices, data], 2 * block.nnz
+            )
+        return sparse.csr_array((data, indices, indptr), shape=(size, size))
+
+    def diagonal_blocks(self, blocks: Mapping[tuple[int, int], Any]) -> list[np.ndarray]:
+        """Of `matrix`, for each group."""
+        totals = {
+            group.members[0]: np.zeros((group.nodes, group.width, group.width)) for group in self.groups
+        }
+        for (target, source), block in blocks.items():
+            (group, rows), (other, columns) = self._places[target], self._places[source]
+            if group is other:
+                own = diagonal_blocks(block, group.nodes)
+                own = own @ self._frames[source] if source in self._frames else own
+                own = self._frames[target].mT @ own if target in self._frames else own
+                totals[group.members[0]][:, rows, columns] = own
+        return list(totals.values())
 
     @cached_property
     def _numbers(self) -> dict[int, np.ndarray]:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sparse
 
+from ...compiler.linear_maps import arrays_of
 from ...native.launch import run_once
 from ...native.pointers import integers, reals, words
 from ...native.store import ordered_kernel
@@ -30,6 +31,7 @@ class Rows(NamedTuple):
 
 
 WEAK = 0.25
+_SAMPLES, _LARGE_BALL, _FASTER_THAN_A_MESH = 5, 2000, 1.5
 
 
 @ordered_kernel
@@ -59,9 +61,8 @@ def rows_of(matrix: Any) -> Rows:
         moduli, sums = (np.asarray(m.sum(axis=1)).ravel() for m in (abs(matrix), matrix))
         return Rows(diagonal, moduli - np.abs(diagonal), sums - diagonal, 0)
     matrix, n = matrix.tocsr(), matrix.shape[0]
-    indptr, indices = (np.ascontiguousarray(a, np.int32) for a in (matrix.indptr, matrix.indices))
-    data, out = np.ascontiguousarray(matrix.data), np.empty((3, n))
-    sums = run_once(_survey, n, [indptr, indices, data, out, n], 2 * matrix.nnz, indptr)
+    arrays, out = arrays_of(matrix), np.empty((3, n))
+    sums = run_once(_survey, n, [*arrays, out, n], 2 * matrix.nnz, arrays[0])
     return Rows(out[0], out[1], out[2], int(sums[0]))
 
 
@@ -71,13 +72,22 @@ def resembles_laplacian(rows: Rows) -> bool:
     return bool(np.mean(unopposed <= 0.4 * np.abs(rows.diagonal)) >= 0.8)
 
 
-def plus_diagonal(matrix: Any, diagonal: np.ndarray) -> Any:
-    if not sparse.issparse(matrix):
-        return matrix + np.diag(diagonal)
-    steps = np.arange(len(diagonal) + 1, dtype=np.int32)
-    return matrix + sparse.csr_array((diagonal, steps[:-1], steps), shape=matrix.shape)
-
-
 def nudge(norms: np.ndarray, size: float) -> np.ndarray:
     """A diagonal that is `size` times each row's own scale."""
     return size * np.where(norms > 0, norms, norms.mean() or 1.0)
+
+
+def is_local(matrix: Any) -> bool:
+    """Whether neighbourhoods grow as on a mesh, and not exponentially as in a social or random graph.
+
+    Only then do coarse levels stay sparse. A few rows show it.
+    """
+    growths = []
+    for start in np.random.default_rng(0).integers(matrix.shape[0], size=_SAMPLES):
+        balls = [np.array([start])]
+        while len(balls) < 5 and len(balls[-1]) < _LARGE_BALL:
+            balls.append(np.union1d(balls[-1], matrix[balls[-1]].indices))
+        # In three dimensions, a ball grows with the cube of its radius.
+        radius = len(balls) - 1
+        growths.append(len(balls[-1]) / len(balls[-2]) / ((radius + 0.5) / (radius - 0.5)) ** 3)
+    return bool(np.median(growths) <= _FASTER_THAN_A_MESH)

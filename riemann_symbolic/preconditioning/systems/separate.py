@@ -26,7 +26,7 @@ class Separate(Form):
 
     @property
     def applies(self) -> bool:
-        return not (self.need.damping or all(terms.is_empty for terms in self.variables))
+        return not (self.need.damped or all(terms.is_empty for terms in self.variables))
 
     @cached_property
     def is_faithful(self) -> bool:

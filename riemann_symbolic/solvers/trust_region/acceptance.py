@@ -40,14 +40,18 @@ class Acceptance:
     def __init__(self, run: Run, stopping: Stopping, step: Vector) -> None:
         self.run, self.stopping, self.step = run, stopping, step
 
-    def search(self, descent: Descent) -> Accepted:
-        """Leaves the accepted point in the run's trial point, or halts."""
+    def search(self, descent: Descent, ridge: float) -> Accepted:
+        """Leaves the accepted point in the run's trial point, or halts. The cost gets ½·ridge·‖x‖² added."""
         run, alpha, is_blocked = self.run, self._longest(descent), False
         while alpha * descent.length > _NEGLIGIBLE * run.length or (alpha == 1 and descent.length > 0):
             predicted = -alpha * (descent.slope + 0.5 * alpha * descent.curvature)
             is_finite = run.try_step(self.step, alpha)
             is_blocked |= not is_finite
-            ratio = self._decrease(descent, alpha, predicted) / predicted if is_finite and predicted else -1.0
+            ratio = (
+                self._decrease(descent, alpha, predicted, ridge) / predicted
+                if is_finite and predicted
+                else -1.0
+            )
             if ratio > _LEAST_RATIO:
                 return Accepted(alpha, ratio, is_blocked)
             alpha *= min(_LIGHTEST_CUT, max(_DEEPEST_CUT, 1 / (2 - ratio)))
@@ -66,9 +70,11 @@ class Acceptance:
             return min(1.0, _LONGEST_EXPONENT * run.longest_fraction(self.step))
         return 1.0
 
-    def _decrease(self, descent: Descent, alpha: float, predicted: float) -> float:
+    def _decrease(self, descent: Descent, alpha: float, predicted: float, ridge: float) -> float:
         run, length = self.run, alpha * descent.length
         decrease = run.point.cost - run.trial.cost
+        if ridge:
+            return decrease - ridge * (alpha * run.space.dot(run.point.x, self.step) + length * length / 2)
         if abs(decrease - predicted) < _AGREEMENT * predicted:
             return decrease
         noise = _COST_NOISE * (abs(run.point.cost) + self.stopping.sensitivity() * run.length)

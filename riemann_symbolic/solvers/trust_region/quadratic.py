@@ -15,6 +15,10 @@ from ..run import Move, Run
 _LOOSEST = 0.3
 # A solve aims this far below the error that the model is expected to have.
 _MARGIN = 0.7
+# A shifted step of this share of the radius owes its length mostly to the shift.
+_HELD_BACK = 0.5
+# A shift that leaves negative curvature is raised to this many times what would have cancelled it.
+_RAISE = 2.0
 # Rounding delays conjugate gradients, but rarely beyond this many times the dimension.
 _DELAY, MOST_ITERATIONS = 4, 100_000
 
@@ -27,19 +31,48 @@ class Quadratic:
         self._preconditioning = Preconditioning(
             run, options.preconditioner, Need(definite=True), may_start_at_once=True
         )
+        self._shift = 0.0
         # The model's error in the gradient, per unit of a step's curvature.
         self._nonlinearity: float | None = None
 
-    def descend(self, goal: float, radius: float) -> Descent:
-        """`goal` is a residual below which no solve need go."""
+    @property
+    def is_by_rows(self) -> bool:
+        return self._preconditioning.wants_shift
+
+    def descend(self, goal: float, radius: float, ridge: float) -> Descent:
+        """For the cost plus ½·ridge·‖x‖². `goal` is a residual below which no solve need go."""
         run = self.run
         if self._nonlinearity is None:
             self._nonlinearity = 1 / run.length
+        # The ridge moves after each step, so its model deserves no more than the loosest solve.
+        goal = max(goal, _LOOSEST * run.point.residual_norm) if ridge else goal
         accuracy = Accuracy(goal, _LOOSEST * run.point.residual_norm, self._nonlinearity)
         limit = min(_DELAY * run.dimension + 10, MOST_ITERATIONS)
-        descent = self.solve(run.point.field, accuracy, radius, limit)
+        with run.space.borrow(1 if ridge else 0) as spare:
+            if ridge:
+                run.space.combine(spare[0], 1.0, run.point.field, ridge, run.point.x)
+            shift = max(2 * ridge, run.point.residual_norm / radius) if ridge else 0.0
+            gradient, spent = spare[0] if ridge else run.point.field, 0
+            while True:
+                descent = self.solve(gradient, accuracy, radius, limit, shift)
+                spent += descent.iterations
+                if not (self._shift and descent.ending == "negative curvature" and descent.iterations > 1):
+                    break
+                # Such a direction lies in a few rows, and following it would waste the step for all others.
+                shift = _RAISE * (self._shift - min(descent.curvature / descent.length**2, 0.0))
+            descent = descent._replace(iterations=spent)
         self._preconditioning.after_solve(max(descent.iterations, 1), -descent.slope - descent.curvature / 2)
-        return descent
+        if not self._shift:
+            return descent
+        # The shift stands in for the radius, so a step that it has held back counts as one to the boundary.
+        ending = (
+            "boundary"
+            if descent.ending == "solved" and descent.length > _HELD_BACK * radius
+            else descent.ending
+        )
+        return descent._replace(
+            ending=ending, curvature=descent.curvature - (self._shift - ridge) * descent.length**2
+        )
 
     def solve(
         self,
@@ -52,7 +85,10 @@ class Quadratic:
     ) -> Descent:
         run, preconditioning = self.run, self._preconditioning
         while True:
-            preconditioning.before_solve(2 * accuracy.floor)
+            # This much keeps the solution of a convex model inside the radius.
+            offered = shift or run.point.residual_norm / radius
+            preconditioning.before_solve(2 * accuracy.floor, offered)
+            self._shift = offered if preconditioning.wants_shift else shift
             try:
                 with run.clock(phase):
                     return truncated_cg(
@@ -61,11 +97,12 @@ class Quadratic:
                         self.step,
                         self._residual,
                         run.space,
-                        accuracy,
+                        # A shift leaves shift·step of the gradient anyway.
+                        accuracy._replace(per_length=_MARGIN * self._shift) if self._shift else accuracy,
                         max_iterations=limit,
                         watch=preconditioning.watch,
                         radius=radius,
-                        shift=shift,
+                        shift=self._shift,
                         precondition=preconditioning.apply,
                     )
             except NotDefinite:
@@ -75,7 +112,8 @@ class Quadratic:
         """After a full step: what the model missed of the new gradient tells the next solve when to stop."""
         run = self.run
         missed = math.sqrt(run.space.combine(self._residual, 1.0, run.trial.field, -1.0, self._residual))
-        self._nonlinearity = _MARGIN * missed / descent.curvature
+        if descent.curvature > 0:
+            self._nonlinearity = _MARGIN * missed / descent.curvature
 
     def move(self, kind: str, alpha: float, descent: Descent) -> Move:
         return Move(

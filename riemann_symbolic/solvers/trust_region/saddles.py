@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 
+from ...compiler.signs import is_nonnegative
 from ...linear.cg import Accuracy, Descent
 from ..result import Status
 from ..rounding import EPSILON
@@ -29,6 +30,8 @@ _RISK = 0.01
 # A step along negative curvature must gain this share of its prediction, and more than the cost's rounding.
 _LEAST_GAIN, _COST_NOISE = 0.1, 10 * EPSILON
 _SHORTEST = 1e-14
+# A cost is zero if the gradient would remove it over this share of the point's length.
+_ZERO = 1e-2
 
 
 class Saddles:
@@ -52,10 +55,19 @@ class Saddles:
 
     def leave(self, has_moved: bool) -> Move | None:
         """At a point that passes the stopping test: a step along negative curvature, if there is any."""
-        if (self._is_generic and has_moved) or self.run.dimension == 0:
+        if (self._is_generic and has_moved) or self.run.dimension == 0 or self._is_lowest():
             return None
         descent = self._negative_curvature()
         return None if descent is None else self._follow(descent)
+
+    def _is_lowest(self) -> bool:
+        """Whether a cost that cannot be negative is already zero, as nearly as the gradient is."""
+        run, cost = self.run, self.run.binding.program.derivation.cost
+        return (
+            cost is not None
+            and run.point.cost <= _ZERO * run.point.residual_norm * run.length
+            and is_nonnegative(cost)
+        )
 
     def _negative_curvature(self) -> Descent | None:
         """CG on a random right side cannot shrink its component along negative curvature.

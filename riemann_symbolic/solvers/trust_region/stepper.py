@@ -9,6 +9,7 @@ from ..stopping import Stopping
 from .acceptance import Acceptance
 from .quadratic import Quadratic
 from .radius import Radius
+from .ridge import Ridge
 from .saddles import Saddles
 
 _DIRECTIONS = {"boundary": "trust-region boundary", "negative curvature": "negative curvature"}
@@ -22,6 +23,7 @@ class TrustRegion:
         self.quadratic, self.radius = Quadratic(run, options), Radius(run)
         self.acceptance = Acceptance(run, stopping, self.quadratic.step)
         self.saddles = Saddles(run, stopping, self.quadratic, is_random_start)
+        self.ridge = Ridge(run, is_random_start)
         self._lowest_plausible: float | None = None
 
     def advance(self) -> Move:
@@ -29,17 +31,18 @@ class TrustRegion:
         if self._lowest_plausible is None:
             scale = abs(point.cost) + point.residual_norm * run.length
             self._lowest_plausible = point.cost - _BOTTOMLESS * (scale or 1.0)
-        descent = self.quadratic.descend(self.stopping.inner_target(), self.radius.length)
+        ridge = self.ridge.weight(self.quadratic.is_by_rows)
+        descent = self.quadratic.descend(self.stopping.inner_target(), self.radius.length, ridge)
         if descent.length == 0:
             raise Halt(Status.NON_FINITE if descent.ending == "not finite" else Status.STEP_TOO_SMALL)
         if run.visits == 0:
             self.saddles.stir(descent)
-        accepted = self.acceptance.search(descent)
+        accepted = self.acceptance.search(descent, ridge)
         self.radius.hear(descent, accepted)
         self.saddles.hear(accepted.alpha)
         if run.trial.cost < self._lowest_plausible:
             raise Halt(Status.UNBOUNDED)
-        if descent.ending == "solved" and accepted.alpha == 1:
+        if descent.ending == "solved" and accepted.alpha == 1 and not ridge:
             self.quadratic.learn(descent)
         return self.quadratic.move(_DIRECTIONS.get(descent.ending, "newton"), accepted.alpha, descent)
 

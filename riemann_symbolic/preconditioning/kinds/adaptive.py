@@ -1,0 +1,56 @@
+"""Smoothed aggregation that learns its smooth vectors, such as the rotations of a slender elastic body.
+
+They start from the iterate, which is smooth itself, and from noise. A plain hierarchy then removes from them
+all that it can handle, and what is left is what it lacks.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..interface import Price
+from ..multigrid import modes
+from ..multigrid.coarsening import Level
+from ..multigrid.v_cycle import Multigrid
+from ..systems.form import Form
+from .smoothed import SmoothedAggregation
+
+# A body in space has three rotations.
+_LEARNT, _CYCLES = 3, 8
+# Two hierarchies, the second of them twice as wide, and the cycles between them.
+_DEARER = 3
+
+
+class AdaptiveAggregation(SmoothedAggregation):
+    method = "adaptive aggregation"
+
+    def __init__(self, form: Form) -> None:
+        super().__init__(form)
+        self.strength += 2
+
+    def quotes(self) -> Iterator[Price]:
+        for price in super().quotes():
+            yield price
+            if self.components <= 1:
+                yield Price(np.inf)
+
+    def setup_work(self) -> float:
+        return _DEARER * super().setup_work()
+
+    def levels(self, k: int, matrix: csr_array) -> list[Level]:
+        size, width = matrix.shape[0], max(modes.components(matrix), 1)
+        cycle = Multigrid(super().levels(k, matrix), _LEARNT, self.site.space.threaded)
+        vectors, correction = np.empty((2, size, _LEARNT))
+        cycle(np.random.default_rng(0).standard_normal(vectors.size), vectors.ravel())
+        iterate = self.site.point.blocks[0].real[:, :_LEARNT]
+        if len(self.site.factors) == 1 and len(iterate) == size and (norm := np.linalg.norm(iterate)):
+            vectors[:, : iterate.shape[1]] += iterate * (np.linalg.norm(vectors) / norm)
+        for _ in range(_CYCLES):
+            cycle((matrix @ vectors).ravel(), correction.ravel())
+            vectors -= correction / cycle.scale
+        return modes.hierarchy(
+            matrix, width, np.c_[modes.constants(size, width), np.linalg.qr(vectors)[0] * size**0.5]
+        )
