@@ -161,7 +161,10 @@ class Safeguarded(_MeritDescent):
         forcing = max(forcing, goal / self.run.point.residual_norm)
         direction = self.directions.newton(forcing, goal)
         is_solved = direction.relative_residual <= max(2 * forcing, _LOOSEST)
-        if not (is_solved or (direction.relative_residual < _USEFUL and direction.length < _NULL * self.run.extent)):
+        if not (
+            is_solved
+            or (direction.relative_residual < _USEFUL and direction.length < _NULL * self.run.extent)
+        ):
             return None
         self.longest = min(1.0, self.run.longest_fraction(self.directions.step))
         return direction

@@ -39,6 +39,9 @@ class Jacobi(OnForm[Separate]):
     def setup_work(self) -> float:
         return self.form.assembly_work
 
+    def shelf_life(self, refreshes: int) -> float:
+        return super().shelf_life(refreshes) if self.need.definite else 2.0
+
     def set_up(self, shift: float) -> Inverse:
         return self.form.joined(lambda k, systems: Diagonal(systems, self.site.space))
 

@@ -46,7 +46,7 @@ class NodalMultigrid(OnForm[Coupled]):
         return LOYALTY
 
     def shelf_life(self, refreshes: int) -> float:
-        return 2.0 * 1.5**refreshes
+        return 3.0 * 1.5**refreshes
 
     def _main(self) -> tuple[csr_array, int, csr_array | None]:
         """The matrix on the mesh, the unknowns of a node, and the rows and columns of any others."""

@@ -8,7 +8,6 @@ and on a million unknowns was measured to take four times as long as the few pro
 from __future__ import annotations
 
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,13 +15,12 @@ import scipy.sparse as sparse
 
 from ...compiler.linear_maps import plus_diagonal
 from ...errors import SetupFailed
-from ...native.team import team
 from ...runtime.data import with_kernel_indices
 from ..systems.rows import WEAK, resembles_laplacian, rows_of
+from .products import product
 
 COARSEST, MAX_LEVELS = 60, 25
 _MESH_DEGREE = 40
-_THREADED_FROM = 200_000
 
 
 class Level(NamedTuple):
@@ -53,28 +51,11 @@ def _without(matrix: Any, weak: np.ndarray) -> Any:
     return plus_diagonal(strong, np.bincount(rows, matrix.data[weak], matrix.shape[0]))
 
 
-def _by_rows(function: Any, matrix: Any) -> Any:
-    """SciPy's sparse products release the GIL, so blocks of rows run side by side."""
-    threads = team.start() if matrix.nnz >= _THREADED_FROM else 1
-    if threads == 1:
-        return function(matrix)
-    cuts = np.arange(threads + 1) * matrix.shape[0] // threads
-
-    def block(k: int) -> Any:
-        indptr = matrix.indptr[cuts[k] : cuts[k + 1] + 1]
-        part = slice(indptr[0], indptr[-1])
-        arrays = (matrix.data[part], matrix.indices[part], indptr - indptr[0])
-        return function(sparse.csr_array(arrays, shape=(len(indptr) - 1, matrix.shape[1])))
-
-    with ThreadPoolExecutor(threads) as pool:
-        return sparse.vstack(list(pool.map(block, range(threads))), format="csr")
-
-
 def _prolongation(matrix: Any, strong: Any, norms: np.ndarray) -> Any:
     from pyamg.aggregation.aggregate import standard_aggregation
 
     aggregates = standard_aggregation(strong)[0].astype(np.float64)
-    smoothing = _by_rows(lambda rows: rows @ aggregates, strong)
+    smoothing = product(strong, aggregates)
     # On a graph without locality, smoothing makes the next level nearly dense, as a few of its rows show.
     count = aggregates.shape[1]
     sample = np.linspace(0, count - 1, min(count, 50)).astype(int)
@@ -84,7 +65,7 @@ def _prolongation(matrix: Any, strong: Any, norms: np.ndarray) -> Any:
 
 
 def smoothed(matrix: Any, tentative: Any, norms: np.ndarray, weight: float) -> Any:
-    return _stepped(tentative, _by_rows(lambda rows: rows @ tentative, matrix), norms, weight)
+    return _stepped(tentative, product(matrix, tentative), norms, weight)
 
 
 def _stepped(tentative: Any, image: Any, norms: np.ndarray, weight: float) -> Any:
@@ -124,9 +105,5 @@ def hierarchy(matrix: Any, coarsest: float = COARSEST) -> list[Level]:
         if not prolongation.nnz:
             break
         levels.append(Level(matrix, rows.norms, prolongation, prolongation.T.tocsr()))
-        matrix = galerkin(levels[-1].restriction, matrix, prolongation)
+        matrix = product(levels[-1].restriction, matrix, prolongation)
     return [*levels, Level(matrix, rows.norms)]
-
-
-def galerkin(restriction: Any, matrix: Any, prolongation: Any) -> Any:
-    return _by_rows(lambda rows: rows @ matrix @ prolongation, restriction)

@@ -9,57 +9,17 @@ import numpy as np
 
 from ...errors import SetupFailed
 from ...native.launch import Launch, address, empty
-from ...native.pointers import integers, reals, singles, words
-from ...native.store import Kernel, kernel, ordered_kernel
+from ...native.pointers import reals, words
+from ...native.store import Kernel, kernel
 from ..factors.balance import balance
+from .gauss_seidel import GaussSeidel
 from .nodal import Level
 from .passes import Passes
 
 # The work of a visit to each level must fall by this factor from level to level, on average.
 _DECAY = 0.75
-# Gauss–Seidel knows only its own chunk's new values, so chunks are kept this few.
-_CHUNKS = 8
 # Singular values of the coarsest matrix are raised to this share of the largest, as single precision needs.
 _SINGULAR = 1e-6
-
-
-@ordered_kernel
-def _gauss_seidel(table: int, start: int, stop: int, sums: int, scratch: int) -> None:
-    """From `old` into `new`, node by node, forwards or backwards."""
-    frame, residual = words(table), reals(scratch)
-    indptr, indices, data, inverses = (
-        integers(frame[0]),
-        integers(frame[1]),
-        singles(frame[2]),
-        reals(frame[3]),
-    )
-    new, old, b = reals(words(frame[4])[0]), reals(words(frame[5])[0]), reals(words(frame[6])[0])
-    width, is_forward = frame[7], frame[8] > 0
-    for step in range(stop - start if width == 1 else 0):
-        i = start + step if is_forward else stop - 1 - step
-        first, value = start if is_forward else i + 1, b[i]
-        k, end = indptr[i], indptr[i + 1]
-        while k < end:
-            value -= data[k] * (new if np.uint64(indices[k] - first) < np.uint64(step) else old)[indices[k]]
-            k += 1
-        new[i] = old[i] + inverses[i] * value
-    for step in range(0 if width == 1 else stop - start):
-        i = (start + step if is_forward else stop - 1 - step) * width
-        first, done, row = start * width if is_forward else i + width, np.uint64(step * width), i
-        while row < i + width:
-            k, end, value = indptr[row], indptr[row + 1], b[row]
-            while k < end:
-                value -= data[k] * (new if np.uint64(indices[k] - first) < done else old)[indices[k]]
-                k += 1
-            residual[row - i] = value
-            row += 1
-        while row > i:
-            row -= 1
-            a, value = 0, old[row]
-            while a < width:
-                value += inverses[row * width + a] * residual[a]
-                a += 1
-            new[row] = value
 
 
 @kernel
@@ -107,9 +67,14 @@ class KCycle(Passes):
         # Brings the entries into the range of single precision.
         largest = float(np.abs(levels[0].matrix.data).max(initial=0.0)) or 1.0
         self._scale = 1.0 if 1e-10 < largest < 1e10 else largest
-        self._matrices = [self._stored(level.matrix, 1 / self._scale) for level in levels]
-        self._zeros = self._named(np.zeros(levels[0].matrix.shape[0]))
+        self._smoothers = [
+            GaussSeidel(level.matrix, level.inverses, 1 / self._scale, threaded)
+            for level in levels
+            if level.inverses is not None
+        ]
         self._record(self._cycles(0, 1, [(self._input, self._output)])[0])
+        # Only their single-precision copies are needed from here on.
+        self._levels = []
 
     def __call__(self, b: np.ndarray, out: np.ndarray) -> None:
         self._plan(b, out)
@@ -122,37 +87,31 @@ class KCycle(Passes):
         if inverses is None:
             inverse = self._stored(_inverse(matrix.toarray()), -self._scale)
             return [[self._pass(inverse, out, x=b)] for b, out in ports]
-        csr, x, (count, width, _) = self._matrices[depth], self._vector(matrix.shape[0]), inverses.shape
-        held = self._hold(inverses * self._scale if self._scale != 1 else inverses)
-
-        def sweep(new: int, old: int, b: int, direction: int) -> Launch:
-            frame = np.array([*map(address, csr), held, new, old, b, width, direction], np.int64)
-            work = 2 * matrix.nnz + count * width * width
-            # Each thread's scratch gets cache lines of its own.
-            return Launch(_gauss_seidel, frame, count, work, 0, width + 16, None, self._threaded, _CHUNKS)
-
-        if restriction is not None:
-            down, up = self._stored(restriction, -1.0), self._stored(restriction.T, -1.0)
-            coarse_b, below, coarse_x = self._solve(depth + 1, visits)
-        cycles = []
+        sweeps, x, cycles = self._smoothers[depth], self._vector(matrix.shape[0]), []
+        if restriction is None:
+            return [[sweeps.from_zero(x, b), sweeps.backwards(out, x, b)] for b, out in ports]
+        down, up = self._stored(restriction, -1.0), self._stored(restriction.T, -1.0)
+        coarse_b, below, coarse_x = self._solve(depth + 1, visits)
         for b, out in ports:
-            # A flow needs sweeps in both directions.
-            before = (
-                [sweep(out, self._zeros, b, 1), sweep(x, out, b, -1)]
-                if is_paired
-                else [sweep(x, self._zeros, b, 1)]
+            if is_paired:
+                # A flow needs sweeps in both directions, before and after.
+                before = [
+                    sweeps.from_zero(out, b),
+                    sweeps.backwards(x, out, b),
+                    self._pass(sweeps.csr, out, b=b, x=x),
+                ]
+                after = [self._pass(up, out, base=x, x=coarse_x), sweeps.forwards(x, out, b)]
+            else:
+                before = [sweeps.from_zero(x, b), sweeps.residual_from_zero(out, x)]
+                after = [self._pass(up, x, base=x, x=coarse_x)]
+            cycles.append(
+                [*before, self._pass(down, coarse_b, x=out), *below, *after, sweeps.backwards(out, x, b)]
             )
-            if restriction is not None:
-                before += [self._pass(csr, out, b=b, x=x), self._pass(down, coarse_b, x=out), *below]
-                before.append(self._pass(up, out if is_paired else x, base=x, x=coarse_x))
-            elif is_paired:
-                before.append(sweep(out, x, b, 1))
-            cycles.append([*before, *([sweep(x, out, b, 1)] if is_paired else []), sweep(out, x, b, -1)])
         return cycles
 
     def _solve(self, depth: int, visits: int) -> tuple[int, list[Launch], int]:
         """A coarse level's right side, the launches that solve for it, and their result."""
-        level, csr = self._levels[depth], self._matrices[depth]
+        level = self._levels[depth]
         rows, is_cheap = (
             level.matrix.shape[0],
             2 * visits * level.matrix.nnz <= _DECAY**depth * self._levels[0].matrix.nnz,
@@ -160,7 +119,7 @@ class KCycle(Passes):
         if not is_cheap or level.inverses is None:
             right_side, result = self._vector(rows), self._vector(rows)
             return right_side, self._cycles(depth, visits, [(right_side, result)])[0], result
-        vectors = [empty(rows) for _ in range(6)]
+        vectors, csr = [empty(rows) for _ in range(6)], self._smoothers[depth].csr
         b, first, image, rest, second, next_image = map(self._named, vectors)
         once, again = self._cycles(depth, 2 * visits, [(b, first), (rest, second)])
         if not self._may_vary:

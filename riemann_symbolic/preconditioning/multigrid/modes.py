@@ -9,8 +9,9 @@ from ...compiler.linear_maps import with_entries
 from ...errors import SetupFailed
 from ...runtime.data import with_kernel_indices
 from ..systems.rows import rows_of
-from .coarsening import COARSEST, MAX_LEVELS, Level, galerkin, smoothed
+from .coarsening import COARSEST, MAX_LEVELS, Level, smoothed
 from .pairing import by_nodes
+from .products import product
 
 # Of the Jacobi step on the prolongation. Sums of moduli overestimate such matrices by about a third.
 _WEIGHT = 1.8
@@ -59,5 +60,5 @@ def hierarchy(matrix: csr_array, width: int, modes: np.ndarray) -> list[Level]:
         tentative.eliminate_zeros()
         prolongation = smoothed(matrix, tentative, rows.norms, _WEIGHT)
         levels.append(Level(matrix, rows.norms, prolongation, prolongation.T.tocsr()))
-        matrix, width = galerkin(levels[-1].restriction, matrix, prolongation), modes.shape[1]
+        matrix, width = product(levels[-1].restriction, matrix, prolongation), modes.shape[1]
     return [*levels, Level(matrix, rows.norms)]

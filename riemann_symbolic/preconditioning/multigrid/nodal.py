@@ -20,6 +20,7 @@ from ..factors.blocks import inverses
 from ..systems.rows import rows_of
 from . import coarsening
 from .pairing import by_nodes, contracted, paired
+from .products import product
 
 # The coarsest level is inverted. It stays large where it is visited once, since a reaction that makes the
 # matrix indefinite spoils the smoothing on very coarse levels.
@@ -90,7 +91,7 @@ def _smoothed(matrix: csr_array, blocks: np.ndarray, laplacian: csr_array) -> li
     for scalar in coarsening.hierarchy(laplacian, coarsest / width)[:-1]:
         restriction, prolongation = (on_columns(m, width) for m in (scalar.restriction, scalar.prolongation))
         levels.append(Level(matrix, inverses(blocks, False), restriction))
-        matrix = with_kernel_indices(coarsening.galerkin(restriction, matrix, prolongation))
+        matrix = with_kernel_indices(product(restriction, matrix, prolongation))
         blocks = _blocks(matrix, width)
     return [*levels, Level(matrix, None if matrix.shape[0] <= LARGEST_INVERTED else inverses(blocks, False))]
 
