@@ -79,6 +79,12 @@ def judge(tasks, outcomes):
     }
 
 
+def is_over_budget(times):
+    # The first run also loads code and touches new memory, so a short one never stands alone.
+    is_short = len(times) < 3 and times[-1] < REPEAT_BUDGET
+    return sum(times) + times[-1] > REPEAT_BUDGET and not is_short
+
+
 def dimensions(task):
     stored = sum(getattr(value, "nnz", 0) for value in task.data.values())
     start = problems.parts(task.start)[0]
@@ -105,7 +111,7 @@ def main(name, solver, quick, settings, repeats, limit):
     while True:
         print(json.dumps(record), flush=True)
         wanted = repeats * (BRIEF_FACTOR if min(times) < BRIEF else 1)
-        if record["fault"] or len(times) >= wanted or sum(times) + times[-1] > REPEAT_BUDGET:
+        if record["fault"] or len(times) >= wanted or is_over_budget(times):
             return
         times.append(stopwatch.time(runs)[0])
 

@@ -48,3 +48,33 @@ def poisson_eigenvalues(side, dimensions):
 
 def unit(vector):
     return vector / np.linalg.norm(vector)
+
+
+def hub(size):
+    """The couplings of the first unknown to all others."""
+    star = sparse.coo_array((np.ones(size - 1), (np.zeros(size - 1, int), np.arange(1, size))), (size, size))
+    return star + star.T
+
+
+def recirculation(side, diffusion):
+    """Upwind differences for a vortex on a square, with zero boundary values."""
+    h, eye, total = 2 / (side + 1), sparse.eye_array(side), 0
+    x, y = np.meshgrid(*[h * np.arange(1, side + 1) - 1] * 2, indexing="ij")
+    back = eye - sparse.eye_array(side, k=-1)
+    for wind, step in ((y * (1 - x * x), sparse.kron(back, eye)), (x * (y * y - 1), sparse.kron(eye, back))):
+        for sign, difference in ((1, step), (-1, step.T)):
+            total = (
+                total + sparse.diags_array(diffusion / h + np.maximum(sign * wind.ravel(), 0)) @ difference
+            )
+    return sparse.csr_array(total / h)
+
+
+def truss(length, height):
+    """The stiffness of a plane lattice with diagonal bars, clamped at one end; x and y alternate."""
+    number, rows = np.arange(length * height).reshape(length, height), []
+    for dx, dy in ((1, 0), (0, 1), (1, 1), (1, -1)):
+        here = number[: length - dx, max(-dy, 0) : height - max(dy, 0)].ravel()
+        pick = sparse.eye_array(number.size, format="csr")
+        rows.append(sparse.kron(pick[here + dx * height + dy] - pick[here], [[dx, dy]]) / np.hypot(dx, dy))
+    stretch = sparse.vstack(rows, format="csr")[:, 2 * height :]
+    return sparse.csr_array(stretch.T @ stretch)

@@ -106,6 +106,8 @@ def selection(places: np.ndarray, size: int) -> csr_array:
 
 def block_diagonal(blocks: np.ndarray) -> csr_array:
     count, height, width = blocks.shape
+    if not blocks.size:
+        return csr_array((count * height, count * width))
     steps = np.arange(count + 1, dtype=np.int32)
     return sparse.bsr_array((blocks, steps[:-1], steps), shape=(count * height, count * width)).tocsr()
 

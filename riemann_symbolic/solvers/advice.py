@@ -25,15 +25,18 @@ def _advice(
     history: Sequence[Step], setups: Sequence[Setup], options: Options, products: int
 ) -> Iterator[str]:
     choice, recent = options.preconditioner, history[-_RECENT:]
-    # The last word on each kind.
-    missing = [
-        s for s in {s.preconditioner: s for s in setups}.values() if s.outcome not in ("built", "refreshed")
-    ]
-    for setup in missing:
+    # The first of each name, unless a later set-up succeeded.
+    missing: dict[str, Setup] = {}
+    for setup in setups:
+        if setup.outcome in ("built", "refreshed"):
+            missing.pop(setup.preconditioner, None)
+        else:
+            missing.setdefault(setup.preconditioner, setup)
+    for setup in missing.values():
         yield f'The "{setup.preconditioner}" preconditioner was not available ({setup.detail}).'
         if setup.preconditioner == "direct" and setup.outcome == "refused" and not pardiso.is_installed():
             yield 'The "direct" extra factorises large matrices several times as fast, and in less memory.'
-    if products > _SLOW_SOLVE * (len(history) + 1):
+    if not missing and products > _SLOW_SOLVE * (len(history) + 1):
         if not (isinstance(choice, str) and choice == "auto"):
             yield 'The linear solves were slow. Try preconditioner="auto", which moves on to stronger kinds.'
         elif any(setup.preconditioner == "direct" for setup in setups):

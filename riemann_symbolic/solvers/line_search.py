@@ -18,8 +18,9 @@ _NO_PROMISE, _NO_RESPONSE = 1e-3, 1e-5
 
 # Newton's direction is one if it leaves less than this of the residual, and trusted down to this multiple.
 _USEFUL, _SHORTEST = 0.9, 1 / 8
-# An equation that could not be solved has no solution if the attempt is this many times as long as the point.
-_NULL = 1e4
+# A step this many times as long as the point may be the null vector of an equation that has no solution. It
+# must prove itself by leaving no more than this share of the residual.
+_HUGE, _PROOF = 1e4, 1e-3
 # The shortest first step of a series that lengthens.
 _DEEPEST = 1e-6
 # Eisenstat and Walker's second forcing term: its factor, and its bounds.
@@ -158,13 +159,14 @@ class Safeguarded(_MeritDescent):
 
     def _newton(self, forcing: float) -> Direction | None:
         goal = self.stopping.inner_target()
-        forcing = max(forcing, goal / self.run.point.residual_norm)
-        direction = self.directions.newton(forcing, goal)
-        is_solved = direction.relative_residual <= max(2 * forcing, _LOOSEST)
-        if not (
-            is_solved
-            or (direction.relative_residual < _USEFUL and direction.length < _NULL * self.run.extent)
-        ):
+        least = goal / self.run.point.residual_norm
+        direction, proof = self.directions.newton(max(forcing, least), goal), max(_PROOF, least)
+        if direction.length > _HUGE * self.run.extent and direction.relative_residual > proof:
+            if direction.relative_residual <= forcing:
+                direction = self.directions.newton(proof, goal)
+            if not direction.relative_residual <= proof:
+                return None
+        if not direction.relative_residual < _USEFUL:
             return None
         self.longest = min(1.0, self.run.longest_fraction(self.directions.step))
         return direction

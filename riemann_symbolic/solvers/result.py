@@ -10,6 +10,7 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import Enum
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -139,10 +140,14 @@ class Result:
         for phase, seconds in sorted(self.timings.items(), key=lambda item: -item[1]):
             lines.append(f"  {phase:15}{seconds:8.3f} s {seconds / (self.time or 1.0):5.0%}")
         lines.append("Preconditioners" if self.setups else "No preconditioner was set up")
-        for s in self.setups:
-            lines.append(
-                f"  step {s.step:<4}{s.preconditioner:13}{s.outcome:10}{s.seconds:7.3f} s  {s.detail}"
+        for (name, outcome, detail), group in groupby(
+            self.setups, lambda s: (s.preconditioner, s.outcome, s.detail)
+        ):
+            alike = list(group)
+            when = (
+                f"step {alike[0].step}" if len(alike) == 1 else f"{len(alike)} times to step {alike[-1].step}"
             )
+            lines.append(f"  {when:22}{name:13}{outcome:10}{sum(s.seconds for s in alike):7.3f} s  {detail}")
         return "\n".join(lines)
 
     def plot(self, ax: Any = None) -> Any:

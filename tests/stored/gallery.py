@@ -1,6 +1,6 @@
 """Data for the stored modules, one per manifold family, and their values by plain NumPy.
 
-The `format1_*` files are what the first release wrote. Every later release must open them: never rewrite them.
+The `format*` files are what releases wrote. Every later release must open them: never rewrite them.
 """
 
 from functools import cache

@@ -40,3 +40,13 @@ def test_the_stored_result():
     assert result.nit == len(result.history) > 0
     assert result.history[-1].residual_norm == result.residual_norm
     assert result.history[-1].direction == "newton"
+    assert (result.setups, result.timings, result.advice) == ([], {}, [])
+    assert "No preconditioner" in result.report()
+
+
+def test_the_stored_result_with_a_report():
+    result = rs.load_result(gallery.FOLDER / "format2_result.npz")
+    assert result.status is rs.Status.MAX_ITERATIONS and result.x.shape == (1000,) and result.nit == 1
+    assert [(s.step, s.preconditioner, s.outcome) for s in result.setups] == [(1, "jacobi", "built")]
+    assert sum(result.timings.values()) == pytest.approx(result.time, abs=0.01)
+    assert '"auto"' in result.advice[0] and result.advice[0] in result.report()

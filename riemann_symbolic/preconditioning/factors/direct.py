@@ -83,7 +83,7 @@ class Factorizer:
                 raise SetupFailed("the matrix is not positive definite")
             return _of_any_type(self._factors(self._core(matrix)[0]), matrix)
         core, is_hub = self._core(matrix)
-        factors = self._stable_factors(core, may_be_singular or is_hub is not None)
+        factors = self._stable_factors(core, may_be_singular)
         if is_hub is not None:
             factors = _Composed(around_hubs(sparse.csr_array(matrix), is_hub, factors.solve), factors.entries)
         return _of_any_type(factors, matrix)

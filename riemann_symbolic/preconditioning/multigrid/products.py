@@ -15,7 +15,7 @@ from ...native.pointers import integers, reals, words
 from ...native.store import ordered_kernel
 
 # Blocks of rows, each with its own room in the output.
-_BLOCKS = 16
+_BLOCKS = 4
 # Multiply-adds. As the work of a launch it also gives few chunks, each of which must clear its scratch.
 _SHARED_FROM = 100_000
 
