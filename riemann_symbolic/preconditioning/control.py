@@ -88,8 +88,11 @@ class Preconditioning:
             self._build(self._wanted)
         if self._inverse is not None and self._followed_at != self.site.visits:
             self._followed_at = self.site.visits
-            with self.site.clock("preconditioner"):
-                self._inverse.follow()
+            try:
+                with self.site.clock("preconditioner"):
+                    self._inverse.follow()
+            except _FAILURES as error:
+                self._drop(error)
 
     def watch(self, residual: float, passes: float = 0.0) -> bool:
         """Counts one Krylov iteration; True means that the solve should make way for another."""
@@ -108,8 +111,10 @@ class Preconditioning:
         return self.has_next or self._review(has_stalled=True)
 
     def reject(self) -> None:
-        if self._kind is None:
+        if self._given is not None:
             raise DataError("the preconditioner must be positive definite on the tangent space, and is not")
+        if self._kind is None:
+            return
         if self._kind.retreat():
             self._wanted = self._kind
         elif not (self._is_stale and self.need.damped):
@@ -222,10 +227,19 @@ class Preconditioning:
             self.applied = "user"
             self._given(r, out)
             return
-        assert self._kind is not None and self._inverse is not None
-        self.applied = self._kind.name
-        if self._projects:
-            self._inverse.apply(r, self._raw)
+        if self._kind is not None and self._inverse is not None:
+            self.applied = self._kind.name
+            try:
+                self._inverse.apply(r, self._raw if self._projects else out)
+            except SetupFailed as error:
+                self._drop(error)
+        if self._inverse is None:
+            out[:] = r
+        elif self._projects:
             self.site.point.project(self._raw, out)
-        else:
-            self._inverse.apply(r, out)
+
+    def _drop(self, error: Exception) -> None:
+        """A set-up can also fail later, as when the process that holds its factors is killed."""
+        assert self._kind is not None
+        self._inverse = None
+        self._fail(self._kind, error, "dropped")

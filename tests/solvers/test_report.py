@@ -7,7 +7,7 @@ from support import RAYLEIGH, Q, n, poisson
 
 import riemann_symbolic as rs
 from riemann_symbolic.preconditioning import control
-from riemann_symbolic.preconditioning.factors import fill, superlu
+from riemann_symbolic.preconditioning.factors import direct, fill, remote, superlu
 
 u, b = rs.Variable("u", rs.Euclidean(n)), rs.Parameter("b", (n,))
 LINEAR = rs.Problem(field=Q * u - b)
@@ -76,3 +76,20 @@ def test_a_failure_says_what_to_try(monkeypatch):
     assert '"auto"' in rs.find_zero(model, seed=0, preconditioner=None, max_iterations=3).advice[0]
     monkeypatch.setattr(fill, "memory_limit", lambda: 1e4)
     assert "memory" in " ".join(rs.find_zero(model, seed=0, max_iterations=3).advice)
+
+
+@pytest.mark.parametrize("solve", [rs.minimize, rs.find_zero])
+def test_a_run_outlives_the_process_that_held_its_factors(solve, monkeypatch):
+    workers, start = [], remote.Worker.__init__
+    monkeypatch.setattr(direct, "_LONG", 0)
+    monkeypatch.setattr(
+        remote.Worker, "__init__", lambda self, *given: workers.append(self) or start(self, *given)
+    )
+
+    def kill(iterate):
+        for worker in workers:
+            worker._process.kill()
+
+    result = solve(RAYLEIGH.bind(A=poisson(20, 1)), seed=0, preconditioner="direct", callback=kill)
+    assert result.success and result.history[-1].preconditioner is None
+    assert result.setups[-1].outcome == "dropped" and "died" in result.setups[-1].detail
