@@ -163,8 +163,8 @@ class Directions:
         self.run.space.combine(self.step, -1.0, gradient)
         return Direction("gradient", norm, -norm * norm, 1.0, iterations, "none", None)
 
-    def levenberg_marquardt(self, damping: float) -> Direction:
-        """v = −(∇X*∇X + μ²I)⁻¹·grad φ, by conjugate gradients."""
+    def levenberg_marquardt(self, damping: float, budget: int | None = None) -> Direction:
+        """v = −(∇X*∇X + μ²I)⁻¹·grad φ, by conjugate gradients, of which a `budget` still gives descent."""
         run, point = self.run, self.run.point
         if self._damped is None:
             choice = (
@@ -193,7 +193,7 @@ class Directions:
                         self.residual,
                         run.space,
                         accuracy,
-                        max_iterations=self._max_iterations // 2,
+                        max_iterations=min(budget or _MOST, self._max_iterations // 2),
                         watch=preconditioning.watch,
                         shift=damping**2,
                         precondition=preconditioning.apply,

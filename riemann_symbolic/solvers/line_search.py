@@ -43,6 +43,8 @@ _SLIGHT_DAMPING, _RESCALINGS = 1e-4, 6
 # A step is worth correcting if it promised the first decrease, and mended once it gains the second share.
 _WORTH_CORRECTING, _MENDED = 1e-6, 0.1
 _CORRECTIONS, _ESCAPES = 3, 3
+# The iterations of a damped step, as a multiple of those of the Newton solve that it replaces, and at least.
+_BUDGET, _LEAST_BUDGET = 10, 500
 
 
 class _MeritDescent:
@@ -135,6 +137,10 @@ class Safeguarded(_MeritDescent):
         # In flat space, a strong nonlinearity calls for a few short steps, each longer than the last. Steps
         # towards a singular point get shorter instead.
         self._least_fraction = _DEEPEST
+        # Where Newton's equation can be solved, a damped step gets only so many iterations. If it needs them
+        # all, short Newton steps are the better bargain.
+        self._budget: int | None = None
+        self._is_damping_dear = False
         # Poor steps in a row, and how many of them call for a look ahead.
         self.slow_steps, self.patience = 0, _PATIENCE
         self.horizon = _FIRST_HORIZON
@@ -143,7 +149,12 @@ class Safeguarded(_MeritDescent):
         residual, before = self.run.point.residual_norm, self.directions.iterations
         move = self._look_ahead() if self.slow_steps >= self.patience else None
         if move is None and not self.pause:
-            move = self._newton_step(self._newton(self.forcing))
+            direction = self._newton(self.forcing)
+            if direction is None or self.run.is_bounded:
+                self._budget = None
+            else:
+                self._budget = max(_LEAST_BUDGET, _BUDGET * direction.iterations)
+            move = self._newton_step(direction)
             self.failures = 0 if move else self.failures + 1
             self.pause = min(self.failures // 2, _LONGEST_PAUSE)
         else:
@@ -176,7 +187,11 @@ class Safeguarded(_MeritDescent):
         if direction is None or (self.theta and not self._passes_angle_test(direction, self.theta)):
             return None
         # On a compact manifold a step that had to be cut far back is a sign of a singular system.
-        last = min(self.longest, _SHORTEST) if run.is_bounded else self.longest * self._least_fraction
+        last = (
+            min(self.longest, _SHORTEST)
+            if run.is_bounded
+            else self.longest * (_DEEPEST if self._is_damping_dear else self._least_fraction)
+        )
         if (alpha := self._armijo(direction, self.longest, last)) is None:
             return None
         is_short = alpha < _SHORTEST * self.longest
@@ -206,7 +221,10 @@ class Safeguarded(_MeritDescent):
     def _damped_step(self) -> Move:
         run, residual = self.run, self.run.point.residual_norm
         for _ in range(_RESCALINGS):
-            direction = self.directions.levenberg_marquardt(self.damping * residual / run.extent)
+            direction = self.directions.levenberg_marquardt(
+                self.damping * residual / run.extent, self._budget
+            )
+            self._is_damping_dear = self._budget is not None and direction.iterations >= self._budget
             promised = 1 - direction.relative_residual**2
             if promised > _NOTHING or run.is_bounded:
                 break
@@ -248,6 +266,9 @@ class Safeguarded(_MeritDescent):
     def _escape(self, halt: Halt) -> Move:
         """A minimum of φ that is no zero says nothing about the rest of the manifold: jump, a few times."""
         run = self.run
+        # With equations in very different units, φ can reject every step although Newton's method converges.
+        if halt.status is Status.STEP_TOO_SMALL and (move := self._look_ahead()) is not None:
+            return move
         if self.escapes < _ESCAPES and halt.status is Status.STATIONARY:
             self.escapes += 1
             step = run.random_tangent(self.directions.step)
