@@ -38,7 +38,9 @@ class Preconditioning:
         self._wanted: Kind | None = None
         self._failed: dict[Kind, Exception] = {}
         # Each holds the number of the point at which it was last done.
-        self._built_at = self._followed_at = -1
+        self._first_at = self._built_at = self._followed_at = -1
+        # Of the strongest kind so far. A run does not go back.
+        self._strength = 0
         self._refreshes, self._refresh_price, self._shift = 0, 0.0, 0.0
         self._is_eager = False
         self._must_choose = self._choice not in (None, "auto")
@@ -108,7 +110,19 @@ class Preconditioning:
 
     def strengthen(self) -> bool:
         """For a solve that stalled: gives whether a stronger or a fresh set-up is on its way."""
-        return self.has_next or self._review(has_stalled=True)
+        kind = self._kind
+        if self.has_next:
+            return True
+        if (
+            self._choice == "auto"
+            and kind is not None
+            and kind.may_diverge
+            and self._first_at == self.site.visits
+        ):
+            # It has never helped, so the Krylov method gets its chance alone.
+            self._drop(SetupFailed("the solve stalled with it"))
+            return True
+        return self._review(has_stalled=True)
 
     def reject(self) -> None:
         if self._given is not None:
@@ -119,6 +133,9 @@ class Preconditioning:
             self._wanted = self._kind
         elif not (self._is_stale and self.need.damped):
             self._fail(self._kind, SetupFailed("it is not positive definite"), "dropped")
+        else:
+            # A damped one that has gone stale may be bought again.
+            self._strength = 0
         self._install(None, None)
 
     @property
@@ -135,7 +152,8 @@ class Preconditioning:
         can_refresh = kind is not None and self._is_stale and kind not in self._failed
         if self._choice == "auto" and not (has_stalled and can_refresh):
             with self.site.clock("preconditioner"):
-                self._wanted = policy.successor(kind, self._untried(), self._quotes, ledger, has_stalled)
+                stronger = (other for other in self._untried() if other.strength > self._strength)
+                self._wanted = policy.successor(kind, stronger, self._quotes, ledger, has_stalled)
         if (
             kind
             and self._wanted is None
@@ -212,6 +230,8 @@ class Preconditioning:
             self._install(None, None)
 
     def _install(self, kind: Kind | None, inverse: Inverse | None) -> None:
+        if kind is not None and kind is not self._kind:
+            self._first_at, self._strength = self.site.visits, max(self._strength, kind.strength)
         self._is_eager &= kind is self._kind
         self._kind, self._inverse = kind, inverse
         self._built_at, self._followed_at = self.site.visits, -1
@@ -239,7 +259,7 @@ class Preconditioning:
             self.site.point.project(self._raw, out)
 
     def _drop(self, error: Exception) -> None:
-        """A set-up can also fail later, as when the process that holds its factors is killed."""
+        """A set-up can also fail in use, as when the process that holds its factors is killed."""
         assert self._kind is not None
         self._inverse = None
         self._fail(self._kind, error, "dropped")

@@ -99,6 +99,8 @@ class Kind(ABC):
     is_brittle = False
     # Whether solves may turn out to be faster without it.
     may_pause = False
+    # Whether it can be worse than none, on a matrix that does not suit it.
+    may_diverge = False
     # Whether a trust region should shift its model while this is applied. Without a preconditioner, CG's
     # early steps avoid nearly flat directions; one that inverts the flat rows exactly takes that away.
     wants_shift = False

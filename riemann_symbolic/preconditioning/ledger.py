@@ -10,8 +10,8 @@ import math
 
 from .interface import Site
 
-# Only for refusing a set-up that cannot end within the time limit. Twice what was measured.
-SECONDS_PER_WORK = 1e-9
+# Only for refusing a set-up that cannot end within the time limit. A third above what was measured.
+SECONDS_PER_WORK = 0.65e-9
 # The interpreter's share of one Krylov iteration and of one assembly, and an assembly's work per entry.
 _ITERATION, _ASSEMBLY, _ASSEMBLE = 2e4, 2.5e6, 25
 # Passes over a vector in a Krylov iteration, and those that a preconditioner adds.

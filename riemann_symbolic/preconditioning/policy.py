@@ -22,9 +22,9 @@ _DOWN_PAYMENT, _DOWN_PAYMENT_IN_A_STALL = 0.1, 0.01
 
 
 def successor(
-    current: Kind | None, kinds: Iterable[Kind], quotes: Quotes, ledger: Ledger, has_stalled: bool
+    current: Kind | None, stronger: Iterable[Kind], quotes: Quotes, ledger: Ledger, has_stalled: bool
 ) -> Kind | None:
-    """A stronger kind that is due, and of several the cheapest."""
+    """A kind that is due, and of several the cheapest."""
     remaining = math.inf if has_stalled else ledger.remaining()
     loyalty = 1.0 if current is None or has_stalled else current.loyalty()
 
@@ -36,7 +36,7 @@ def successor(
 
     if not is_due(Price(ledger.entry_fee)):
         return None
-    return cheapest((k for k in kinds if current is None or k.strength > current.strength), quotes, is_due)
+    return cheapest(stronger, quotes, is_due)
 
 
 def cheapest(

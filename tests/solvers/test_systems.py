@@ -9,6 +9,9 @@ import sympy as sp
 from support import A, Q, hub, m, n, p, poisson, recirculation, truss
 
 import riemann_symbolic as rs
+from riemann_symbolic.preconditioning.factors.library import Pivots
+from riemann_symbolic.preconditioning.factors.superlu import SuperLU
+from riemann_symbolic.preconditioning.multigrid.modes import components
 
 u, w = (rs.Variable(name, rs.Euclidean(n)) for name in "uw")
 b, c = rs.Parameter("b", (n,)), sp.Symbol("c")
@@ -196,3 +199,44 @@ def test_a_sum_of_squares_that_is_zero_needs_no_search_but_its_saddle_does():
     assert near.success and "saddle search" not in near.timings
     origin = rs.minimize(model, {"U": 0 * left, "V": 0 * right})
     assert origin.history[0].direction == "negative curvature" and origin.fun < 1e-15
+
+
+def test_central_differences_beyond_the_peclet_limit_get_multigrid(size=24):
+    line = sparse.diags_array([-4.0, 2.0, 2.0], offsets=[-1, 0, 1], shape=(size, size))
+    flow = sparse.kronsum(sparse.kronsum(line, line), line, format="csr")
+    right = np.sin(np.arange(size**3) / 50.0)
+    result = rs.find_zero(LINEAR.bind(Q=flow, b=flow @ right), 0 * right, preconditioner="amg")
+    assert last(result) == "amg" and result.nmatvec < 100
+    np.testing.assert_allclose(result.x, right, atol=1e-8)
+
+
+def test_the_lines_of_an_anisotropic_grid_are_not_taken_for_fields(size=60):
+    line = poisson(size, 1)
+    assert components(sparse.kronsum(1e-4 * line, line, format="csr")) == 1
+    assert components(truss(40, 40)) == 2
+
+
+def test_the_order_of_the_equations_does_not_matter(size=80):
+    shuffled = poisson(size, 2)[np.random.default_rng(0).permutation(size**2)]
+    right = np.sin(np.arange(size**2) / 50.0)
+    result = rs.find_zero(LINEAR.bind(Q=shuffled, b=shuffled @ right), 0 * right)
+    assert last(result) == "direct"
+    np.testing.assert_allclose(result.x, right, atol=1e-8)
+    # Factors that tied each row to the column of its number would be nearly dense.
+    assert SuperLU().analyse(shuffled, Pivots.FREE).fill.entries < 3 * sla.splu(shuffled.tocsc()).nnz
+
+
+def test_stokes_flow_on_a_staggered_grid(size=40):
+    step, same = (
+        sparse.eye_array(size, size - 1) - sparse.eye_array(size, size - 1, k=-1),
+        sparse.eye_array(size),
+    )
+    divergence = sparse.hstack([sparse.kron(same, step), sparse.kron(step, same)], format="csr")[1:]
+    short, long = poisson(size - 1, 1), poisson(size, 1)
+    viscosity = sparse.block_diag([sparse.kronsum(short, long), sparse.kronsum(long, short)])
+    saddle = sparse.block_array([[viscosity, divergence.T], [divergence, None]], format="csr")
+    right = np.sin(np.arange(saddle.shape[0]) / 50.0)
+    model = rs.Problem(field=A * u - b).bind(A=saddle, b=saddle @ right)
+    result = rs.find_zero(model, 0 * right)
+    assert result.success and result.nmatvec < 1500, result.report()
+    np.testing.assert_allclose(result.x, right, atol=1e-6)

@@ -13,7 +13,7 @@ from ...errors import SetupFailed, TooLarge
 from ..systems.rows import nudge, rows_of
 from . import pardiso
 from .balance import balance
-from .fill import Fill, hubs_of, most_entries, rough_fill
+from .fill import Fill, graph_of, hubs_of, most_entries, rough_fill
 from .lapack import Lapack
 from .library import Analysis, Factors, Library, Matrix, Pivots
 from .remote import Worker
@@ -26,6 +26,8 @@ _FULL = 0.2
 _SUPERNODAL_FROM = 1e9
 # The rough estimate of the fill errs by less than this factor.
 _ROUGHNESS = 10
+# The entries and multiply-adds that free pivots were measured to need, as shares of their bounds.
+_SHARES_OF_THE_BOUND = 0.5, 0.2
 # Work of about five seconds. Anything longer goes to a process that can be ended.
 _LONG = 1e10
 # Static pivots are given up if they leave this residual, relative to the rows' sizes.
@@ -47,9 +49,13 @@ class Factorizer:
     """
 
     def __init__(
-        self, definite: bool, check_time: Callable[[], None] = lambda: None, copies: int = 1
+        self,
+        definite: bool,
+        check_time: Callable[[], None] = lambda: None,
+        copies: int = 1,
+        has_weak_diagonal: bool = False,
     ) -> None:
-        self._pivots = Pivots.DEFINITE if definite else Pivots.STATIC
+        self._pivots = Pivots.DEFINITE if definite else Pivots.FREE if has_weak_diagonal else Pivots.STATIC
         self._check_time, self._copies = check_time, copies
         self._library: Library | None = None
         self._rough = Fill(0, 0)
@@ -68,12 +74,15 @@ class Factorizer:
             fill, ordering = self._analysis(core).fill, 0.0
         else:
             self._require_memory(self._rough.entries / _ROUGHNESS, core)
-            # Free pivots double the fill.
-            fill = self._rough.times(2, 4) if self._pivots is Pivots.FREE else self._rough
-            ordering = library.order_work * core.size
+            fill, ordering = self._rough, library.order_work * core.size
+        # With free pivots both are bounds, which hold for the memory but overstate the time.
+        is_bound = (
+            self._pivots is Pivots.FREE and sparse.issparse(core) and not (is_exact and library.counts_pivots)
+        )
+        expected = fill.times(*_SHARES_OF_THE_BOUND) if is_bound else fill
         borders = matrix.shape[0] * (matrix.shape[0] - core.shape[0])
         return Estimate(
-            fill.entries + borders, ordering + library.work(fill) * (3 if core.dtype.kind == "c" else 1)
+            fill.entries + borders, ordering + library.work(expected) * (3 if core.dtype.kind == "c" else 1)
         )
 
     def factorize(self, matrix: Matrix, may_be_singular: bool = False) -> Factors:
@@ -110,7 +119,14 @@ class Factorizer:
                 self._library = Lapack()
                 self._rough = self._library.analyse(core, self._pivots).fill
             else:
-                self._rough = rough_fill(core, is_symmetric=self._pivots is Pivots.DEFINITE)
+                if self._pivots is Pivots.FREE:
+                    # Rows and columns as separate vertices, since equation i need not belong to unknown i.
+                    graph = graph_of(core)
+                    self._rough = rough_fill(
+                        sparse.block_array([[None, graph], [graph.T, None]], format="csr"), True
+                    )
+                else:
+                    self._rough = rough_fill(core, is_symmetric=self._pivots is Pivots.DEFINITE)
                 is_large = self._rough.flops > _SUPERNODAL_FROM or not SuperLU.takes(core)
                 self._library = pardiso.Pardiso() if is_large and pardiso.is_installed() else SuperLU()
         return self._library

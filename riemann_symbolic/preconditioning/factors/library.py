@@ -52,6 +52,8 @@ class Library(ABC):
     order_work: float
     entry_work: float
     flop_work: float
+    # Whether its analysis knows the fill of free pivots, and not only a bound.
+    counts_pivots = True
 
     @abstractmethod
     def analyse(self, matrix: Matrix, pivots: Pivots) -> Analysis:

@@ -27,6 +27,7 @@ _DISSECT_FROM = 10_000
 
 class SuperLU(Library):
     name, order_work, entry_work, flop_work = "SuperLU", 300, 70, 0.6
+    counts_pivots = False
 
     @staticmethod
     def takes(matrix: Matrix) -> bool:
@@ -38,7 +39,7 @@ class SuperLU(Library):
             raise TooLarge(f"{n:,} rows with {matrix.size:,} entries overflow SuperLU's 32-bit integers")
         graph = graph_of(matrix)
         if pivots is Pivots.FREE:
-            order = _order(graph, "COLAMD")
+            order = _column_order(graph)
             fill = pivoted_fill(matrix, order)
         else:
             graph = graph + graph.T
@@ -119,8 +120,20 @@ def _order(graph: csr_array, method: str) -> np.ndarray:
     matrix = sparse.csc_array(graph.astype(bool) * 1e-8 + sparse.eye_array(graph.shape[0]))
     matrix.indptr, matrix.indices = (a.astype(np.int32, copy=False) for a in (matrix.indptr, matrix.indices))
     options = {"SymmetricMode": method != "COLAMD"}
-    incomplete = spilu(matrix, 0.5, 1, "basic", method, 0.0, relax=1, panel_size=1, options=options)
+    incomplete = spilu(matrix, 0.5, 1, "basic", method, 0.1, relax=1, panel_size=1, options=options)
     return np.argsort(incomplete.perm_c)
+
+
+def _column_order(graph: csr_array) -> np.ndarray:
+    """COLAMD's order, whatever the order of the rows.
+
+    The diagonal that _order adds would tie row i to column i. In [[I, 0], [graph, I]] it ties nothing: each
+    added column belongs to one row, and is eliminated without fill.
+    """
+    n = graph.shape[0]
+    empty = csr_array((n, n), dtype=bool)
+    order = _order(sparse.block_array([[empty, empty], [graph, empty]], format="csr"), "COLAMD")
+    return order[order < n]
 
 
 def _dissection(graph: csr_array) -> np.ndarray:

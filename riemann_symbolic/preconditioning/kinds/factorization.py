@@ -48,7 +48,9 @@ class Factorization(OnForm[AnyForm]):
 
     def factorizer(self, k: int) -> Factorizer:
         if k not in self._factorizers:
-            self._factorizers[k] = Factorizer(self.need.definite, self.site.check_time, self.copies)
+            self._factorizers[k] = Factorizer(
+                self.need.definite, self.site.check_time, self.copies, self.need.damped
+            )
         return self._factorizers[k]
 
     def _estimate(self, is_exact: bool) -> Estimate:
@@ -61,7 +63,9 @@ class Factorization(OnForm[AnyForm]):
     @cached_property
     def _is_scattered(self) -> bool:
         matrices = [
-            m for m in self.matrices() if sparse.issparse(m) and m.size > max(_TREE * m.shape[0], _SMALL)
+            m
+            for m in self.matrices()
+            if sparse.issparse(m) and m.diagonal().all() and m.size > max(_TREE * m.shape[0], _SMALL)
         ]
         return not all(is_local(sparse.csr_array(matrix)) for matrix in matrices)
 

@@ -24,7 +24,7 @@ _CYCLE = 4
 
 
 class NodalMultigrid(OnForm[Coupled]):
-    name, method, strength = "amg", "nodal multigrid", 4
+    name, method, strength, may_diverge = "amg", "nodal multigrid", 6, True
 
     def applies(self) -> bool:
         return self.form.is_possible and not (self.need.definite or self.need.damped)

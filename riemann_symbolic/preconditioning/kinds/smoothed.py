@@ -29,6 +29,8 @@ HIERARCHY, COARSEN = 2e7, 250
 _CYCLE = 3
 # What multigrid leaves of a matrix that suits it, its factors would mostly leave too.
 LOYALTY = 4.0
+# The share of the diagonal that must agree in sign.
+_ONE_SIGN = 0.99
 
 
 class SmoothedAggregation(OnForm[Form]):
@@ -57,6 +59,10 @@ class SmoothedAggregation(OnForm[Form]):
     @cached_property
     def _iterations(self) -> float:
         assert self._largest is not None
+        signs = np.sign(self._largest.diagonal.real)
+        if not self.need.definite and abs(signs.mean()) < _ONE_SIGN:
+            # A saddle point: no shift makes it definite and leaves it similar.
+            return math.inf
         is_smooth = resembles_laplacian(self._largest.rows) or self.components > 1
         return FEW if is_smooth and is_local(sparse.csr_array(self._largest.left)) else MANY
 

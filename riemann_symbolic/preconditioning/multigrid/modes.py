@@ -19,17 +19,22 @@ _WEIGHT = 1.8
 _MOST_COMPONENTS = 6
 # A vector is smooth if in most of the sampled rows it leaves less than this share of the row's moduli.
 _SMOOTH, _MOST, _SAMPLES = 0.02, 0.6, 500
+# The least share of the moduli that couples different fields.
+_COUPLED = 0.05
 
 
 def components(matrix: csr_array) -> int:
     """The number of fields that lie interleaved in the unknowns, if each one's constant is smooth; else 0."""
     n = matrix.shape[0]
-    rows = matrix[np.random.default_rng(0).integers(n, size=_SAMPLES)]
+    rows = matrix[sample := np.random.default_rng(0).integers(n, size=_SAMPLES)]
     norms, owners = abs(rows).sum(axis=1), np.repeat(np.arange(_SAMPLES), np.diff(rows.indptr))
     for width in range(_MOST_COMPONENTS, 0, -1):
         if n % width == 0:
             sums = np.bincount(owners * width + rows.indices % width, rows.data.real, _SAMPLES * width)
-            if np.mean(np.abs(sums).reshape(-1, width).sum(axis=1) < _SMOOTH * norms) >= _MOST:
+            is_smooth = np.mean(np.abs(sums).reshape(-1, width).sum(axis=1) < _SMOOTH * norms) >= _MOST
+            # Fields that hardly touch, like the lines of an anisotropic grid, are coarsened apart anyway.
+            across = np.abs(rows.data[(rows.indices - sample[owners]) % width != 0]).sum()
+            if is_smooth and (width == 1 or across >= _COUPLED * norms.sum()):
                 return width
     return 0
 

@@ -11,8 +11,10 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sparse
 from scipy.sparse import csr_array
 
+from ...compiler.evaluate import row_indices
 from ...compiler.linear_maps import diagonal_blocks, on_columns, plus_diagonal
 from ...errors import SetupFailed
 from ...runtime.data import with_kernel_indices
@@ -57,6 +59,9 @@ def hierarchy(matrix: csr_array, width: int) -> list[Level]:
         # Only its prolongations are used, so it may as well be definite.
         lift = np.maximum(size, rows.couplings) - rows.diagonal
         return _smoothed(matrix, blocks, plus_diagonal(graph, lift) if lift.any() else graph)
+    if (upwinded := _upwinded(matrix, width)) is not None:
+        matrix, blocks = upwinded, _blocks(upwinded, width)
+        graph, size = _graph(matrix, blocks)
     levels: list[Level] = []
     while True:
         is_left_out = rows_of(graph).couplings < _DOMINANT * size
@@ -70,6 +75,27 @@ def hierarchy(matrix: csr_array, width: int) -> list[Level]:
             return [*levels, Level(coarse)]
         matrix, blocks = coarse, _blocks(coarse, width)
         graph, size = _graph(matrix, blocks)
+
+
+def _upwinded(matrix: csr_array, width: int) -> csr_array | None:
+    """With the least diffusion that lets each field's couplings oppose its diagonal again (Kuzmin), if any.
+
+    Gauss–Seidel diverges on central differences and Galerkin elements beyond a cell Péclet number of 1.
+    """
+    rows, signs = row_indices(matrix), np.sign(matrix.diagonal())
+    along = np.flatnonzero(matrix.data * signs[rows] > 0)
+    along = along[
+        (matrix.indices[along] != rows[along]) & ((matrix.indices[along] - rows[along]) % width == 0)
+    ]
+    if not len(along):
+        return None
+    places = rows[along], matrix.indices[along]
+    own, mirror = np.abs(matrix.data[along]), matrix[places[::-1]] * signs[places[0]]
+    # What a symmetric matrix has of such entries, as high-order elements do, is harmless.
+    excess = csr_array((np.clip(own - mirror, 0, own), places), shape=matrix.shape)
+    excess = excess.maximum(excess.T)
+    diffusion = sparse.diags_array(signs) @ (sparse.diags_array(excess.sum(axis=1)) - excess)
+    return with_kernel_indices(csr_array(matrix + diffusion)) if excess.nnz else None
 
 
 def _smoothed(matrix: csr_array, blocks: np.ndarray, laplacian: csr_array) -> list[Level]:
