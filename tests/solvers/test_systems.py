@@ -12,6 +12,7 @@ import riemann_symbolic as rs
 from riemann_symbolic.preconditioning.factors.library import Pivots
 from riemann_symbolic.preconditioning.factors.superlu import SuperLU
 from riemann_symbolic.preconditioning.multigrid.modes import components
+from riemann_symbolic.preconditioning.systems.rows import is_scattered
 
 u, w = (rs.Variable(name, rs.Euclidean(n)) for name in "uw")
 b, c = rs.Parameter("b", (n,)), sp.Symbol("c")
@@ -240,3 +241,11 @@ def test_stokes_flow_on_a_staggered_grid(size=40):
     result = rs.find_zero(model, 0 * right)
     assert result.success and result.nmatvec < 1500, result.report()
     np.testing.assert_allclose(result.x, right, atol=1e-6)
+
+
+def test_scattered_data_are_told_from_a_mesh_without_an_assembly(size=60_000):
+    random = sparse.random_array((size, size // 2), density=16 / size, rng=0, format="csr")
+    mesh = poisson(250, 2)
+    assert is_scattered(random) and is_scattered(random.T)
+    assert not is_scattered(mesh) and not is_scattered(sparse.vstack([mesh, mesh]))
+    assert not is_scattered(mesh[np.random.default_rng(0).permutation(250**2)])

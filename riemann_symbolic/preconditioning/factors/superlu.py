@@ -9,6 +9,7 @@ import scipy.sparse as sparse
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import spilu, splu
 
+from ...compiler.evaluate import row_indices
 from ...errors import SetupFailed, TooLarge
 from .fill import counted_fill, graph_of, hubs_of, pivoted_fill
 from .library import Analysis, Factors, Library, Matrix, Pivots
@@ -112,16 +113,7 @@ def _hubs_last(graph: csr_array, ordering: Any) -> np.ndarray:
 
 
 def _minimum_degree(graph: csr_array) -> np.ndarray:
-    return _order(sparse.triu(graph, format="csr"), "MMD_AT_PLUS_A")
-
-
-def _order(graph: csr_array, method: str) -> np.ndarray:
-    """SciPy offers SuperLU's orderings only with a factorisation, so this asks for one that drops it all."""
-    matrix = sparse.csc_array(graph.astype(bool) * 1e-8 + sparse.eye_array(graph.shape[0]))
-    matrix.indptr, matrix.indices = (a.astype(np.int32, copy=False) for a in (matrix.indptr, matrix.indices))
-    options = {"SymmetricMode": method != "COLAMD"}
-    incomplete = spilu(matrix, 0.5, 1, "basic", method, 0.1, relax=1, panel_size=1, options=options)
-    return np.argsort(incomplete.perm_c)
+    return _order(graph, "MMD_AT_PLUS_A")
 
 
 def _column_order(graph: csr_array) -> np.ndarray:
@@ -131,9 +123,27 @@ def _column_order(graph: csr_array) -> np.ndarray:
     added column belongs to one row, and is eliminated without fill.
     """
     n = graph.shape[0]
-    empty = csr_array((n, n), dtype=bool)
+    empty = csr_array((n, n), dtype=np.int8)
     order = _order(sparse.block_array([[empty, empty], [graph, empty]], format="csr"), "COLAMD")
     return order[order < n]
+
+
+def _order(graph: csr_array, method: str) -> np.ndarray:
+    """For the graph's lower triangle and a full diagonal.
+
+    SciPy offers SuperLU's orderings only with a factorisation, so this asks for one that drops it all.
+    """
+    n, rows = graph.shape[0], row_indices(graph)
+    is_below = graph.indices < rows
+    ends = np.cumsum(np.bincount(rows[is_below], minlength=n))
+    indices = np.insert(graph.indices[is_below], ends, np.arange(n)).astype(np.int32, copy=False)
+    indptr = (np.r_[0, ends] + np.arange(n + 1)).astype(np.int32)
+    data = np.full(len(indices), 1e-8)
+    data[indptr[1:] - 1] = 1
+    lower, is_symmetric = csr_array((data, indices, indptr), shape=graph.shape), method != "COLAMD"
+    matrix, options = lower.T if is_symmetric else lower.tocsc(), {"SymmetricMode": is_symmetric}
+    incomplete = spilu(matrix, 0.5, 1, "basic", method, 0.1, relax=1, panel_size=1, options=options)
+    return np.argsort(incomplete.perm_c)
 
 
 def _dissection(graph: csr_array) -> np.ndarray:

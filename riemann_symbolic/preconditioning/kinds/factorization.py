@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cache
 
 from scipy import sparse
 
 from ..factors.direct import Estimate, Factorizer
 from ..factors.library import Matrix
 from ..interface import Price
-from ..systems.rows import is_local
+from ..systems.rows import is_scattered
 from .common import AnyForm, OnForm
 
 # Even the rough estimate of the fill costs a fair part of this, per stored entry.
 _LEAST = 600
 # A graph without locality fills in, unless it is nearly a tree, and estimating that takes this much longer.
-_SCATTERED, _TREE = 10, 4
-_SMALL = 1e5
+_SCATTERED = 10
 
 
 class Factorization(OnForm[AnyForm]):
@@ -32,6 +31,7 @@ class Factorization(OnForm[AnyForm]):
         self._factorizers: dict[int, Factorizer] = {}
         # Those that have been worked out, so that a review needs no new assembly.
         self._estimates: list[Estimate] = []
+        self._is_scattered: bool | None = None
 
     @property
     def description(self) -> str:
@@ -53,32 +53,28 @@ class Factorization(OnForm[AnyForm]):
             )
         return self._factorizers[k]
 
-    def _estimate(self, is_exact: bool) -> Estimate:
+    def _estimate(self, is_exact: bool, matrices: Callable[[], list[Matrix]]) -> Estimate:
         if len(self._estimates) <= is_exact:
-            parts = [self.factorizer(k).estimate(m, is_exact) for k, m in enumerate(self.matrices())]
+            parts = [self.factorizer(k).estimate(m, is_exact) for k, m in enumerate(matrices())]
             total = Estimate(sum(part.entries for part in parts), sum(part.work for part in parts))
             self._estimates += [total] * (1 + is_exact - len(self._estimates))
         return self._estimates[is_exact]
-
-    @cached_property
-    def _is_scattered(self) -> bool:
-        matrices = [
-            m
-            for m in self.matrices()
-            if sparse.issparse(m) and m.diagonal().all() and m.size > max(_TREE * m.shape[0], _SMALL)
-        ]
-        return not all(is_local(sparse.csr_array(matrix)) for matrix in matrices)
 
     def quotes(self) -> Iterator[Price]:
         if not self.form.entries:
             return
         yield Price(self.form.assembly_work + _LEAST * self.form.entries * (not self.form.has_dense_data))
+        matrices = cache(self.matrices)
+        if self._is_scattered is None:
+            self._is_scattered = self.form.has_scattered_data or any(
+                sparse.issparse(m) and is_scattered(m) for m in matrices()
+            )
         if self._is_scattered:
             yield Price(self.form.assembly_work + _SCATTERED * _LEAST * self.form.entries)
         for is_exact in (False, True):
-            entries, work = self._estimate(is_exact)
+            entries, work = self._estimate(is_exact, matrices)
             each = 2 * self.plain_work + self.copies * entries * (3 + self.columns // 2)
             yield Price(self.form.assembly_work + self.copies * work, self.iterations() * each)
 
     def setup_work(self) -> float:
-        return self.form.assembly_work + self.copies * self._estimate(is_exact=True).work
+        return self.form.assembly_work + self.copies * self._estimate(True, self.matrices).work

@@ -32,7 +32,7 @@ class NodalMultigrid(OnForm[Coupled]):
     def quotes(self) -> Iterator[Price]:
         if not self.form.has_dense_data:
             yield Price(self.setup_work(), FEW * _CYCLE * self.plain_work)
-            if not self._is_local:
+            if self.form.has_scattered_data or not self._is_local:
                 yield Price(self.setup_work(), MANY * _CYCLE * self.plain_work)
 
     @cached_property

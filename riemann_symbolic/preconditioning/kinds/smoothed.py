@@ -75,6 +75,8 @@ class SmoothedAggregation(OnForm[Form]):
             self.need.definite or (len(self.site.factors) == 1 and form.derivation.is_self_adjoint)
         ):
             yield Price(self.setup_work(), FEW * _CYCLE * self.plain_work)
+            if form.has_scattered_data:
+                yield Price(self.setup_work(), MANY * _CYCLE * self.plain_work)
             yield (
                 Price(self.setup_work(), self._iterations * _CYCLE * self.plain_work)
                 if self._largest

@@ -21,7 +21,7 @@ from .bordering import Border
 from .columns import ColumnSystems, Part
 from .form import Form
 from .nodes import Nodes
-from .rows import is_local
+from .rows import is_local, is_scattered
 from .separate import Separate
 
 # The work of assembling one entry.
@@ -48,6 +48,11 @@ class Coupled(Form):
     @property
     def applies(self) -> bool:
         return self.is_possible and not self.separate.is_faithful
+
+    @cached_property
+    def has_scattered_data(self) -> bool:
+        matrices = [value for value in self.site.binding.parameters.values() if sparse.issparse(value)]
+        return bool(matrices) and all(map(is_scattered, matrices))
 
     @cached_property
     def _roots(self) -> list[list[Node]]:

@@ -21,6 +21,11 @@ class Form(ABC):
         self.derivation = site.binding.program.derivation
 
     @property
+    def has_scattered_data(self) -> bool:
+        """Whether it is known, without a costly assembly, to suit neither multigrid nor a factorisation."""
+        return False
+
+    @property
     def has_dense_data(self) -> bool:
         is_large = self.derivation.scales.is_large
         return any(

@@ -32,6 +32,8 @@ class Rows(NamedTuple):
 
 WEAK = 0.25
 _SAMPLES, _LARGE_BALL, _FASTER_THAN_A_MESH = 5, 2000, 1.5
+# Entries per row of what is nearly a tree, and entries in all of what is small.
+_TREE, _SMALL = 4, 1e5
 
 
 @ordered_kernel
@@ -77,17 +79,31 @@ def nudge(norms: np.ndarray, size: float) -> np.ndarray:
     return size * np.where(norms > 0, norms, norms.mean() or 1.0)
 
 
-def is_local(matrix: Any) -> bool:
+def is_local(matrix: Any, back: Any = None) -> bool:
     """Whether neighbourhoods grow as on a mesh, and not exponentially as in a social or random graph.
 
-    Only then do coarse levels stay sparse. A few rows show it.
+    Only then do coarse levels stay sparse. A few rows show it. With `back`, the graph is that of matrix @
+    back.
     """
     growths = []
     for start in np.random.default_rng(0).integers(matrix.shape[0], size=_SAMPLES):
         balls = [np.array([start])]
         while len(balls) < 5 and len(balls[-1]) < _LARGE_BALL:
-            balls.append(np.union1d(balls[-1], matrix[balls[-1]].indices))
+            reached = matrix[balls[-1]].indices
+            balls.append(np.union1d(balls[-1], reached if back is None else back[np.unique(reached)].indices))
         # In three dimensions, a ball grows with the cube of its radius.
         radius = len(balls) - 1
         growths.append(len(balls[-1]) / len(balls[-2]) / ((radius + 0.5) / (radius - 0.5)) ** 3)
     return bool(np.median(growths) <= _FASTER_THAN_A_MESH)
+
+
+def is_scattered(matrix: Any) -> bool:
+    """Whether it is large, and neither local nor nearly a tree, so that its factors fill in."""
+    if matrix.size <= max(_TREE * min(matrix.shape), _SMALL):
+        return False
+    rows = sparse.csr_array(matrix)
+    if rows.shape[0] == rows.shape[1]:
+        # Without a diagonal, its rows may merely be in another order than its columns.
+        return bool(rows.diagonal().all()) and not is_local(rows)
+    columns = rows.T.tocsr()
+    return not (is_local(rows, columns) if rows.shape[0] < rows.shape[1] else is_local(columns, rows))
