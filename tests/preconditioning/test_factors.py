@@ -43,6 +43,11 @@ GENERAL = {
 }
 
 
+@pytest.fixture(autouse=True)
+def analyse_even_tiny_matrices(monkeypatch):
+    monkeypatch.setattr(direct, "_TINY", 0)
+
+
 @pytest.fixture(params=["SuperLU", "PARDISO"])
 def library(request, monkeypatch):
     if request.param == "PARDISO" and not pardiso.is_installed():

@@ -24,6 +24,8 @@ from .superlu import SuperLU
 _FULL = 0.2
 # Below this many multiply-adds, SuperLU is done before METIS has found PARDISO's order.
 _SUPERNODAL_FROM = 1e9
+# With so few entries no fill does harm, and a separate ordering takes longer than the factorisation.
+_TINY = 10_000
 # The rough estimate of the fill errs by less than this factor.
 _ROUGHNESS = 10
 # The entries and multiply-adds that free pivots were measured to need, as shares of their bounds.
@@ -139,7 +141,10 @@ class Factorizer:
             self._require_memory(self._rough.entries / _ROUGHNESS, core)
             # Minimum degree and the count each go with the fill.
             work = library.order_work * core.size + 20 * self._rough.entries * sparse.issparse(core)
-            self._analysed = core, self._run(work, library.analyse, core, self._pivots)
+            if isinstance(library, SuperLU) and core.size <= _TINY:
+                self._analysed = core, Analysis(self._pivots, None, self._rough)
+            else:
+                self._analysed = core, self._run(work, library.analyse, core, self._pivots)
         self._require_memory(self._analysed[1].fill.entries, core)
         return self._analysed[1]
 

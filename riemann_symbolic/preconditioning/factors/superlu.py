@@ -56,12 +56,12 @@ class SuperLU(Library):
 
     def factorize(self, matrix: Matrix, analysis: Analysis) -> Factors:
         pivots, order, fill = analysis
-        assert order is not None
+        own_order = "COLAMD" if pivots is Pivots.FREE else "MMD_AT_PLUS_A"
         is_wide = fill.flops > _WIDE_FROM * fill.entries and _has_room(matrix, _WIDE)
         try:
             lu = splu(
-                _permuted(matrix, order),
-                "NATURAL",
+                sparse.csc_array(matrix) if order is None else _permuted(matrix, order),
+                own_order if order is None else "NATURAL",
                 diag_pivot_thresh=1.0 if pivots is Pivots.FREE else 0.0,
                 panel_size=_WIDE if is_wide else _NARROW,
                 # Relaxed supernodes store zeros, without bound where the elimination tree is bushy.
@@ -70,6 +70,7 @@ class SuperLU(Library):
             )
         except (RuntimeError, SystemError) as error:
             raise SetupFailed(f"SuperLU: {error}") from None
+        order = np.arange(matrix.shape[0]) if order is None else order
         if pivots is Pivots.DEFINITE:
             # Without pivoting this is LDLᵀ, and the pivots have the signs of the eigenvalues.
             upper = lu.U
