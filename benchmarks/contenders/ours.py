@@ -45,8 +45,9 @@ def bind(problem):
 def solve(problem, **options):
     solver = rs.find_zero if problem.at(problem.start).cost is None else rs.minimize
     common = {"seed": 0, "tol": options.pop("tol", problem.tol)}
-    # One cheap step loads the kernels. A run that still has to compile one is discarded by the worker.
-    solver(bind(problem), problem.start, max_iterations=1, preconditioner=None, **common)
+    # One step loads the kernels; without a preconditioner it could take minutes. A run that still has to
+    # compile one is discarded by the worker.
+    solver(bind(problem), problem.start, max_iterations=1, max_time=2, preconditioner=None, **common)
 
     def run():
         result = solver(bind(problem), problem.start, **common, **options)
