@@ -9,6 +9,7 @@ import numpy as np
 from ...native.launch import Launch, Plan, address, run_once
 from ...native.pointers import reals, words
 from ...native.store import ordered_kernel
+from ..systems.rows import without_zeros
 
 # A block counts as singular below this share of its own scale, once its diagonal or rows are scaled to 1.
 _FLAT = 1e-8
@@ -63,7 +64,7 @@ def inverses(blocks: np.ndarray, definite: bool) -> np.ndarray:
     """With `definite`, of the blocks' absolute values. A singular direction gets the scale of the others."""
     count, b, _ = blocks.shape
     if b == 1:
-        return _reciprocals(np.abs(blocks)) * (1 if definite else np.where(blocks < 0, -1, 1))
+        return 1 / without_zeros(np.abs(blocks)) * (1 if definite else np.where(blocks < 0, -1, 1))
     blocks, out, is_regular = np.ascontiguousarray(blocks), np.empty(blocks.shape), np.empty(count)
     # Each thread's scratch gets cache lines of its own.
     run_once(_invert, count, [blocks, out, is_regular, b, definite], count * b**3, scratch=b * b + 2 * b + 16)
@@ -76,10 +77,6 @@ def inverses(blocks: np.ndarray, definite: bool) -> np.ndarray:
             vt.mT / np.where(values > _FLAT, values, 1.0)[:, None, :] @ (vt if definite else u.mT)
         )
     return out
-
-
-def _reciprocals(sizes: np.ndarray) -> np.ndarray:
-    return 1 / np.where(sizes > 0, sizes, sizes.mean() or 1.0)
 
 
 @ordered_kernel

@@ -139,11 +139,11 @@ class Factorizer:
             self._analysed and self._analysed[1].pivots is self._pivots and _is_alike(core, self._analysed[0])
         ):
             self._require_memory(self._rough.entries / _ROUGHNESS, core)
-            # Minimum degree and the count each go with the fill.
-            work = library.order_work * core.size + 20 * self._rough.entries * sparse.issparse(core)
             if isinstance(library, SuperLU) and core.size <= _TINY:
                 self._analysed = core, Analysis(self._pivots, None, self._rough)
             else:
+                # Minimum degree and the count each go with the fill.
+                work = library.order_work * core.size + 20 * self._rough.entries * sparse.issparse(core)
                 self._analysed = core, self._run(work, library.analyse, core, self._pivots)
         self._require_memory(self._analysed[1].fill.entries, core)
         return self._analysed[1]

@@ -45,8 +45,7 @@ class Cholesky(Factorization[Form]):
         # Near a minimum the multiplier is within the residual of making the matrix definite.
         nearness = 2 * self._caution * self.site.point.residual_norm / self.site.length
         candidates = systems.definite_candidates(nearness if self._is_near else None, _REGULARITY)
-        is_alone = self.form.is_coupled or len(self.site.factors) == 1
-        inverse = _DefiniteFactors(systems, candidates, self.factorizer(k), is_alone)
+        inverse = _DefiniteFactors(systems, candidates, self.factorizer(k), self.form.is_one_system)
         self._caution *= 10 ** (inverse.attempts - 1)
         return inverse
 

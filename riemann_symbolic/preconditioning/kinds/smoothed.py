@@ -111,7 +111,7 @@ class SmoothedAggregation(OnForm[Form]):
                 matrix.eliminate_zeros()
             columns *= 2 if systems.is_complex and not is_embedded else 1
             cycle = Multigrid(self.levels(k, matrix), columns, self.site.space.threaded)
-            return _Cycle(systems, cycle, is_embedded, self.form.is_coupled or len(self.site.factors) == 1)
+            return _Cycle(systems, cycle, is_embedded, self.form.is_one_system)
 
         return first_that_works(
             build, islice(enumerate(systems.definite_candidates()), self._passed_over, None)

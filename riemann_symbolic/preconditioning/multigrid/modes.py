@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse import csr_array
 
+from ...compiler.evaluate import row_indices
 from ...compiler.linear_maps import with_entries
 from ...errors import SetupFailed
 from ...runtime.data import with_kernel_indices
@@ -27,7 +28,7 @@ def components(matrix: csr_array) -> int:
     """The number of fields that lie interleaved in the unknowns, if each one's constant is smooth; else 0."""
     n = matrix.shape[0]
     rows = matrix[sample := np.random.default_rng(0).integers(n, size=_SAMPLES)]
-    norms, owners = abs(rows).sum(axis=1), np.repeat(np.arange(_SAMPLES), np.diff(rows.indptr))
+    norms, owners = abs(rows).sum(axis=1), row_indices(rows)
     for width in range(_MOST_COMPONENTS, 0, -1):
         if n % width == 0:
             sums = np.bincount(owners * width + rows.indices % width, rows.data.real, _SAMPLES * width)

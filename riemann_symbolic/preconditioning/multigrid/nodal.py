@@ -19,7 +19,7 @@ from ...compiler.linear_maps import diagonal_blocks, on_columns, plus_diagonal
 from ...errors import SetupFailed
 from ...runtime.data import with_kernel_indices
 from ..factors.blocks import inverses
-from ..systems.rows import rows_of
+from ..systems.rows import rows_of, without_zeros
 from . import coarsening
 from .pairing import by_nodes, contracted, paired
 from .products import product
@@ -146,4 +146,4 @@ def _graph(matrix: csr_array, blocks: np.ndarray) -> tuple[csr_array, np.ndarray
         weights = np.where(shares <= max(_LAPLACIAN, 2 * shares.min()), typical, 0.0)
         graph = by_nodes(matrix, weights)
     diagonal = np.abs(graph.diagonal())
-    return graph, np.where(diagonal > 0, diagonal, diagonal.mean() or 1.0)
+    return graph, without_zeros(diagonal)

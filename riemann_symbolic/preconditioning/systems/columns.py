@@ -13,7 +13,7 @@ import scipy.linalg as la
 from ...compiler.evaluate import matrix_sum
 from ...compiler.factorization import adjoint
 from ...compiler.linear_maps import plus_diagonal
-from .rows import Rows, nudge, rows_of
+from .rows import Rows, nudge, rows_of, without_zeros
 
 Array = np.ndarray
 # Shares of its own diagonal that are added to a Hessian that is not yet definite.
@@ -123,7 +123,7 @@ class ColumnSystems:
         sizes = np.where(
             own * curvature < 0, np.maximum(np.abs(own), np.abs(curvature)), np.abs(own + curvature)
         )
-        return np.where(sizes > 0, sizes, sizes.mean() or 1.0)
+        return without_zeros(sizes)
 
     @cached_property
     def _mean_diagonals(self) -> Array:

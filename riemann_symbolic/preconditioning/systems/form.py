@@ -21,6 +21,10 @@ class Form(ABC):
         self.derivation = site.binding.program.derivation
 
     @property
+    def is_one_system(self) -> bool:
+        return self.is_coupled or len(self.site.factors) == 1
+
+    @property
     def has_scattered_data(self) -> bool:
         """Whether it is known, without a costly assembly, to suit neither multigrid nor a factorisation."""
         return False

@@ -74,9 +74,14 @@ def resembles_laplacian(rows: Rows) -> bool:
     return bool(np.mean(unopposed <= 0.4 * np.abs(rows.diagonal)) >= 0.8)
 
 
+def without_zeros(sizes: np.ndarray) -> np.ndarray:
+    """An empty row gets the mean size."""
+    return np.where(sizes > 0, sizes, sizes.mean() or 1.0)
+
+
 def nudge(norms: np.ndarray, size: float) -> np.ndarray:
     """A diagonal that is `size` times each row's own scale."""
-    return size * np.where(norms > 0, norms, norms.mean() or 1.0)
+    return size * without_zeros(norms)
 
 
 def is_local(matrix: Any, back: Any = None) -> bool:
