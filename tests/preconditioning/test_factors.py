@@ -45,7 +45,7 @@ GENERAL = {
 
 @pytest.fixture(autouse=True)
 def analyse_even_tiny_matrices(monkeypatch):
-    monkeypatch.setattr(direct, "_TINY", 0)
+    monkeypatch.setattr(superlu.SuperLU, "orders_itself_up_to", 0)
 
 
 @pytest.fixture(params=["SuperLU", "PARDISO"])

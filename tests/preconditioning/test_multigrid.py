@@ -9,7 +9,7 @@ from riemann_symbolic.linear.vectors import Workspace
 from riemann_symbolic.preconditioning.multigrid import modes, nodal
 from riemann_symbolic.preconditioning.multigrid.k_cycle import KCycle
 from riemann_symbolic.preconditioning.multigrid.products import product
-from riemann_symbolic.preconditioning.systems.rows import is_local
+from riemann_symbolic.preconditioning.rows import is_local
 
 
 def system(name, side):

@@ -12,7 +12,7 @@ import riemann_symbolic as rs
 from riemann_symbolic.preconditioning.factors.library import Pivots
 from riemann_symbolic.preconditioning.factors.superlu import SuperLU
 from riemann_symbolic.preconditioning.multigrid.modes import components
-from riemann_symbolic.preconditioning.systems.rows import is_scattered
+from riemann_symbolic.preconditioning.rows import is_scattered
 
 u, w = (rs.Variable(name, rs.Euclidean(n)) for name in "uw")
 b, c = rs.Parameter("b", (n,)), sp.Symbol("c")

@@ -9,7 +9,7 @@ import numpy as np
 from ...native.launch import Launch, Plan, address, run_once
 from ...native.pointers import reals, words
 from ...native.store import ordered_kernel
-from ..systems.rows import without_zeros
+from ..rows import without_zeros
 
 # A block counts as singular below this share of its own scale, once its diagonal or rows are scaled to 1.
 _FLAT = 1e-8

@@ -10,7 +10,7 @@ import scipy.sparse as sparse
 
 from ...compiler.linear_maps import plus_diagonal
 from ...errors import SetupFailed, TooLarge
-from ..systems.rows import nudge, rows_of
+from ..rows import nudge, rows_of
 from . import pardiso
 from .balance import balance
 from .fill import Fill, graph_of, hubs_of, most_entries, rough_fill
@@ -24,8 +24,6 @@ from .superlu import SuperLU
 _FULL = 0.2
 # Below this many multiply-adds, SuperLU is done before METIS has found PARDISO's order.
 _SUPERNODAL_FROM = 1e9
-# With so few entries no fill does harm, and a separate ordering takes longer than the factorisation.
-_TINY = 10_000
 # The rough estimate of the fill errs by less than this factor.
 _ROUGHNESS = 10
 # The entries and multiply-adds that free pivots were measured to need, as shares of their bounds.
@@ -139,7 +137,7 @@ class Factorizer:
             self._analysed and self._analysed[1].pivots is self._pivots and _is_alike(core, self._analysed[0])
         ):
             self._require_memory(self._rough.entries / _ROUGHNESS, core)
-            if isinstance(library, SuperLU) and core.size <= _TINY:
+            if core.size <= library.orders_itself_up_to:
                 self._analysed = core, Analysis(self._pivots, None, self._rough)
             else:
                 # Minimum degree and the count each go with the fill.

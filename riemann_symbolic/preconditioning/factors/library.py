@@ -54,6 +54,8 @@ class Library(ABC):
     flop_work: float
     # Whether its analysis knows the fill of free pivots, and not only a bound.
     counts_pivots = True
+    # With up to this many entries no fill does harm, and an analysis would take longer than the factorisation.
+    orders_itself_up_to = 0
 
     @abstractmethod
     def analyse(self, matrix: Matrix, pivots: Pivots) -> Analysis:

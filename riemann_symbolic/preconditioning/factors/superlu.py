@@ -28,7 +28,7 @@ _DISSECT_FROM = 10_000
 
 class SuperLU(Library):
     name, order_work, entry_work, flop_work = "SuperLU", 300, 70, 0.6
-    counts_pivots = False
+    counts_pivots, orders_itself_up_to = False, 10_000
 
     @staticmethod
     def takes(matrix: Matrix) -> bool:

@@ -15,11 +15,11 @@ from ..systems.bordering import Border
 from ..systems.coupled import Coupled, InNodes
 from ..systems.nodes import Nodes
 from .common import Bordered
-from .factorization import Factorization
+from .factorization import ExactFactorization
 
 
-class DampedLU(Factorization[Coupled]):
-    method, is_brittle = "damped LU factors", True
+class DampedLU(ExactFactorization[Coupled]):
+    method = "damped LU factors"
 
     def applies(self) -> bool:
         return self.form.is_possible and self.need.damped
@@ -34,9 +34,6 @@ class DampedLU(Factorization[Coupled]):
 
     def iterations(self) -> float:
         return 0
-
-    def shelf_life(self, refreshes: int) -> float:
-        return 1.0
 
     def set_up(self, shift: float) -> Inverse:
         factors, nodes = (

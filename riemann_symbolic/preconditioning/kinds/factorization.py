@@ -11,7 +11,7 @@ from scipy import sparse
 from ..factors.direct import Estimate, Factorizer
 from ..factors.library import Matrix
 from ..interface import Price
-from ..systems.rows import is_scattered
+from ..rows import is_scattered
 from .common import AnyForm, OnForm
 
 # Even the rough estimate of the fill costs a fair part of this, per stored entry.
@@ -78,3 +78,12 @@ class Factorization(OnForm[AnyForm]):
 
     def setup_work(self) -> float:
         return self.form.assembly_work + self.copies * self._estimate(True, self.matrices).work
+
+
+class ExactFactorization(Factorization[AnyForm]):
+    """Of the derivative itself and not of a definite matrix near it, so it soon goes stale."""
+
+    is_brittle = True
+
+    def shelf_life(self, refreshes: int) -> float:
+        return 1.0

@@ -11,11 +11,11 @@ from ..interface import Inverse
 from ..ledger import SERIAL
 from ..systems.coupled import Coupled, InNodes
 from .common import Bordered
-from .factorization import Factorization
+from .factorization import ExactFactorization
 
 
-class LU(Factorization[Coupled]):
-    method, is_brittle = "LU factors", True
+class LU(ExactFactorization[Coupled]):
+    method = "LU factors"
 
     def applies(self) -> bool:
         return self.form.is_possible and not (self.need.definite or self.need.damped)
@@ -26,9 +26,6 @@ class LU(Factorization[Coupled]):
 
     def iterations(self) -> float:
         return 0
-
-    def shelf_life(self, refreshes: int) -> float:
-        return 1.0
 
     def set_up(self, shift: float) -> Inverse:
         (matrix,), nodes = self.matrices(), self.form.whole().nodes

@@ -15,11 +15,11 @@ from ..systems.bordering import bordered_columns
 from ..systems.columns import ColumnSystems
 from ..systems.separate import Separate
 from .common import assign
-from .factorization import Factorization
+from .factorization import ExactFactorization
 
 
-class ShiftedLU(Factorization[Separate]):
-    method, is_brittle = "shifted LU factors", True
+class ShiftedLU(ExactFactorization[Separate]):
+    method = "shifted LU factors"
 
     def __init__(self, form: Separate) -> None:
         super().__init__(form)
@@ -34,9 +34,6 @@ class ShiftedLU(Factorization[Separate]):
 
     def iterations(self) -> float:
         return 0 if self.form.is_faithful else MANY
-
-    def shelf_life(self, refreshes: int) -> float:
-        return 1.0
 
     def set_up(self, shift: float) -> Inverse:
         return self.form.joined(self.columns_of)

@@ -18,9 +18,9 @@ from ..ledger import FEW, MANY
 from ..multigrid import coarsening, modes
 from ..multigrid.coarsening import Level
 from ..multigrid.v_cycle import Multigrid
+from ..rows import is_local, resembles_laplacian
 from ..systems.columns import ColumnSystems, Part
 from ..systems.form import Form
-from ..systems.rows import is_local, resembles_laplacian
 from .common import OnForm, Shared, first_that_works
 
 # The interpreter's share of a set-up, and its work per stored entry.

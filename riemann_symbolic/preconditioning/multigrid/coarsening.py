@@ -16,7 +16,7 @@ import scipy.sparse as sparse
 from ...compiler.linear_maps import plus_diagonal
 from ...errors import SetupFailed
 from ...runtime.data import with_kernel_indices
-from ..systems.rows import WEAK, resembles_laplacian, rows_of
+from ..rows import WEAK, resembles_laplacian, rows_of
 from .products import product
 
 COARSEST, MAX_LEVELS = 60, 25

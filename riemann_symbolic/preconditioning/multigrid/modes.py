@@ -9,7 +9,7 @@ from ...compiler.evaluate import row_indices
 from ...compiler.linear_maps import with_entries
 from ...errors import SetupFailed
 from ...runtime.data import with_kernel_indices
-from ..systems.rows import rows_of
+from ..rows import rows_of
 from .coarsening import COARSEST, MAX_LEVELS, Level, smoothed
 from .pairing import by_nodes
 from .products import product

@@ -19,7 +19,7 @@ from ...compiler.linear_maps import diagonal_blocks, on_columns, plus_diagonal
 from ...errors import SetupFailed
 from ...runtime.data import with_kernel_indices
 from ..factors.blocks import inverses
-from ..systems.rows import rows_of, without_zeros
+from ..rows import rows_of, without_zeros
 from . import coarsening
 from .pairing import by_nodes, contracted, paired
 from .products import product

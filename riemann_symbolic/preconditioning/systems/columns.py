@@ -13,7 +13,7 @@ import scipy.linalg as la
 from ...compiler.evaluate import matrix_sum
 from ...compiler.factorization import adjoint
 from ...compiler.linear_maps import plus_diagonal
-from .rows import Rows, nudge, rows_of, without_zeros
+from ..rows import Rows, nudge, rows_of, without_zeros
 
 Array = np.ndarray
 # Shares of its own diagonal that are added to a Hessian that is not yet definite.

@@ -17,11 +17,11 @@ from ...linear.krylov import Vector
 from ..factors.fill import most_entries
 from ..interface import Inverse, Need, Site
 from ..ledger import assembly_work
+from ..rows import is_local, is_scattered
 from .bordering import Border
 from .columns import ColumnSystems, Part
 from .form import Form
 from .nodes import Nodes
-from .rows import is_local, is_scattered
 from .separate import Separate
 
 # The work of assembling one entry.

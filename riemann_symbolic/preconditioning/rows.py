@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sparse
 
-from ...compiler.linear_maps import arrays_of
-from ...native.launch import run_once
-from ...native.pointers import integers, reals, words
-from ...native.store import ordered_kernel
+from ..compiler.linear_maps import arrays_of
+from ..native.launch import run_once
+from ..native.pointers import integers, reals, words
+from ..native.store import ordered_kernel
 
 
 class Rows(NamedTuple):
