@@ -8,7 +8,6 @@ A singular or out-of-domain matrix gives NaN, which the solvers treat as a rejec
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -18,6 +17,8 @@ import scipy.linalg as la
 import scipy.sparse as sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
+
+from ..native.quiet import warnings_ignored
 
 Array = np.ndarray
 Function = tuple[str, float]
@@ -226,8 +227,7 @@ def _general_function(function: Function, matrix: Array) -> Array:
     if not np.isfinite(matrix).all():
         return matrix * np.nan
     name, exponent = function
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings_ignored():
         if name == "power":
             result = la.fractional_matrix_power(matrix, exponent)
         else:

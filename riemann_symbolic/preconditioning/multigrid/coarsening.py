@@ -7,7 +7,6 @@ and on a million unknowns was measured to take four times as long as the few pro
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ import scipy.sparse as sparse
 
 from ...compiler.linear_maps import plus_diagonal
 from ...errors import SetupFailed
+from ...native.quiet import warnings_ignored
 from ...runtime.data import with_kernel_indices
 from ..systems.rows import WEAK, resembles_laplacian, rows_of
 from .products import product
@@ -77,8 +77,7 @@ def _classical(matrix: Any, coarsest: float) -> list[Level]:
     from pyamg import ruge_stuben_solver
 
     options = {"max_coarse": coarsest, "max_levels": MAX_LEVELS, "presmoother": None, "postsmoother": None}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings_ignored():
         # It has absolute thresholds, and may reorder its argument.
         scale = matrix.data.max()
         levels = ruge_stuben_solver(matrix / scale, CF=("RS", {"second_pass": True}), **options).levels
