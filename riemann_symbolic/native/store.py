@@ -3,6 +3,8 @@
 Numba's own `cache=True` is not used, for three reasons. It has no checksum, so a damaged file crashes
 the process. It misses changes to callees in other files. And each load first imports all of Numba's
 implementations, which kernels on pointers do not need.
+
+The cache rests on private parts of Numba. Where a release lacks one, functions are compiled in each process.
 """
 
 from __future__ import annotations
@@ -23,15 +25,13 @@ from typing import Any
 
 import llvmlite
 import numba
-from numba.core import caching, serialize
-from numba.core.ccallback import CFunc
-from numba.core.compiler import CompileResult
 
 from .clock import compiling
+from .sources import NATIVE, PACKAGE, are_as_imported
 
-PACKAGE = Path(__file__).resolve().parent.parent
 _CHECKSUM_BYTES = 16
-_OPTIONS = {"error_model": "numpy", "_nrt": False}
+_OWN_MODULES = f"{__name__.partition('.')[0]}."
+_KERNEL_SIGNATURE = numba.void(*[numba.int64] * 5)
 
 
 def cache_folder() -> Path:
@@ -96,6 +96,11 @@ def _interrupts_deferred() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _compiling() -> Iterator[None]:
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError(
+            "NUMBA_DISABLE_JIT is set, but riemann_symbolic's kernels work on pointers and cannot run "
+            "uncompiled; unset it before Numba is imported"
+        )
     start = time.perf_counter()
     try:
         with _interrupts_deferred():
@@ -104,35 +109,68 @@ def _compiling() -> Iterator[None]:
         compiling.seconds += time.perf_counter() - start
 
 
-class _MachineCode(caching.NullCache):
+class _MachineCode:
     """Numba's cache interface, on one checksummed file."""
+
+    cache_path = None
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
 
-    def _name(self, codegen: Any) -> str:
+    def _name(self, codegen: Any) -> str | None:
+        """None if the files no longer say what this process would compile."""
         # A generated module's name is a digest of its source; the package's own are read here.
-        path = Path(self.function.__code__.co_filename)
-        own = path.read_bytes() if path.is_relative_to(PACKAGE) and path.is_file() else b""
+        is_own = self.function.__module__.startswith(_OWN_MODULES)
+        own = (
+            [PACKAGE.joinpath(*self.function.__module__.split(".")[1:]).with_suffix(".py")] if is_own else []
+        )
         versions = (sys.version, numba.__version__, llvmlite.__version__)
         label = (self.function.__module__, versions, codegen.magic_tuple())
-        key = digest(repr(label).encode(), own, fingerprint("native"))
-        return f"machine-code/{self.function.__name__}-{key.hex()}.bin"
+        key = digest(repr(label).encode(), b"".join(map(Path.read_bytes, own)), fingerprint("native"))
+        name = f"machine-code/{self.function.__name__}-{key.hex()}.bin"
+        return name if are_as_imported(NATIVE + own) else None
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        name = self._name(context.codegen())
-        try:
-            content = (cache_folder() / name).read_bytes()
-        except OSError:
-            return None
-        checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
-        if checksum != digest(name.encode(), payload):
-            return None
-        return CompileResult._rebuild(context, *pickle.loads(payload))
+        with contextlib.suppress(Exception):
+            from numba.core.compiler import CompileResult
+
+            if name := self._name(context.codegen()):
+                content = (cache_folder() / name).read_bytes()
+                checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+                if checksum == digest(name.encode(), payload):
+                    return CompileResult._rebuild(context, *pickle.loads(payload))
+        return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
-        name, payload = self._name(result.codegen), serialize.dumps(result._reduce())
-        keep(name, digest(name.encode(), payload) + payload)
+        with contextlib.suppress(Exception):
+            from numba.core.serialize import dumps
+
+            if name := self._name(result.codegen):
+                payload = dumps(result._reduce())
+                keep(name, digest(name.encode(), payload) + payload)
+
+
+def _options(**savings: bool) -> dict[str, Any]:
+    """The savings are undocumented options, which Numba refuses if it does not know them."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {"error_model": "numpy"}
+    known = {name: on for name, on in (savings | {"_nrt": False}).items() if hasattr(CPUTargetOptions, name)}
+    return {"error_model": "numpy", **known}
+
+
+def _callback(function: Callable[..., None], options: dict[str, Any]) -> Any:
+    # An error in the function itself is raised again by the plain compilation.
+    with contextlib.suppress(Exception):
+        from numba.core.ccallback import CFunc
+
+        signature = _KERNEL_SIGNATURE.args, _KERNEL_SIGNATURE.return_type
+        compiled: Any = CFunc(function, signature, locals={}, options=dict(options))
+        compiled._cache = _MachineCode(function)
+        compiled.compile()
+        return compiled
+    return numba.cfunc(_KERNEL_SIGNATURE, **options)(function)
 
 
 class Kernel:
@@ -143,11 +181,8 @@ class Kernel:
 
     @functools.cached_property
     def _compiled(self) -> Any:
-        signature = ((numba.int64,) * 5, numba.void)
-        compiled: Any = CFunc(self.function, signature, locals={}, options=_OPTIONS | self.options)
-        compiled._cache = _MachineCode(self.function)
         with _compiling():
-            compiled.compile()
+            compiled = _callback(self.function, _options() | self.options)
             _ALIVE.append(compiled)
         return compiled
 
@@ -171,9 +206,8 @@ def ordered_kernel(function: Callable[..., None]) -> Kernel:
 
 def helper(function: Callable[..., Any], **options: Any) -> Any:
     """A function that only compiled code calls."""
-    return numba.njit(
-        function, no_cpython_wrapper=True, no_cfunc_wrapper=True, fastmath={"contract"}, **_OPTIONS, **options
-    )
+    savings = _options(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    return numba.njit(function, fastmath={"contract"}, **savings, **options)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
@@ -184,9 +218,12 @@ def inlined(function: Callable[..., Any]) -> Any:
 @functools.cache
 def entry_point(function: Callable[..., Any], signature: str) -> Any:
     """A compiled function that Python calls; it releases the GIL."""
-    dispatcher = numba.njit(function, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
-    dispatcher._cache = _MachineCode(function)
+    options = _options(no_cfunc_wrapper=True) | {"nogil": True}
     with _compiling():
-        dispatcher.compile(signature)
-    dispatcher.disable_compile()
-    return dispatcher
+        with contextlib.suppress(Exception):
+            dispatcher = numba.njit(function, **options)
+            dispatcher._cache = _MachineCode(function)
+            dispatcher.compile(signature)
+            dispatcher.disable_compile()
+            return dispatcher
+        return numba.njit(signature, **options)(function)

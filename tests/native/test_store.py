@@ -1,10 +1,12 @@
 import errno
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
 
+import numba
 import numpy as np
 import pytest
 from llvmlite.binding import ExecutionEngine
@@ -180,3 +182,77 @@ def test_the_default_folder(monkeypatch, tmp_path):
     monkeypatch.delenv("RIEMANN_SYMBOLIC_CACHE")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     assert store.cache_folder() == tmp_path / "riemann_symbolic"
+
+
+UPGRADED = """
+import json, pathlib, sys
+sys.path.insert(0, {folder!r})
+import numpy as np
+from riemann_symbolic import native
+path = pathlib.Path(native.__file__).parent.parent / {name!r}
+upgrade = lambda: path.write_text(path.read_text().replace("FACTOR = 2", "FACTOR = 30"))
+{before_import}
+from riemann_symbolic.scaling import scale
+{before_use}
+value = np.ones(1)
+scale._compiled.ctypes(value.ctypes.data, 0, 0, 0, 0)
+print(json.dumps(value[0]))
+"""
+SCALING = """
+from .native import kernel, reals
+from .native.factor import FACTOR as NATIVE
+FACTOR = 2
+@kernel
+def scale(frame, start, stop, sums, scratch):
+    reals(frame)[0] *= FACTOR * NATIVE
+"""
+
+
+@pytest.mark.parametrize("name", ["scaling.py", "native/factor.py"])
+def test_an_upgrade_under_a_running_process_mislabels_no_machine_code(cache, tmp_path, name):
+    package = tmp_path / "riemann_symbolic"
+    shutil.copytree(store.PACKAGE / "native", package / "native")
+    (package / "__init__.py").touch()
+
+    def install():
+        (package / "scaling.py").write_text(SCALING)
+        (package / "native/factor.py").write_text("FACTOR = 2")
+
+    def run(before_import="", before_use=""):
+        steps = {"before_import": before_import, "before_use": before_use}
+        return finish(start(UPGRADED.format(folder=str(tmp_path), name=name, **steps)))
+
+    install()
+    assert (run(before_use="upgrade()"), run()) == (4, 60)
+    install()
+    assert run(before_import="upgrade()") == 60
+    install()
+    assert run() == 4
+
+
+def successor(number):
+    return number + 1
+
+
+@pytest.mark.parametrize(
+    "part",
+    [
+        "numba.core.compiler.CompileResult._rebuild",
+        "numba.core.compiler.CompileResult._reduce",
+        "numba.core.cpu.CPUTargetOptions",
+        # As if Numba asked its caches for something new.
+        "riemann_symbolic.native.store._MachineCode.load_overload",
+    ],
+)
+def test_a_numba_without_a_private_part_still_compiles(cache, monkeypatch, part):
+    monkeypatch.delattr(part)
+    assert compiles() and (compiles() or part.endswith("Options"))
+    assert store.entry_point.__wrapped__(successor, "(int64,)")(1) == 2
+
+
+def test_disabled_compilation_is_named(monkeypatch):
+    monkeypatch.setattr(numba.config, "DISABLE_JIT", 1)
+    with pytest.raises(RuntimeError, match="NUMBA_DISABLE_JIT"):
+        compiles()
+    with pytest.raises(RuntimeError, match="NUMBA_DISABLE_JIT"):
+        store.entry_point.__wrapped__(successor, "(int64,)")
