@@ -9,17 +9,28 @@ from __future__ import annotations
 
 import atexit
 import ctypes
+import math
 import os
 import threading
+import time
 
 import numba
 import numpy as np
 
+from .cgroups import allowed_cores
 from .pointers import SPINS_PER_MICROSECOND, add_to, call, exchange, peek, poke, reals, relax, words
-from .store import entry_point, helper
+from .store import helper, ordered_kernel
 
 MAX_CHUNKS = 64
-SIZE = min(numba.config.NUMBA_NUM_THREADS, MAX_CHUNKS)
+
+
+def _team_size() -> int:
+    """Numba counts the cores in view. Under a quota, spinning on them all would use it up at once."""
+    cores = math.inf if "NUMBA_NUM_THREADS" in os.environ else allowed_cores()
+    return math.ceil(min(numba.config.NUMBA_NUM_THREADS, MAX_CHUNKS, cores))
+
+
+SIZE = _team_size()
 
 # The words of a launch record.
 KERNEL, FRAME, CHUNKS, BOUNDS, SUMS, SUM_COUNT, PARTIALS, SCRATCH, SCRATCH_BYTES, THREADS, TEAM, WORK = range(
@@ -29,7 +40,8 @@ KERNEL, FRAME, CHUNKS, BOUNDS, SUMS, SUM_COUNT, PARTIALS, SCRATCH, SCRATCH_BYTES
 _LINE = 64
 _BUSY, _DONE, _ROUND, _WAIT, _WAKE, _TICKETS = (_LINE * k for k in range(6))
 _ALONE, _STRIKES, _OFFERED, _INVITED = _BUSY + 8, _BUSY + 16, _ROUND + 8, _ROUND + 16
-# For each thread: whether it sleeps, and the lock it sleeps on.
+_SERVING = _WAKE + 8
+# For each thread: whether it sleeps, the lock it sleeps on, and its number.
 _BEDS = _TICKETS + _LINE * MAX_CHUNKS
 # How long a caller waits for a worker, and a worker for the next pass, before they sleep.
 _SPINS, _IDLE_SPINS = 300 * SPINS_PER_MICROSECOND, 2000 * SPINS_PER_MICROSECOND
@@ -101,8 +113,11 @@ def run_shared(launch: int) -> bool:
     return True
 
 
-def _serve(team: int, thread: int) -> None:
-    bed, seen, spins = team + _BEDS + _LINE * thread, 0, 0
+@ordered_kernel
+def _serve(bed: int, start: int, stop: int, sums: int, scratch: int) -> None:
+    """A worker's life. A new thread is given only the first argument."""
+    thread, seen, spins = peek(bed + 16), 0, 0
+    team = bed - _BEDS - _LINE * thread
     while peek(team + _INVITED) >= 0:
         current, threads = peek(team + _ROUND), peek(team + _INVITED)
         if current != seen and thread < threads:
@@ -116,10 +131,14 @@ def _serve(team: int, thread: int) -> None:
             exchange(bed, 1)
             call(peek(team + _WAIT), peek(bed + 8), -1, 0, 0, 0)
             spins = 0
+    add_to(team + _SERVING, -1)
 
 
 class _Team:
-    """Workers sleep on CPython's own locks, which are portable and need no GIL."""
+    """Workers are CPython's C threads, and sleep on its C locks, which are portable and need no GIL.
+
+    A `threading.Thread` would not do: gevent makes it a coroutine, which would never hand control back.
+    """
 
     def __init__(self) -> None:
         self._memory = np.zeros((_BEDS + _LINE * (SIZE + 1)) // 8, np.int64)
@@ -131,7 +150,7 @@ class _Team:
         """Threads do not survive a fork. The child starts its own when it needs them."""
         self._words[:] = 0
         self._lock = threading.Lock()
-        self._workers: list[threading.Thread] = []
+        self._is_hired, self.workers = False, 0
 
     def start(self) -> int:
         """Gives the number of threads to use, which NUMBA_NUM_THREADS and numba.set_num_threads limit."""
@@ -141,12 +160,13 @@ class _Team:
         except ValueError:
             wanted = SIZE
         with self._lock:
-            if wanted > 1 and not self._workers:
+            if wanted > 1 and not self._is_hired:
                 self._hire()
         return wanted
 
     def _hire(self) -> None:
-        python, serve = ctypes.pythonapi, entry_point(_serve, "(int64, int64)")
+        python, serve = ctypes.pythonapi, _serve.address
+        self._is_hired = True
         allocate = ctypes.PYFUNCTYPE(ctypes.c_void_p)(("PyThread_allocate_lock", python))
         acquire = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_int)(
             ("PyThread_acquire_lock", python)
@@ -158,21 +178,29 @@ class _Team:
             self._words[place // 8] = ctypes.cast(function, ctypes.c_void_p).value or 0
         for thread in range(SIZE):
             acquire(lock := allocate(), 0)
-            self._words[(_BEDS + _LINE * thread) // 8 + 1] = lock
-        for thread in range(1, SIZE):
-            worker = threading.Thread(
-                target=serve, args=(self.address, thread), name="riemann_symbolic", daemon=True
-            )
-            self._workers.append(worker)
-            worker.start()
+            bed = (_BEDS + _LINE * thread) // 8
+            self._words[bed + 1 : bed + 3] = lock, thread
+        # If the system refuses a thread, the others take its chunks.
+        while self.workers + 1 < SIZE and _start_thread(
+            serve, self.address + _BEDS + _LINE * (self.workers + 1)
+        ):
+            self.workers += 1
 
     def dismiss(self) -> None:
-        """Before the interpreter frees the workers' code. Later passes run in their caller."""
+        """Before the interpreter frees the workers' memory. Later passes run in their caller."""
+        self._is_hired, self._words[_SERVING // 8] = True, self.workers
         self._words[_BUSY // 8], self._words[_INVITED // 8] = 1, -1
         release = ctypes.PYFUNCTYPE(None, ctypes.c_void_p)(("PyThread_release_lock", ctypes.pythonapi))
-        for thread, worker in enumerate(self._workers, 1):
+        for thread in range(1, self.workers + 1):
             release(int(self._words[(_BEDS + _LINE * thread) // 8 + 1]))
-            worker.join(1.0)
+        deadline = time.monotonic() + 1.0
+        while self._words[_SERVING // 8] and time.monotonic() < deadline:
+            time.sleep(1e-4)
+
+
+def _start_thread(function: int, argument: int) -> bool:
+    prototype = ctypes.PYFUNCTYPE(ctypes.c_long, ctypes.c_void_p, ctypes.c_void_p)
+    return prototype(("PyThread_start_new_thread", ctypes.pythonapi))(function, argument) != -1
 
 
 team = _Team()

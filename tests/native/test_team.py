@@ -1,10 +1,9 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-from threadpoolctl import threadpool_info
 
 from riemann_symbolic.linear.vectors import Workspace
-from riemann_symbolic.native.blas import limited_blas
+from riemann_symbolic.native import launch, team
 
 
 def test_sums_do_not_depend_on_the_threads():
@@ -23,14 +22,10 @@ def test_every_chunk_runs_exactly_once_when_callers_compete():
         assert list(pool.map(count_up, [20_000, 70_001, 33_333])) == [{3000.0}] * 3
 
 
-def test_blas_threads_come_back_after_overlapping_limits():
-    def counts():
-        return [library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"]
-
-    before, first, second = counts(), limited_blas(False), limited_blas(False)
-    first.__enter__()
-    second.__enter__()
-    first.__exit__(None, None, None)
-    assert set(counts()) == {1}
-    second.__exit__(None, None, None)
-    assert counts() == before
+def test_a_caller_works_alone_if_the_system_refuses_threads(monkeypatch):
+    monkeypatch.setattr(team, "SIZE", 2)
+    monkeypatch.setattr(team, "_start_thread", lambda function, argument: False)
+    monkeypatch.setattr(launch, "team", team._Team())
+    ones = np.ones(123_457)
+    assert Workspace(len(ones), threaded=True).dot(ones, ones) == len(ones)
+    assert launch.team.workers == 0

@@ -1,3 +1,4 @@
+import importlib.util
 import os
 import subprocess
 import sys
@@ -13,9 +14,10 @@ import riemann_symbolic as rs
 # Large enough for threaded kernels.
 MATRIX = poisson(24, 3)
 WORKERS = """
-import multiprocessing, threading
+import multiprocessing
 import scipy.sparse as sparse
 import riemann_symbolic as rs
+from riemann_symbolic.native.team import team
 
 def solve(model):
     return rs.minimize(model, seed=0, max_iterations=3, preconditioner=None).fun
@@ -27,7 +29,7 @@ if __name__ == "__main__":
     import joblib
     model = rs.load("rayleigh.py").bind(A=sparse.load_npz("a.npz"))
     expected = solve(model)
-    assert threading.active_count() > 1
+    assert team.workers == 1
     found = joblib.Parallel(2)(joblib.delayed(solve)(model) for _ in range(2))
     for method in {"fork", "spawn"} & set(multiprocessing.get_all_start_methods()):
         with multiprocessing.get_context(method).Pool(1) as pool:
@@ -58,3 +60,34 @@ def test_workers_after_the_parent_has_used_its_threads(tmp_path):
     (tmp_path / "workers.py").write_text(WORKERS)
     environment = os.environ | {"PYTHONPATH": str(ROOT), "NUMBA_NUM_THREADS": "2"}
     subprocess.run([sys.executable, "workers.py"], cwd=tmp_path, env=environment, check=True, timeout=600)
+
+
+SOLVE = """
+def solve():
+    import riemann_symbolic as rs
+    from riemann_symbolic.native.team import team
+    from support import RAYLEIGH, poisson
+
+    result = rs.minimize(RAYLEIGH.bind(A=poisson(24, 3)), seed=0, preconditioner="amg")
+    print(result.success, team.workers)
+"""
+
+
+def output_of(code):
+    path = os.pathsep.join([str(ROOT), str(ROOT / "tests"), *sys.path])
+    environment = os.environ | {"PYTHONPATH": path, "NUMBA_NUM_THREADS": "2"}
+    command = [sys.executable, "-c", code]
+    return subprocess.check_output(command, env=environment, text=True, timeout=300).strip()
+
+
+def test_a_thread_solves_after_the_main_script_has_ended():
+    late = (
+        "import threading; threading.Thread(target=lambda: (threading.main_thread().join(), solve())).start()"
+    )
+    assert output_of(f"{SOLVE}\n{late}") == "True 1"
+
+
+@pytest.mark.skipif(not importlib.util.find_spec("gevent"), reason="needs gevent")
+def test_the_threads_are_real_under_gevent():
+    patch = "import gevent.monkey; gevent.monkey.patch_all()"
+    assert output_of(f"{patch}\n{SOLVE}\ngevent.spawn(solve).get()") == "True 1"
