@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -10,6 +12,14 @@ from scipy.sparse.linalg import LinearOperator
 from ..errors import DataError
 from .point import Point
 from .variables import Ambient, Variables
+
+
+def map_vectors(function: Callable[[np.ndarray], np.ndarray], size: int, vectors: np.ndarray) -> np.ndarray:
+    """For a square operator's `matvec`, which gets a vector, a column, or from SciPy 1.18 a batch of rows."""
+    if vectors.ndim == 1:
+        return function(vectors)
+    images = [function(vector) for vector in np.asarray(vectors).reshape(-1, size)]
+    return np.array(images).reshape(vectors.shape)
 
 
 class Derivative(LinearOperator):
@@ -35,10 +45,10 @@ class Derivative(LinearOperator):
             return self._point.apply(routine, vector, np.empty(vector.size) if out is None else out)
 
     def _matvec(self, vector: np.ndarray) -> np.ndarray:
-        return self._run("operator", vector)
+        return map_vectors(partial(self._run, "operator"), self.shape[0], vector)
 
     def _rmatvec(self, vector: np.ndarray) -> np.ndarray:
-        return self._run("operator_adjoint", vector)
+        return map_vectors(partial(self._run, "operator_adjoint"), self.shape[0], vector)
 
     def apply(self, vector: np.ndarray, out: np.ndarray) -> np.ndarray:
         """`matvec` into a given float64 vector, without allocating."""
