@@ -84,7 +84,8 @@ def test_a_thread_solves_after_the_main_script_has_ended():
     late = (
         "import threading; threading.Thread(target=lambda: (threading.main_thread().join(), solve())).start()"
     )
-    assert output_of(f"{SOLVE}\n{late}") == "True 1"
+    # SciPy 1.18 itself cannot be imported that late.
+    assert output_of(f"import scipy\n{SOLVE}\n{late}") == "True 1"
 
 
 @pytest.mark.skipif(not importlib.util.find_spec("gevent"), reason="needs gevent")
