@@ -20,7 +20,7 @@ from ..errors import DataError
 from .statement import Statement
 
 INDEX_LIMIT = 2**31 - 1
-_SYMMETRY_TOLERANCE = 1e-12
+_SYMMETRY_TOLERANCE = 1e-12  # in double precision
 _SIGNS = {
     "positive": np.greater,
     "negative": np.less,
@@ -54,7 +54,7 @@ def bind_data(statement: Statement, given: Mapping[str, Any]) -> tuple[dict[Node
             )
     sizes.complete()
     for node, value in values.items():
-        values[node] = _with_declared_properties(node, value)
+        values[node] = _with_declared_properties(node, value, given[node.name])
     return values, sizes.known
 
 
@@ -220,7 +220,7 @@ def with_kernel_indices(matrix: Any) -> Any:
     return matrix
 
 
-def _with_declared_properties(node: Node, value: Any) -> Any:
+def _with_declared_properties(node: Node, value: Any, original: Any) -> Any:
     for flag, holds in _SIGNS.items():
         if node.declared(flag) and not holds(value, 0).all():
             raise DataError(f"the symbol {node.name!r} is declared {flag}, but is given {value.item()}")
@@ -235,11 +235,18 @@ def _with_declared_properties(node: Node, value: Any) -> Any:
                 if value.ndim == 2
                 else value.swapaxes(1, 2)
             )
-            value = _symmetrized(node, flag, value, mirror)
+            value = _symmetrized(node, flag, value, mirror, _precision(original))
     return value
 
 
-def _symmetrized(node: Node, flag: str, value: Any, mirror: Any) -> Any:
+def _precision(original: Any) -> np.finfo:
+    """That of the data as given, or of the doubles that it becomes if those are coarser."""
+    dtype: np.dtype[Any] = original.dtype if sparse.issparse(original) else np.asarray(original).dtype
+    is_narrow = dtype.kind in "fc" and np.finfo(dtype).bits < 64
+    return np.finfo(dtype.name if is_narrow else "float64")
+
+
+def _symmetrized(node: Node, flag: str, value: Any, mirror: Any, precision: np.finfo) -> Any:
     """Rounding-level asymmetry is averaged away; anything more is an error."""
     if sparse.issparse(value):
         mirror = mirror.tocsr()
@@ -256,13 +263,15 @@ def _symmetrized(node: Node, flag: str, value: Any, mirror: Any) -> Any:
         place = np.nonzero(value != mirror)
         gaps, scale = np.abs(value - mirror)[place], np.sqrt(np.abs(value).max(axis=-1))
         allowed = scale[place[:-1]] * scale[(*place[:-2], place[-1])]
+    # Every type must keep the same share of its digits: 5e-6 in single precision.
+    tolerance = _SYMMETRY_TOLERANCE ** (precision.nmant / np.finfo(float).nmant)
     # Each entry is judged by its own row and column, so that large entries cannot hide small ones.
-    if (wrong := np.flatnonzero(gaps > _SYMMETRY_TOLERANCE * allowed)).size:
+    if (wrong := np.flatnonzero(gaps > tolerance * allowed)).size:
         worst = wrong[gaps[wrong].argmax()]
         raise DataError(
             f"the parameter {node.name!r} is declared {flag} but is not: "
-            f"entry {[int(k[worst]) for k in place]} differs from its mirror image by {gaps[worst]:.3g}; "
-            f"drop {flag}=True or symmetrise the data"
+            f"entry {[int(k[worst]) for k in place]} differs from its mirror image by {gaps[worst]:.3g}, "
+            f"more than rounding in {precision.dtype.name} explains; drop {flag}=True or symmetrise the data"
         )
     average = (value + mirror) / 2
     return with_kernel_indices(average) if sparse.issparse(average) else np.ascontiguousarray(average)

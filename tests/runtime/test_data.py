@@ -178,6 +178,33 @@ def test_asymmetry_from_rounding_is_averaged_away():
     assert RAYLEIGH.bind(A=matrix).cost(POINT) == pytest.approx(POINT @ matrix @ POINT, rel=1e-14)
 
 
+@pytest.mark.parametrize("container", [np.array, list, sparse.csr_array, sparse.coo_matrix, sparse.lil_array])
+@pytest.mark.parametrize(("dtype", "too_much"), [(np.float32, 1e-4), (np.float64, 1e-10)])
+def test_symmetry_is_judged_at_the_precision_of_the_data(container, dtype, too_much):
+    matrix = poisson(4, 1).toarray().astype(dtype)
+    matrix[0, 1] = np.nextafter(matrix[0, 1], dtype(0))
+    assert RAYLEIGH.bind(A=container(matrix)).cost(POINT) == pytest.approx(POINT @ matrix @ POINT, rel=1e-14)
+    matrix[0, 1] += too_much
+    with pytest.raises(rs.DataError, match=f"declared symmetric.*{dtype.__name__}"):
+        RAYLEIGH.bind(A=container(matrix))
+
+
+def test_half_precision_complex_data_and_stacks_have_their_own_precision():
+    half = poisson(4, 1).toarray().astype(np.float16)
+    half[0, 1] = np.nextafter(half[0, 1], np.float16(0))
+    assert RAYLEIGH.bind(A=half).cost(POINT) == pytest.approx(POINT @ half @ POINT, rel=1e-14)
+    z = rs.Variable("z", rs.Sphere(n, complex=True))
+    problem = rs.Problem(cost=rs.norm(rs.Parameter("H", (n, n), complex=True, hermitian=True) * z) ** 2)
+    hermitian = np.complex64([[2, 1j], [-1.0000001j, 2]])
+    problem.bind(H=hermitian)
+    with pytest.raises(rs.DataError, match="declared hermitian"):
+        problem.bind(H=hermitian.astype(complex))
+    stack = np.float32([[[2, 1], [1.0000001, 2]]] * 3)
+    gallery.model("spd", C=stack)
+    with pytest.raises(rs.DataError, match="declared symmetric"):
+        gallery.model("spd", C=stack.astype(float))
+
+
 def test_scalars_are_checked_against_their_assumptions():
     c = sp.Symbol("c", nonnegative=True, integer=True)
     problem = rs.Problem(cost=x.T * A * x / c)
