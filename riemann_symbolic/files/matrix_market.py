@@ -5,9 +5,9 @@ That reader takes the longest prefix of a number and drops the rest of the line,
 spelling has been checked here.
 """
 
-import codecs
 import io
 import itertools
+import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,11 +15,15 @@ from typing import Any, NoReturn
 
 import numpy as np
 import scipy.io
-from scipy.sparse import coo_array, csr_array
 
 from ..errors import DataError
+from .checks import Matrix, require_memory, require_sparse_memory
+from .text import quote
+from .triangles import mirrored
 
 _BLOCK = 1 << 18  # bytes checked at a time: the temporaries stay in cache
+_HEAD = 1 << 16  # how far down a title may push the banner
+_BANNER = re.compile(rb"^[^\w\n%]*%[^\w\n]*matrixmarket\b", re.I | re.M)
 _INDEX = rb"\d+"
 _INTEGER = rb"-?\d+"
 _REAL = rb"-?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?|(?i:nan|inf|infinity))"
@@ -74,33 +78,28 @@ class _BlockStream(io.RawIOBase):
         return size
 
 
-def plain_text(data: bytes) -> bytes:
-    """The text with one byte per ASCII character, no byte-order mark and Unix line ends."""
-    for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
-        if data.startswith(tuple(first.encode(encoding) for first in "\ufeff% \r\n")):
-            data = data.decode(encoding, errors="replace").encode()
-            break
-    while data.startswith(codecs.BOM_UTF8):
-        data = data.removeprefix(codecs.BOM_UTF8)
-    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+def is_matrix_market(text: bytes) -> bool:
+    return _BANNER.search(text, 0, _HEAD) is not None
 
 
-def read_header(text: bytes) -> Header:
+def read_matrix_market(text: bytes) -> Matrix:
+    header = _read_header(text)
+    if header.format == "array":
+        require_memory(8 * math.prod(header.shape), f"a dense matrix of shape {header.shape}")
+    require_sparse_memory(header.shape, header.entries if header.format == "coordinate" else 0)
+    return _read_entries(text, header)
+
+
+def _read_header(text: bytes) -> Header:
     """Parse the banner and the size line. Comments are skipped undecoded, so any code page will do."""
-    lines = re.finditer(rb"\S[^\n]*", text)
-    first = next(lines, None)
-    if first is None:
-        raise DataError("the file is empty")
+    found = _BANNER.search(text, 0, _HEAD)
+    assert found is not None
+    lines = re.compile(rb"\S[^\n]*").finditer(text, found.start())
+    first = next(lines)
     banner = _tidy_spaces(first[0]).decode(errors="replace").lower()
-    start = re.match(r"%+\s*matrixmarket\s", banner)
-    if start is None:
-        raise DataError(
-            f"the file starts with {_quote(first[0])}. It is not .npy, .npz or .mat, and Matrix Market "
-            "starts with a banner such as '%%MatrixMarket matrix coordinate real general'"
-        )
-    words = banner[start.end() :].split()
+    words = banner.partition("matrixmarket")[2].split()
     if len(words) != len(_BANNER_WORDS):
-        raise DataError(f"the banner {_quote(first[0])} needs exactly four words: {', '.join(_BANNER_WORDS)}")
+        raise DataError(f"the banner {quote(first[0])} needs exactly four words: {', '.join(_BANNER_WORDS)}")
     for word, (role, allowed) in zip(words, _BANNER_WORDS.items(), strict=True):
         if word not in allowed:
             raise DataError(f"the banner's {role} is {word[:40]!r}; expected {' or '.join(allowed)}")
@@ -115,7 +114,7 @@ def read_header(text: bytes) -> Header:
     sizes = _tidy(line[0]).split()
     if len(sizes) != len(names) or not all(size.isdigit() and len(size) < 100 for size in sizes):
         raise DataError(
-            f"line {_line_number(text, line.start())}: the size line is {_quote(line[0])}; "
+            f"line {_line_number(text, line.start())}: the size line is {quote(line[0])}; "
             f"the {layout} format needs the whole numbers '{' '.join(names)}'"
         )
     m, n, *listed = map(int, sizes)
@@ -125,7 +124,7 @@ def read_header(text: bytes) -> Header:
     return Header(layout, field, symmetry, (m, n), listed[0] if listed else stored, line.end())
 
 
-def read_entries(text: bytes, header: Header) -> np.ndarray | csr_array:
+def _read_entries(text: bytes, header: Header) -> Matrix:
     """The matrix that follows the header."""
     blocks = _checked_blocks(text, header)
     sparse = header.format == "coordinate"
@@ -153,7 +152,7 @@ def read_entries(text: bytes, header: Header) -> np.ndarray | csr_array:
         raise DataError("the banner says hermitian, but the diagonal is not real")
     if not sparse:
         return matrix
-    result = (matrix if header.symmetry == "general" else _mirrored(matrix, header.symmetry)).tocsr()
+    result = (matrix if header.symmetry == "general" else mirrored(matrix, header.symmetry)).tocsr()
     if header.field == "pattern":
         result.data[:] = 1  # a position listed twice is still one position
     return result
@@ -239,7 +238,7 @@ def _refuse_line(text: bytes, start: int, end: int, header: Header, entry: re.Pa
             cause = f"the banner says {header.field}, and this value is not; change the banner to real"
         else:
             cause = f"column {k + 1} is not a number such as -1.5e-3"
-    raise DataError(f"line {_line_number(text, start) + offset} is {_quote(line)}: {cause}")
+    raise DataError(f"line {_line_number(text, start) + offset} is {quote(line)}: {cause}")
 
 
 def _is_unfinished(words: list[bytes], columns: list[bytes]) -> bool:
@@ -258,32 +257,5 @@ def _check_last_number(tail: bytes) -> None:
         )
 
 
-def _mirrored(stored: coo_array, symmetry: str) -> coo_array:
-    """The whole matrix from one triangle."""
-    row, col, data = stored.row, stored.col, stored.data
-    lower, upper = row > col, row < col
-    off = lower | upper
-    if symmetry == "skew-symmetric" and data[~off].any():
-        raise DataError("the banner says skew-symmetric, but the diagonal is not zero")
-    if lower.any() and upper.any():
-        listed = csr_array((np.ones(off.sum(), bool), (row[off], col[off])), shape=stored.shape)
-        i, j = listed.multiply(listed.T).nonzero()
-        if len(i):
-            raise DataError(
-                f"a {symmetry} file lists one triangle, but this one has both ({i[0] + 1}, {j[0] + 1}) and "
-                f"({j[0] + 1}, {i[0] + 1}); if it lists the whole matrix, change the banner to general"
-            )
-    image = data[off]
-    if symmetry != "symmetric":
-        image = image.conj() if symmetry == "hermitian" else -image
-    coords = np.concatenate([row, col[off]]), np.concatenate([col, row[off]])
-    return coo_array((np.concatenate([data, image]), coords), shape=stored.shape)
-
-
 def _line_number(text: bytes, offset: int) -> int:
     return text.count(b"\n", 0, offset) + 1
-
-
-def _quote(line: bytes) -> str:
-    shown = line.strip().decode(errors="replace")
-    return repr(shown if len(shown) <= 70 else shown[:70] + "...")

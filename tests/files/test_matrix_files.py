@@ -23,16 +23,6 @@ CLEAN = "%%MatrixMarket matrix coordinate real general\n% note\n2 3 3\n1 1 2.5e+
 A = np.array([[2.5, 0, 0], [-1, 0, 0.125]])
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, suffix=".mtx", **options):
-        path = tmp_path / f"matrix{suffix}"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_matrix(path, **options)
-
-    return read
-
-
 def market(kind, body):
     return f"%%MatrixMarket matrix {kind}\n" + body.replace("|", "\n") + "\n"
 
@@ -85,6 +75,7 @@ def test_array_format(read, kind, body, expected):
 
 SPELLINGS = {
     **{code: CLEAN.encode(code) for code in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
+    "title": "Matrix of run 7\n" + CLEAN,
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "blank lines": "\n" + CLEAN.replace("\n", "\n \n\n"),
@@ -244,8 +235,8 @@ REFUSED = {
     "is empty": (b"", None),
     "promises 3, and 2 follow": (CLEAN[: CLEAN.index("\n2 3 .")] + " ", None),
     "middle of an entry": (CLEAN[:-6], None),
-    "starts with '1,2'": ("1,2\n3,4\n", None),
-    "tar archive": (tarfile.TarInfo("a.mtx").tobuf(), None),
+    "lacks a banner": ("1,2\n3,4\n", None),
+    "tar archive is truncated": (tarfile.TarInfo("a.mtx").tobuf(), None),
     "no NumPy array": (zipped("a.mtx", CLEAN), None),
     "pickled": (saved(np.save, np.array([{}])), None),
     "never loaded": (saved(np.savez, A=csr_array(A)), None),
@@ -257,8 +248,8 @@ REFUSED = {
     "entries needs": (saved(scipy.sparse.save_npz, scipy.sparse.coo_array((10**14, 10**14))), None),
     "several arrays.*'A', 'b'": (saved(np.savez, A=A, b=A), None),
     "named 'B'.*'A'": (saved(scipy.io.savemat, {"A": A}), "B"),
-    "this is neither": (CLEAN, "A"),
-    "v7.3.*'-v7'": (b"MATLAB 7.3 MAT-file".ljust(600), None),
+    "name=.A. does not apply": (CLEAN, "A"),
+    "v7.3": (b"MATLAB 7.3 MAT-file".ljust(600), None),
     "malformed indices": (altered_mat(csc_array(A), (12, 0, 1, 1), (12, 0, 1, 99)), None),
     "do not match its class": (altered_mat(A, (9, 48), (99, 48)), None),
     "has only": (altered_mat({"x": A}, (8, 1, 1), (8, 10**5, 10**4)), None),
