@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import re
 import runpy
 import sys
 import traceback
@@ -80,8 +81,17 @@ def solve(options: Namespace) -> Outcome:
         settings["preconditioner"] = None
     if options.retraction:
         settings["retraction"] = _one_or_named(options.retraction)
-    start = _start(options.start, statement.variables) if options.start else None
-    model = problem.bind(**_values(_named(options.data), statement.parameters))
+    data, starts = _named(options.data), _one_or_named(options.start or [])
+    start: Any = None
+    if isinstance(starts, str):
+        if is_saved_result(Path(starts)):
+            start, starts = load_result(starts), {}
+        else:
+            starts = {statement.variables[0].name: starts}
+    formats = _formats(options.format or [], data, starts)
+    if starts:
+        start = _values(starts, statement.variables, formats)
+    model = problem.bind(**_values(data, statement.parameters, formats))
 
     result = (minimize if minimizes else find_zero)(model, start, **settings)
     record = {"problem": problem.name, "status": result.status.value, "output": options.output}
@@ -111,26 +121,41 @@ def _one_or_named(words: Sequence[str]) -> str | dict[str, str]:
     return words[0] if is_single else _named(words)
 
 
-def _start(words: Sequence[str], variables: Sequence[Node]) -> Any:
-    given = _one_or_named(words)
-    if isinstance(given, dict):
-        return _values(given, variables)
-    return (
-        load_result(given) if is_saved_result(Path(given)) else _values({variables[0].name: given}, variables)
-    )
+def _formats(words: Sequence[str], data: dict[str, str], starts: dict[str, str]) -> dict[str, str]:
+    """The format of each file that has one, by the name of its parameter or variable."""
+    files = [name for name, text in (data | starts).items() if _number(text) is None]
+    if len(words) == 1 and "=" not in words[0]:
+        if len(files) != 1:
+            raise DataError(f"say which file is meant, as in --format {(files or ['A'])[0]}={words[0]}")
+        return {files[0]: words[0]}
+    formats = _named(words)
+    if stray := [name for name in formats if name not in files]:
+        raise DataError(f"--format names {stray[0]!r}, which is not read from a matrix file")
+    return formats
 
 
-def _values(texts: dict[str, str], declared: Sequence[Node]) -> dict[str, Any]:
+def _values(texts: dict[str, str], declared: Sequence[Node], formats: dict[str, str]) -> dict[str, Any]:
     vectors = {node.name for node in declared if node.cols == 1 and node.stack is None}
-    return {name: _value(text, name in vectors) for name, text in texts.items()}
+    return {name: _value(text, name in vectors, formats.get(name)) for name, text in texts.items()}
 
 
-def _value(text: str, is_vector: bool) -> Any:
+def _number(text: str) -> complex | None:
     for number in (int, float, complex):
         with contextlib.suppress(ValueError):
             return number(text)
+    return None
+
+
+def _value(text: str, is_vector: bool, format: str | None) -> Any:
+    if (number := _number(text)) is not None:
+        return number
     path, _, name = text.rpartition(":")
     picks_one = Path(path).expanduser().is_file() and not Path(text).exists()
-    array = read_array(path, name) if picks_one else read_array(text, None)
-    # MATLAB files usually hold a vector as a row.
+    try:
+        array = read_array(path, name, format) if picks_one else read_array(text, None, format)
+    except DataError as error:
+        # The readers spell their remedies for Python.
+        message = re.sub(r"\bformat=(?=')", "--format ", str(error)).replace("pass name=", "write FILE:ARRAY")
+        raise DataError(message) from error
+    # MATLAB files and tables often hold a vector as a row.
     return array.T if is_vector and array.ndim == 2 and array.shape[0] == 1 else array

@@ -10,12 +10,17 @@ from collections.abc import Sequence
 from .. import __version__
 
 _SOLVE_EPILOG = """\
-A VALUE is a number, or a Matrix Market, .npy, .npz or .mat file. FILE:ARRAY picks one array of several.
+A VALUE is a number or a file: Matrix Market, Harwell-Boeing, Rutherford-Boeing, .npy, .npz, .mat, a table
+such as CSV, or a tar archive with one of them. FILE:ARRAY picks one array of several.
+
+formats, for bare rows of numbers:
+  edges, triplets, edges-from-0, triplets-from-0, table, table-decimal-point, table-decimal-comma
 
 examples:
   riemann-symbolic solve generated/rayleigh.py A=matrix.mtx -o result.npz
   riemann-symbolic solve generated/modes.py K=data.mat:K M=data.mat:M p=5 --json
   riemann-symbolic solve generated/rayleigh.py A=matrix.mtx --find-zero --start guess.npy
+  riemann-symbolic solve generated/rayleigh.py A=graph.txt --format A=edges
 
 exit codes:
   0 converged, 1 did not converge, 2 bad arguments or files, 130 interrupted
@@ -81,6 +86,7 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("module", help="a file that generate wrote")
     solve.add_argument("data", nargs="*", default=[], metavar="NAME=VALUE", help="parameters and sizes")
     solve.add_argument("-o", "--output", metavar="FILE", help="save the result; replaces only an earlier one")
+    solve.add_argument("--format", action="append", metavar="[NAME=]FORMAT", help="see below; repeatable")
     solve.add_argument("--progress", action="store_true", help="show a live line on standard error")
     for command in (generate, solve):
         command.add_argument("--json", action="store_true", help="print one JSON object instead of text")

@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse
 from stored import gallery
 from support import NONCONSERVATIVE, RAYLEIGH, ROOT, poisson, poisson_eigenvalues, unit
 
@@ -118,6 +119,24 @@ def test_scalars_sizes_stacks_and_starts_by_variable(run):
     assert np.isfinite(solve("spd", "C=data.npz:S"))
 
 
+def test_an_edge_list_needs_its_format(run, folder):
+    (folder / "path.txt").write_text("20 19\n" + "".join(f"{k} {k + 1} -1\n" for k in range(1, 20)))
+    assert "--format 'edges'" in run("solve rayleigh.py A=path.txt", 2)["error"]
+    np.savetxt("start.csv", np.ones((1, 20)) / 20**0.5, delimiter=";")
+    for options in ("--format edges", "--format A=edges --start start.csv --format x=table"):
+        assert run(f"solve rayleigh.py A=path.txt {options}")["fun"] == pytest.approx(EIGENVALUES[0] - 2)
+
+
+def test_single_precision_survives_the_file(run):
+    matrix = poisson(20, 1).toarray().astype(np.float32)
+    matrix[0, 1] = np.nextafter(matrix[0, 1], np.float32(0))
+    np.save("single.npy", matrix)
+    scipy.io.savemat("single.mat", {"A": matrix})
+    scipy.sparse.save_npz("single.npz", scipy.sparse.csr_array(matrix))
+    for file in ("single.npy", "single.mat", "single.npz"):
+        assert run(f"solve rayleigh.py A={file}")["fun"] == pytest.approx(EIGENVALUES[0], rel=1e-6)
+
+
 def test_a_run_that_stops_early_is_saved_and_has_its_own_exit_code(run, monkeypatch):
     assert run("solve rayleigh.py A=a.mtx --max-iterations 1 -o r.npz", 1)["status"] == "max_iterations"
     assert rs.load_result("r.npz").nit == 1
@@ -139,6 +158,10 @@ def test_a_run_that_stops_early_is_saved_and_has_its_own_exit_code(run, monkeypa
         ("rayleigh.py a.mtx", "NAME=VALUE"),
         ("rayleigh.py A=missing.mtx", "missing.mtx"),
         ("rayleigh.py A=a.mtx A=a.mtx", "twice"),
+        ("rayleigh.py A=a.mtx --format csv", "'triplets'"),
+        ("rayleigh.py A=a.mtx --format edges", "does not apply to a Matrix Market file"),
+        ("rayleigh.py A=a.mtx --format B=edges", "names 'B'"),
+        ("rayleigh.py A=a.mtx --start a.mtx --format edges", "say which file"),
         ("rayleigh.py A=a.mtx n=2.5", "size 'n'"),
         ("rayleigh.py A=a.mtx --tol=-1", "tol"),
         ("rayleigh.py A=a.mtx --method newton", "--find-zero"),
