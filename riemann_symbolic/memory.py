@@ -6,7 +6,7 @@ import sys
 from contextlib import suppress
 from functools import cache
 
-from .native.cgroups import allowed_bytes
+from .cgroups import allowed_bytes
 
 # For a system that does not say.
 _ASSUMED = 64 * 10**9

@@ -8,6 +8,7 @@ import riemann_symbolic as rs
 
 ORDER = [
     "errors",
+    "cgroups",
     "memory",
     "native",
     "compiler",
@@ -21,7 +22,7 @@ ORDER = [
     "files",
     "cli",
 ]
-FOLDERS = ORDER[2:]
+FOLDERS = ORDER[3:]
 
 
 def imports_of(path):

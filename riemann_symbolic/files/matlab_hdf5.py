@@ -15,7 +15,7 @@ _NUMERIC = {"double", "single", "logical", *(f"{u}int{bits}" for u in ("", "u") 
 
 def read_mat_hdf5(file: IO[bytes], name: str | None) -> Matrix:
     try:
-        import h5py  # type: ignore
+        import h5py
     except ImportError:
         raise DataError(
             "MATLAB v7.3 needs h5py: pip install 'riemann-symbolic[hdf5]', "

@@ -17,7 +17,7 @@ import time
 import numba
 import numpy as np
 
-from .cgroups import allowed_cores
+from ..cgroups import allowed_cores
 from .pointers import SPINS_PER_MICROSECOND, add_to, call, exchange, peek, poke, reals, relax, words
 from .store import helper, ordered_kernel
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import functools
 import inspect
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ import scipy.sparse.linalg as sla
 from ..errors import DataError
 from ..linear.krylov import Preconditioner, Vector
 from ..preconditioning.control import Preconditioning
+from ..runtime.derivative import map_vectors
 from .run import Run
 
 # These take any preconditioner. Any other solver of a self-adjoint equation may need a definite one.
@@ -28,7 +29,7 @@ class UserSolver:
     def __init__(self, run: Run, function: Callable[..., Any]) -> None:
         self.run, self.function = run, function
         inner = function
-        while isinstance(inner, functools.partial):
+        while isinstance(inner, partial):
             inner = inner.func
         self.name: str = getattr(function, "__name__", "user")
         self.is_general, self.takes_preconditioner = inner in _GENERAL, _accepts(function, "M")
@@ -53,7 +54,7 @@ class UserSolver:
                 )
                 return out
 
-            both = (functools.partial(wrapped, function) for function in (apply, adjoint))
+            both = (partial(map_vectors, partial(wrapped, function), size) for function in (apply, adjoint))
             return sla.LinearOperator((size, size), *both, dtype=np.float64)
 
         options: dict[str, Any] = {"rtol": tolerance / norm} if _accepts(self.function, "rtol") else {}

@@ -6,8 +6,8 @@ from types import SimpleNamespace
 import numba
 import pytest
 
-from riemann_symbolic import memory
-from riemann_symbolic.native import cgroups, team
+from riemann_symbolic import cgroups, memory
+from riemann_symbolic.native import team
 
 UNIFIED = "30 23 0:26 / /sys/fs/cgroup rw,nosuid shared:4 - cgroup2 cgroup2 rw,nsdelegate\n"
 SEPARATE = (
