@@ -5,13 +5,14 @@ from __future__ import annotations
 import threading
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 
 from . import algebra as al
 from .derive import Derivation
 from .emit import KernelWriter
 from .frame import Frame, Slot
 from .ir import ELEMENTWISE, SCALAR, Node, Phase, allow_deep_recursion, postorder
+from .linear_field import Linear, linear_gradients
 from .lower import Lowering
 from .regroup import collect_terms, defer_low_rank, nest
 from .schedule import Pass, Scheduler
@@ -65,6 +66,10 @@ class Program:
         # Then the number of a matrix's stored entries is one of the sizes.
         read = postorder(node for routine in self.routines.values() for node in routine.reads)
         self.has_patterns = any(node.op == "pattern" for node in read)
+
+    @cached_property
+    def linear_gradients(self) -> list[Linear] | None:
+        return linear_gradients(self.derivation)
 
     def lower(self, nodes: Iterable[Node], keep_sparse: bool = False) -> list[Node]:
         """Further expressions, for NumPy, sharing the routines' values. Any thread may ask."""

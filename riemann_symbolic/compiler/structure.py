@@ -32,7 +32,7 @@ class Expansion:
 
     def __call__(self, node: Node) -> list[Sandwich]:
         if node not in self._memo:
-            self._memo[node] = _merged(_merged(_shifts_apart(self._expand(node)), "left"), "right")
+            self._memo[node] = merged(_shifts_apart(self._expand(node)))
         return self._memo[node]
 
     def _expand(self, node: Node) -> list[Sandwich]:
@@ -77,6 +77,10 @@ def _shifts_apart(terms: list[Sandwich]) -> list[Sandwich]:
     return apart
 
 
+def merged(terms: list[Sandwich]) -> list[Sandwich]:
+    return _merged(_merged(terms, "left"), "right")
+
+
 def _merged(terms: list[Sandwich], side: str) -> list[Sandwich]:
     """Add up the factors on one side of terms that agree in the rest."""
     groups: dict[Sandwich, list[Node]] = defaultdict(list)
@@ -86,13 +90,13 @@ def _merged(terms: list[Sandwich], side: str) -> list[Sandwich]:
             scalar, left = al.split_scalars(term.left)
             term = term._replace(left=left)
         groups[term._replace(**{side: al.ONE})].append(al.mul(scalar, getattr(term, side)))
-    merged = []
+    joined = []
     for key, factors in groups.items():
         term = key._replace(**{side: al.add(*factors)})
         if "zero" not in (term.left.op, term.right.op):
             scalar, right = al.split_scalars(term.right)
-            merged.append(Sandwich(al.mul(scalar, term.left), term.core, right))
-    return merged
+            joined.append(Sandwich(al.mul(scalar, term.left), term.core, right))
+    return joined
 
 
 def multiplied_out(node: Node, scales: Scales) -> Node:

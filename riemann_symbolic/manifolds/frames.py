@@ -77,7 +77,7 @@ class Frames(Manifold):
             None if defect <= TOLERANCE else f"{product} differs from the identity by {defect:.1e}; {remedy}"
         )
 
-    def _orthonormalized(self, y: Array, triangular: bool) -> Array:
+    def orthonormalized(self, y: Array, triangular: bool) -> Array:
         """Through the p × p Gram matrix, again if it was ill-conditioned, and by Householder if very."""
         for attempt in range(4):
             gram = self.gram(y)
@@ -95,13 +95,13 @@ class Frames(Manifold):
         return y * np.nan
 
     def normalize(self, y: Array) -> Array:
-        return self._orthonormalized(y, triangular=False)
+        return self.orthonormalized(y, triangular=False)
 
     def _retract_polar(self, x: Array, v: Array) -> Array:
         return self.normalize(x + v)
 
     def _retract_qr(self, x: Array, v: Array) -> Array:
-        return self._orthonormalized(x + v, triangular=True)
+        return self.orthonormalized(x + v, triangular=True)
 
     def normals(self, x: Array) -> tuple[Array, list[Array]] | None:
         return self.times_b(x), self._multiplier_basis()

@@ -6,6 +6,7 @@ Every sum over the long dimension, in generated kernels and Krylov methods alike
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -38,7 +39,7 @@ def address(array: np.ndarray) -> int:
 
 def empty(shape: int | tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
     """An array that starts on a cache line, so that SIMD loads do not straddle two."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = (math.prod(shape) if isinstance(shape, tuple) else shape) * np.dtype(dtype).itemsize
     if size < 4096:
         return np.empty(shape, dtype)
     raw = np.empty(size + 64, np.uint8)
@@ -54,12 +55,12 @@ def _run_pass(launch: int) -> None:
         for chunk in range(chunks):
             run_chunk(launch, chunk, 0)
     if chunks > 1:
-        count, partials = record[SUM_COUNT], reals(record[PARTIALS])
+        count, partials, sums = record[SUM_COUNT], reals(record[PARTIALS]), reals(record[SUMS])
         for k in range(count):
-            total = 0.0
-            for chunk in range(chunks):
-                total += partials[chunk * count + k]
-            reals(record[SUMS])[k] = total
+            sums[k] = partials[k]
+        for chunk in range(1, chunks):
+            for k in range(count):
+                sums[k] += partials[chunk * count + k]
 
 
 def _run_plan(plan: np.ndarray, source: np.ndarray, target: np.ndarray) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from .lanes import WIDTH, axpy, fma, load, splat, store, total
+from .lanes import WIDTH, axpy, fma, load, plus_i_times, splat, store, total, zeros_for
 from .pointers import prefetch
 from .store import helper, inlined
 
@@ -12,18 +12,52 @@ Pointer = Any
 _AHEAD = 8
 
 
+@inlined
+def row_times(data: Pointer, indices: Pointer, k: int, end: int, x: Pointer, p: int, j: int) -> Any:
+    """Entries k to `end` of a sparse row, times the columns of x from j on. Two sums hide the latency."""
+    even = odd = zeros_for(x)
+    while k + 1 < end:
+        even = axpy(data[k], load(x, indices[k] * p + j, p - j), even)
+        odd = axpy(data[k + 1], load(x, indices[k + 1] * p + j, p - j), odd)
+        k += 2
+    if k < end:
+        even = axpy(data[k], load(x, indices[k] * p + j, p - j), even)
+    return axpy(1.0, odd, even)
+
+
+@inlined
+def complex_row_times(data: Pointer, indices: Pointer, k: int, end: int, x: Pointer, p: int, j: int) -> Any:
+    """The same for complex numbers that are given as pairs of reals, which p and j count."""
+    real = imaginary = zeros_for(x)
+    while k < end:
+        row = load(x, indices[k] * p + j, p - j)
+        real, imaginary = axpy(data[2 * k], row, real), axpy(data[2 * k + 1], row, imaginary)
+        k += 1
+    return plus_i_times(real, imaginary)
+
+
 @helper
 def sparse_rows(
     out: Pointer, indptr: Pointer, indices: Pointer, data: Pointer, x: Pointer, lo: int, rows: int, p: int
 ) -> None:
-    for j in range(0, p, WIDTH):
+    j = 0
+    while j + WIDTH < p:
         for i in range(rows):
-            acc = splat(0.0)
+            first = second = splat(0.0)
             k, end = indptr[lo + i], indptr[lo + i + 1]
             while k < end:
-                acc = axpy(data[k], load(x, indices[k] * p + j, p - j), acc)
+                place = indices[k] * p + j
+                first = axpy(data[k], load(x, place, WIDTH), first)
+                second = axpy(data[k], load(x, place + WIDTH, p - j - WIDTH), second)
                 k += 1
-            store(out, i * p + j, p - j, acc)
+            store(out, i * p + j, WIDTH, first)
+            store(out, i * p + j + WIDTH, p - j - WIDTH, second)
+        j += 2 * WIDTH
+    if j < p:
+        for i in range(rows):
+            store(
+                out, i * p + j, p - j, row_times(data, indices, indptr[lo + i], indptr[lo + i + 1], x, p, j)
+            )
 
 
 @helper

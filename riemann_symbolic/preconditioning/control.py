@@ -17,7 +17,7 @@ from . import policy
 from .interface import Inverse, Kind, Need, Price, Site
 from .kinds import every_kind
 from .kinds.user import adapt
-from .ledger import SECONDS_PER_WORK, Ledger
+from .ledger import SECONDS_PER_WORK, Ledger, assembly_work, plain_work
 from .pausing import Pausing
 
 CHOICES = ("auto", "jacobi", "block-jacobi", "amg", "direct")
@@ -31,7 +31,7 @@ class Preconditioning:
         self.site, self.need = site, need
         self._choice = choice if isinstance(choice, str) else None
         self._given = None if choice is None or isinstance(choice, str) else adapt(site, choice)
-        self._ledger = Ledger(site, products=2 if need.damped else 1)
+        self._ledger = self._new_ledger()
         self._pausing = Pausing(self._ledger)
         self._kind: Kind | None = None
         self._inverse: Inverse | None = None
@@ -50,10 +50,17 @@ class Preconditioning:
         if self._choice == "auto" and may_start_at_once and not site.is_bounded and site.layout.has_matrices:
             self._wanted = next((kind for kind in self._kinds if kind.is_wanted_at_once()), None)
 
+    def _new_ledger(self) -> Ledger:
+        return Ledger(
+            self.site, plain_work(self.site, 2 if self.need.damped else 1), assembly_work(self.site)
+        )
+
+    def _every_kind(self) -> list[Kind]:
+        return every_kind(self.site, self.need)
+
     @cached_property
     def _kinds(self) -> list[Kind]:
-        kinds = every_kind(self.site, self.need)
-        return [kind for kind in kinds if self._choice in ("auto", kind.name) and kind.applies()]
+        return [kind for kind in self._every_kind() if self._choice in ("auto", kind.name) and kind.applies()]
 
     @property
     def apply(self) -> Preconditioner | None:

@@ -75,6 +75,8 @@ class Inverse(ABC):
     is_definite = False
     # Whether one application at the point of its set-up solves Newton's equation.
     is_exact = False
+    # The factor of each row, if it is diagonal.
+    scaling: np.ndarray | None = None
 
     @abstractmethod
     def apply(self, b: np.ndarray, out: Vector) -> None:

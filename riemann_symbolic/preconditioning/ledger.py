@@ -38,16 +38,17 @@ def assembly_work(site: Site) -> float:
 
 
 class Ledger:
-    def __init__(self, site: Site, products: int) -> None:
-        self._site, self._size = site, site.layout.size
-        self.plain_work = self.iteration_work = plain_work(site, products)
+    def __init__(self, site: Site, plain: float, assembly: float, windows: float = 1.0) -> None:
+        """The work of an iteration and of an assembly. An iteration works on one of so many `windows`."""
+        self._site, self._size, self._windows = site, site.layout.size, windows
+        self.plain_work = self.iteration_work = plain
         # Below this, not even a look at the matrices would pay.
-        self.entry_fee = 4 * assembly_work(site) + 10 * self.plain_work
+        self.entry_fee = 4 * assembly + 10 * plain
         # The residual norm that the whole run needs.
         self.goal = 0.0
         # Before the last set-up, and since.
         self._earlier = self.spent = 0.0
-        self._next_review = 0.3 * assembly_work(site)
+        self._next_review = 0.3 * assembly
         self._lowest, self._is_restarted = math.inf, False
         self._trail: list[tuple[float, float]] = []
 
@@ -63,8 +64,11 @@ class Ledger:
 
     def count(self, residual: float, passes: float) -> bool:
         """One Krylov iteration, with so many extra passes over a vector; gives whether a review is due."""
-        self.spent += self.iteration_work + passes * self._size
         self._is_restarted = passes > 0 and self.iteration_work < 2 * self.plain_work
+        return self.spend(self.iteration_work + passes * self._size, residual)
+
+    def spend(self, work: float, residual: float) -> bool:
+        self.spent += work
         if residual < self._lowest:
             self._lowest = residual
         return self.spent >= self._next_review
@@ -85,7 +89,6 @@ class Ledger:
         self._trail.append((self.spent, self._lowest))
         if earlier is None or not 0 < self.goal < self._lowest:
             return 0.0
-        gained = max(
-            math.log(earlier / self._lowest), _LEAST_RESTARTED_GAIN if self._is_restarted else _LEAST_GAIN
-        )
+        least = _LEAST_RESTARTED_GAIN if self._is_restarted else _LEAST_GAIN
+        gained = max(math.log(earlier / self._lowest), least / self._windows)
         return self.spent / 2 * math.log(self._lowest / self.goal) / gained

@@ -11,21 +11,29 @@ import scipy.sparse as sparse
 from ..compiler import algebra as al
 from ..compiler.evaluate import dense, evaluate
 from ..compiler.ir import Node
+from ..compiler.linear_field import Linear
 from ..errors import DataError
+from ..linear.operators import Dense, Sparse
+from ..linear.vectors import Workspace
 from ..manifolds import Grassmann, Manifold
 from .binding import Binding
 from .statement import Statement
 
 _TOLERANCE = 1e-9
+# With a unit diagonal, less curvature than this is rounding error.
+_FLAT = 1e-13
 
 
 def check_admissible(statement: Statement, binding: Binding, factors: Sequence[Manifold]) -> None:
     for declared, factor in zip(statement.manifolds, factors, strict=True):
         if factor.B is not None:
-            _check_definite(declared.B.name, factor.B)
+            _check_mass(declared.B.name, factor)
     cost = statement.cost
     may_be_complex = cost is not None and al.conj(cost) != cost
     subspaces = [k for k, factor in enumerate(factors) if isinstance(factor, Grassmann)]
+    if subspaces and (gradients := binding.program.linear_gradients):
+        # tr(XᴴAX) needs no test.
+        subspaces = [k for k in subspaces if not _is_plain(k, gradients[k])]
     if not (may_be_complex or subspaces):
         return
     rng = np.random.default_rng(0)
@@ -70,29 +78,46 @@ def check_admissible(statement: Statement, binding: Binding, factors: Sequence[M
                     )
 
 
-def _check_definite(name: str, matrix: Any) -> None:
-    """A positive diagonal, then diagonal dominance or a short Lanczos run: B is never factorised."""
-    diagonal = matrix.diagonal().real
-    is_definite = bool(diagonal.min() > 0)
-    if is_definite and np.any(np.asarray(abs(matrix).sum(axis=1)).ravel() >= 2 * diagonal):
-        scaling = sparse.diags_array(diagonal**-0.5)
-        is_definite = _has_only_positive_curvature(scaling @ matrix @ scaling)
-    if not is_definite:
-        raise DataError(f"the manifold's matrix {name!r} must be positive definite, and is not")
+def _is_plain(k: int, gradient: Linear) -> bool:
+    return gradient.source == k and gradient.right.op in ("identity", "one")
 
 
-def _has_only_positive_curvature(matrix: Any, iterations: int = 100) -> bool:
-    residual = np.random.default_rng(0).standard_normal(matrix.shape[0]).astype(matrix.dtype)
-    direction, square = residual.copy(), np.vdot(residual, residual).real
+def _check_mass(name: str, factor: Manifold) -> None:
+    """Its diagonal, then diagonal dominance or a short run of conjugate gradients: B is never factorised."""
+    matrix, diagonal = factor.B, factor.B.diagonal().real
+    sums = np.asarray(abs(matrix).sum(axis=1)).ravel()
+    is_semidefinite = diagonal.min() >= 0 and not sums[diagonal == 0].any()
+    if is_semidefinite and np.any(sums > (2 + _TOLERANCE) * diagonal):
+        is_semidefinite = not _has_negative_curvature(matrix, np.where(diagonal > 0, diagonal, np.inf))
+    if not is_semidefinite:
+        raise DataError(
+            f"the manifold's matrix {name!r} must be positive definite or semidefinite, and is not"
+        )
+    if (rank := np.count_nonzero(diagonal)) < factor.cols:
+        raise DataError(
+            f"the manifold's matrix {name!r} has only {rank} rows that are not zero, so there are no "
+            f"{factor.cols} columns that are orthonormal in it"
+        )
+
+
+def _has_negative_curvature(matrix: Any, diagonal: np.ndarray, iterations: int = 100) -> bool:
+    """Conjugate gradients, preconditioned by the diagonal, cannot shrink a component along it."""
+    operator = Sparse(matrix) if sparse.issparse(matrix) else Dense(matrix)
+    parts = matrix.dtype.itemsize // 8
+    space, scale = Workspace(parts * len(diagonal)), np.repeat(diagonal**-0.5, parts)
+    residual = np.random.default_rng(0).random(space.size)
+    residual = (residual - 0.5) * np.sign(scale)
+    direction, scaled, image = residual.copy(), space.take(), space.take()
+    square = length = space.dot(residual, residual)
     for _ in range(iterations):
-        image = matrix @ direction
-        curvature = np.vdot(direction, image).real
-        if curvature <= 1e-14 * np.vdot(direction, direction).real:
-            return False
-        residual -= square / curvature * image
-        square, previous = np.vdot(residual, residual).real, square
-        # Every component started near 1, and one of negative curvature never shrinks.
-        if square < 1e-6:
+        space.multiply(scaled, scale, direction)
+        operator.apply(*(v.view(matrix.dtype)[:, None] for v in (scaled, image)))
+        space.multiply(image, scale, image)
+        if (curvature := space.dot(direction, image)) <= _FLAT * length:
+            return curvature < -_FLAT * length
+        square, previous = space.combine(residual, 1.0, residual, -square / curvature, image), square
+        # Every component started near 0.3.
+        if square < 1e-7:
             break
-        direction = residual + square / previous * direction
-    return True
+        length = space.combine(direction, 1.0, residual, square / previous, direction)
+    return False

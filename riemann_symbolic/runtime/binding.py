@@ -88,6 +88,10 @@ class Binding:
                 )
             return self._values[node]
 
+    def data(self, node: Node) -> Any:
+        """The value of any expression in the parameters. A sparse one stays sparse."""
+        return self.value(self.program.lower([node], keep_sparse=True)[0])
+
     def known_values(self) -> dict[Node, Any]:
         """The parameters, and what has been computed from them so far."""
         with self._lock:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from functools import partial
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from .progress import Progress, ProgressBar
 from .result import Result
 from .run import Memory, Run
 from .stopping import Stopping
+from .subspace import SubspaceSteps, eigenproblem_of
 from .trust_region import TrustRegion
 
 
@@ -108,7 +110,11 @@ def find_zero(
 
 def _stepper(run: Run, stopping: Stopping, options: Options, is_random_start: bool) -> Stepper:
     if options.minimizes:
-        return TrustRegion(run, stopping, options, is_random_start)
+        newton = partial(TrustRegion, run, stopping, options)
+        problem = eigenproblem_of(run, options.preconditioner)
+        if problem is None:
+            return newton(is_random_start)
+        return SubspaceSteps(run, stopping, options, problem, is_random_start, newton)
     method = Safeguarded if options.method == "auto" else Published
     return method(run, stopping, Directions(run, options), options)
 

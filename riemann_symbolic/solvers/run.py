@@ -37,6 +37,8 @@ class Move:
     inner_iterations: int
     linear_solver: str
     preconditioner: str | None
+    # The least curvature of the cost, if the method knows it.
+    stiffness: float | None = None
 
 
 class Snapshot(NamedTuple):
@@ -186,6 +188,11 @@ class Run:
             return self._evaluate(self.trial) and (
                 len(self.factors) == 1 or bool(np.isfinite(self.trial.x).all())
             )
+
+    def try_point(self) -> bool:
+        """The same for a point that has been written to the trial point."""
+        with self.clock("evaluations"):
+            return self._evaluate(self.trial)
 
     def accept(self) -> None:
         self.point, self.trial = self.trial, self.point

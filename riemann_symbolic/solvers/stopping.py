@@ -108,7 +108,9 @@ class Stopping:
         run, residual = self.run, self.run.point.residual_norm
         self._last_step = move.step_norm
         self._trail.append((run.length, residual))
-        if move.step_norm > 0 and previous_residual > 0:
+        if move.stiffness is not None:
+            self._softest = move.stiffness
+        elif move.step_norm > 0 and previous_residual > 0:
             self._softest = min(self._softest, previous_residual / move.step_norm)
         is_far = move.step_norm > 1e-2 * run.length and residual > 1e-3 * previous_residual
         if self.halts_divergence and is_far and run.has_escaped():

@@ -54,7 +54,7 @@ class Library(ABC):
     flop_work: float
     # Whether its analysis knows the fill of free pivots, and not only a bound.
     counts_pivots = True
-    # With up to this many entries no fill does harm, and an analysis would take longer than the factorisation.
+    # With up to this many entries no fill does harm, and an analysis takes longer than the factorisation.
     orders_itself_up_to = 0
 
     @abstractmethod

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from ..interface import Kind, Need, Site
 from ..systems.coupled import Coupled
+from ..systems.form import Form
 from ..systems.separate import Separate
 from .adaptive import AdaptiveAggregation
 from .block_jacobi import BlockJacobi
@@ -36,3 +37,8 @@ def every_kind(site: Site, need: Need) -> list[Kind]:
         LU(coupled),
         DampedLU(coupled),
     ]
+
+
+def kinds_for_panels(form: Form) -> list[Kind]:
+    """Those that share one definite matrix among any number of columns."""
+    return [Jacobi(form), SmoothedAggregation(form), AdaptiveAggregation(form), Cholesky(form)]

@@ -45,9 +45,11 @@ class AdaptiveAggregation(SmoothedAggregation):
         cycle = Multigrid(super().levels(k, matrix), _LEARNT, self.site.space.threaded)
         vectors, correction = np.empty((2, size, _LEARNT))
         cycle(np.random.default_rng(0).standard_normal(vectors.size), vectors.ravel())
-        iterate = self.site.point.blocks[0].real[:, :_LEARNT]
-        if len(self.site.factors) == 1 and len(iterate) == size and (norm := np.linalg.norm(iterate)):
-            vectors[:, : iterate.shape[1]] += iterate * (np.linalg.norm(vectors) / norm)
+        if (iterate := self.form.iterate()) is not None and len(iterate) == size:
+            iterate = iterate.real[:, :_LEARNT]
+            vectors[:, : iterate.shape[1]] += iterate * (
+                np.linalg.norm(vectors) / (np.linalg.norm(iterate) or 1)
+            )
         for _ in range(_CYCLES):
             cycle((matrix @ vectors).ravel(), correction.ravel())
             vectors -= correction / cycle.scale

@@ -23,9 +23,9 @@ class Cholesky(Factorization[Form]):
 
     def __init__(self, form: Form) -> None:
         super().__init__(form)
-        self.columns = 1 if form.is_coupled else self.site.layout.shapes[0][1]
+        self.columns = form.columns
         # A coupled matrix is chosen to be close, so it gets the least shift from the start.
-        self._caution, self._is_near = 1.0, form.is_coupled
+        self._caution, self._is_near = 1.0, form.is_coupled or form.starts_near
 
     def applies(self) -> bool:
         return self.need.definite and self.form.applies
@@ -34,7 +34,7 @@ class Cholesky(Factorization[Form]):
         return [systems.matrix(0) for systems in self.form.systems()]
 
     def iterations(self) -> float:
-        return FEW
+        return FEW * self.form.rounds(is_exact=True)
 
     def set_up(self, shift: float) -> Inverse:
         inverse = self.form.joined(self._factors)

@@ -10,7 +10,6 @@ import numpy as np
 from ...errors import SetupFailed, TooLarge
 from ..factors.schur import Array, Solve
 from ..interface import Inverse, Kind
-from ..ledger import plain_work
 from ..systems.bordering import Border, bordered
 from ..systems.columns import ColumnSystems
 from ..systems.coupled import Coupled, border
@@ -27,7 +26,7 @@ class OnForm(Kind, Generic[AnyForm]):
 
     def __init__(self, form: AnyForm) -> None:
         self.form, self.site, self.need = form, form.site, form.need
-        self.plain_work = plain_work(self.site, 2 if self.need.damped else 1)
+        self.plain_work = form.plain_work
 
     @property
     def description(self) -> str:

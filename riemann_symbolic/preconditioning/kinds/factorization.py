@@ -73,7 +73,9 @@ class Factorization(OnForm[AnyForm]):
             yield Price(self.form.assembly_work + _SCATTERED * _LEAST * self.form.entries)
         for is_exact in (False, True):
             entries, work = self._estimate(is_exact, matrices)
-            each = 2 * self.plain_work + self.copies * entries * (3 + self.columns // 2)
+            each = (
+                2 * self.plain_work + self.form.outer_work + self.copies * entries * (3 + self.columns // 2)
+            )
             yield Price(self.form.assembly_work + self.copies * work, self.iterations() * each)
 
     def setup_work(self) -> float:

@@ -12,14 +12,14 @@ from ..factors.schur import Array
 from ..interface import Inverse, Price
 from ..ledger import FEW, SERIAL
 from ..systems.columns import ColumnSystems
-from ..systems.separate import Separate
+from ..systems.form import Form
 from .common import OnForm, assign
 
 # A diagonal that varies by less than this is not worth dividing by.
 _WORTH_SCALING = 10.0
 
 
-class Jacobi(OnForm[Separate]):
+class Jacobi(OnForm[Form]):
     name, method, strength, is_stopgap = "jacobi", "the diagonal", 1, True
 
     def applies(self) -> bool:
@@ -53,6 +53,7 @@ class Diagonal(Inverse):
         self._space = space
         self.forth, self.back = systems.forth, systems.back
         self.reciprocals = 1 / systems.positive_diagonals()
+        self.scaling = self.reciprocals[:, 0]
         self.work = self.reciprocals.size * SERIAL * (1 if systems.shape[1] == 1 else 4)
 
     def apply(self, b: Array, out: Array) -> None:

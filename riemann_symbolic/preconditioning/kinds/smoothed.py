@@ -74,11 +74,12 @@ class SmoothedAggregation(OnForm[Form]):
         if form.entries and (
             self.need.definite or (len(self.site.factors) == 1 and form.derivation.is_self_adjoint)
         ):
-            yield Price(self.setup_work(), FEW * _CYCLE * self.plain_work)
+            each = _CYCLE * self.plain_work + form.outer_work
+            yield Price(self.setup_work(), FEW * each)
             if form.has_scattered_data:
-                yield Price(self.setup_work(), MANY * _CYCLE * self.plain_work)
+                yield Price(self.setup_work(), MANY * each)
             yield (
-                Price(self.setup_work(), self._iterations * _CYCLE * self.plain_work)
+                Price(self.setup_work(), self._iterations * form.rounds(is_exact=False) * each)
                 if self._largest
                 else Price(math.inf)
             )

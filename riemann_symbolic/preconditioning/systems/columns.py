@@ -44,6 +44,12 @@ def is_hermitian(matrix: Any) -> bool:
     return bool(abs(matrix - adjoint(matrix)).max() <= 1e-10 * abs(matrix).max())
 
 
+def positive_sum(own: Array, curvature: Array) -> Array:
+    """Without the multiplier where it would cancel the rest, as it does for an eigenvalue."""
+    sizes = np.where(own * curvature < 0, np.maximum(np.abs(own), np.abs(curvature)), np.abs(own + curvature))
+    return without_zeros(sizes)
+
+
 class ColumnSystems:
     """With V = Y·back, column j of Y solves `matrix(j)`·y = (right side·forth)[:, j].
 
@@ -118,12 +124,7 @@ class ColumnSystems:
         return totals[0], totals[1]
 
     def positive_diagonals(self) -> Array:
-        """Without the multiplier where it would cancel the rest, as it does for an eigenvalue."""
-        own, curvature = self._diagonals
-        sizes = np.where(
-            own * curvature < 0, np.maximum(np.abs(own), np.abs(curvature)), np.abs(own + curvature)
-        )
-        return without_zeros(sizes)
+        return positive_sum(*self._diagonals)
 
     @cached_property
     def _mean_diagonals(self) -> Array:

@@ -4,8 +4,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
 
 from ..interface import Inverse, Need, Site
+from ..ledger import plain_work
 from .columns import ColumnSystems
 
 
@@ -15,10 +19,34 @@ class Form(ABC):
     is_coupled: bool
     # The stored entries of its large matrices, or an estimate.
     entries: float
+    # Whether a first factorisation should already try the least shift.
+    starts_near = False
+    is_two_sided = False
+    # In the ledger's units, an iteration's work that does not grow with its preconditioner's.
+    outer_work = 0.0
 
     def __init__(self, site: Site, need: Need) -> None:
         self.site, self.need = site, need
         self.derivation = site.binding.program.derivation
+        # Those that share one matrix.
+        self.columns = 1 if self.is_coupled else site.layout.shapes[0][1]
+
+    @cached_property
+    def plain_work(self) -> float:
+        return plain_work(self.site, 2 if self.need.damped else 1)
+
+    def rounds(self, is_exact: bool) -> float:
+        """A run's iterations as a multiple of those of one linear solve, with exact solves or with cycles."""
+        return 1.0
+
+    def iterate(self) -> np.ndarray | None:
+        """If there is one variable."""
+        return self.site.point.blocks[0] if len(self.site.factors) == 1 else None
+
+    @property
+    def is_faithful(self) -> bool:
+        """Whether it leaves out nothing but a few constraints."""
+        return False
 
     @property
     def is_one_system(self) -> bool:

@@ -30,7 +30,6 @@ class Separate(Form):
 
     @cached_property
     def is_faithful(self) -> bool:
-        """Whether it leaves out nothing but a few constraints."""
         site, structure = self.site, self.derivation.structure
         has_frames = site.factors[0].row_frames(site.point.blocks[0][:1]) is not None
         return len(self.variables) == 1 and not (structure.remainder or structure.entrywise or has_frames)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import scipy.sparse as sparse
 from ...compiler import algebra as al
 from ...compiler.evaluate import dense, matrix_sum
 from ...compiler.ir import Node
+from ...compiler.linear_maps import column_counts, row_counts
 from ...errors import SetupFailed
 from ...runtime.point import Point
 from ..factors.sylvester import DiagonalSylvester, sylvester_inverse
@@ -21,6 +23,18 @@ from .columns import ColumnSystems, Part
 _MAX_BORDERED_COLUMNS = 24
 # A product of sparse matrices may have this many entries, and this many per entry of its factors.
 _ANY_PRODUCT, _PRODUCT_GROWTH = 1e7, 50
+
+
+def product_entries(factors: Sequence[Any]) -> float:
+    """Roughly those of their product, or infinity if it fills in: AᵀA is dense if A has one dense row."""
+    entries = max((float(factor.size) for factor in factors), default=0.0)
+    for a, b in pairwise(factors):
+        if sparse.issparse(a) and sparse.issparse(b):
+            count = column_counts(a.tocsr()).astype(float) @ row_counts(b.tocsr())
+            entries = max(
+                entries, count if count <= _ANY_PRODUCT + _PRODUCT_GROWTH * (a.nnz + b.nnz) else np.inf
+            )
+    return entries
 
 
 class Terms:
@@ -97,12 +111,8 @@ class Terms:
             column = point.values([al.diagonal(node)])[0]
             return column[:, 0]
         factors = point.values([f for f in node.args if f.op != "diag"]) if node.op == "matmul" else []
-        for a, b in zip(factors, factors[1:], strict=False):
-            # AᵀA is dense if A has one dense row.
-            if sparse.issparse(a) and sparse.issparse(b):
-                count = np.diff(a.tocsc().indptr).astype(float) @ np.diff(b.tocsr().indptr)
-                if count > _ANY_PRODUCT + _PRODUCT_GROWTH * (a.nnz + b.nnz):
-                    raise SetupFailed("a product of its sparse matrices would fill in")
+        if product_entries(factors) == np.inf:
+            raise SetupFailed("a product of its sparse matrices would fill in")
         return point.values([node])[0]
 
     def normals(self, point: Point) -> tuple[np.ndarray, list[np.ndarray]] | None:

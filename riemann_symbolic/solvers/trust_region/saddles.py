@@ -20,7 +20,7 @@ from .quadratic import MOST_ITERATIONS, Quadratic
 # what noise would give.
 _LONG_STEP, _ROUGH_GRADIENT = 0.1, 0.2
 # The noise added to such a step, and the least multiple of the step that leaves enough of it.
-_NOISE, _STIRRED_FROM = 0.01, 0.01
+NOISE, _STIRRED_FROM = 0.01, 0.01
 # Curvature above this fraction of the Hessian's size counts as zero, not as negative.
 _FLAT = 500 * EPSILON
 # A solution with no more curvature than this many shifts is a flat direction.
@@ -32,6 +32,14 @@ _LEAST_GAIN, _COST_NOISE = 0.1, 10 * EPSILON
 _SHORTEST = 1e-14
 # A cost is zero if the gradient would remove it over this share of the point's length.
 _ZERO = 1e-2
+UNFINISHED = (
+    "The gradient meets the tolerance, but the search for negative curvature did not finish, so this may be "
+    "a saddle. Use a preconditioner, or rs.classify."
+)
+
+
+def is_rough(run: Run, stopping: Stopping) -> bool:
+    return run.point.residual_norm >= _ROUGH_GRADIENT * stopping.sensitivity()
 
 
 class Saddles:
@@ -44,9 +52,9 @@ class Saddles:
         run, step = self.run, self.quadratic.step
         if self._is_generic or descent.length < _LONG_STEP * run.length:
             return
-        if run.point.residual_norm >= _ROUGH_GRADIENT * self.stopping.sensitivity():
+        if is_rough(run, self.stopping):
             with run.space.borrow(1) as (noise,):
-                run.space.combine(step, 1.0, step, _NOISE * descent.length, run.random_tangent(noise))
+                run.space.combine(step, 1.0, step, NOISE * descent.length, run.random_tangent(noise))
             self._is_stirred = True
 
     def hear(self, alpha: float) -> None:
@@ -93,11 +101,7 @@ class Saddles:
                 if descent.ending != "cut short" or descent.iterations == MOST_ITERATIONS:
                     break
         if descent.ending == "cut short":
-            raise Halt(
-                Status.MAX_ITERATIONS,
-                "The gradient meets the tolerance, but the search for negative curvature did not finish, so "
-                "this may be a saddle. Use a preconditioner, or rs.classify.",
-            )
+            raise Halt(Status.MAX_ITERATIONS, UNFINISHED)
         if descent.ending != "negative curvature":
             return None
         slope = run.space.dot(run.point.field, step)

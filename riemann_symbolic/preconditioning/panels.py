@@ -1,0 +1,69 @@
+"""Holds the preconditioner of an eigenproblem's subspace steps, which is applied to panels of residuals."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse.linalg import aslinearoperator
+
+from ..errors import DataError, SetupFailed
+from ..linear.panels import Panel
+from .control import Choice, Preconditioning
+from .interface import Kind, Site
+from .kinds import kinds_for_panels
+from .ledger import Ledger
+from .systems.pencil import Shifted
+
+
+def serves_panels(choice: Choice, rows: int) -> bool:
+    """A user's function takes whole tangents, and blocks couple the columns."""
+    if choice is None or isinstance(choice, str):
+        return choice != "block-jacobi"
+    return getattr(choice, "shape", None) == (rows, rows)
+
+
+class PanelPreconditioning(Preconditioning):
+    def __init__(self, site: Site, choice: Choice, form: Shifted) -> None:
+        self.form, is_name = form, choice is None or isinstance(choice, str)
+        self._operator = None if is_name else aslinearoperator(choice)
+        super().__init__(site, choice if is_name else None, form.need)
+
+    def _new_ledger(self) -> Ledger:
+        return Ledger(self.site, self.form.plain_work, self.form.assembly_work, self.form.windows)
+
+    def _every_kind(self) -> list[Kind]:
+        return kinds_for_panels(self.form)
+
+    @property
+    def _is_stale(self) -> bool:
+        return self.form.has_better_shift
+
+    @property
+    def name(self) -> str | None:
+        return "user" if self._operator is not None else None if self._kind is None else self._kind.name
+
+    @property
+    def scaling(self) -> np.ndarray | None:
+        return None if self._inverse is None else self._inverse.scaling
+
+    def spend(self, work: float, residual: float) -> bool:
+        """Counts work towards a goal of 1. True means that the solve should make way for a set-up."""
+        self.site.check_time()
+        return self._ledger.spend(work, residual) and self._review(has_stalled=False)
+
+    def solve(self, residuals: Panel, out: Panel) -> float | None:
+        """Gives the work, or None if nothing stronger than a diagonal is held."""
+        if self._operator is not None:
+            out[...] = self._operator @ residuals.copy()
+            if (np.einsum("ij,ij->j", residuals.conj(), out).real < 0).any() or not np.isfinite(out).all():
+                raise DataError(
+                    "the preconditioner must be positive definite on the tangent space, and is not"
+                )
+            return self.form.plain_work
+        if self._inverse is None or self.scaling is not None:
+            return None
+        try:
+            self._inverse.apply(residuals, out)
+        except SetupFailed as error:
+            self._drop(error)
+            return None
+        return self._inverse.work

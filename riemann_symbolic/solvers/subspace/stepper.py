@@ -1,0 +1,245 @@
+"""Subspace steps for an eigenproblem. Newton's method takes over if they stall short of the tolerance."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import numpy as np
+
+from ...linear.basis import Breakdown
+from ...linear.davidson import Davidson, capacity, panel_width
+from ..loop import Stepper
+from ..options import Options
+from ..result import Status
+from ..rounding import EPSILON
+from ..run import Halt, Move, Run
+from ..stopping import Stopping
+from ..trust_region.saddles import NOISE, UNFINISHED, is_rough
+from .corrections import Corrections
+from .eigenproblems import Eigenproblem
+
+Array = np.ndarray
+# Up to this many rows LAPACK solves the whole problem faster.
+_WHOLE = 200
+# A step ends once it has gained this factor, unless less than this one is left.
+_STEP_GAIN, _LAST_STRETCH = 100.0, 30.0
+# It ends anyway after this many iterations, and so many more for each pair.
+_ITERATIONS, _ITERATIONS_PER_PAIR = 8, 3
+# A step that neither lowers the cost nor cuts the residual to this share has stalled.
+_PROGRESS = 0.5
+# The chance, roughly, that a search from noise overlooks a lower eigenvalue.
+_RISK = 1e-3
+# Ritz values within this share of the wanted ones' spread may be copies of one eigenvalue.
+_CLUSTER = 1e-4
+# Rounding errors in the basis are removed from residuals that must be this small beside the largest Ritz value.
+_DEFLATED_BELOW = 100 * EPSILON
+
+
+class SubspaceSteps:
+    def __init__(
+        self,
+        run: Run,
+        stopping: Stopping,
+        options: Options,
+        problem: Eigenproblem,
+        is_random_start: bool,
+        newton: Callable[[bool], Stepper],
+    ) -> None:
+        """`newton` makes the other method, given whether its start is known to have no symmetry."""
+        self.run, self.stopping, self.options, self.problem = run, stopping, options, problem
+        self.panels, self.wanted = problem.panels[problem.variable], problem.wanted
+        self._is_whole = self.panels.rows <= max(_WHOLE, 2 * capacity(self.wanted, panel_width(self.wanted)))
+        self._is_generic, self._new_newton = is_random_start, newton
+        self._newton: Stepper | None = None
+        self._stalls, self._products, self._is_started = 0, 0.0, False
+
+    @cached_property
+    def davidson(self) -> Davidson:
+        return Davidson(self.problem.pencil, self.panels, self.wanted, self.run.rng)
+
+    @cached_property
+    def corrections(self) -> Corrections:
+        return Corrections(self.run, self.davidson, self.options.preconditioner)
+
+    def advance(self) -> Move:
+        if self._newton is None:
+            try:
+                with self.run.clock("subspace"):
+                    move = self._solve_whole() if self._is_whole else self._iterate()
+            except Breakdown:
+                move = None
+            if move is not None:
+                return move
+            self._hand_over()
+        assert self._newton is not None
+        return self._newton.advance()
+
+    def _hand_over(self) -> None:
+        self._newton = self._new_newton(self._is_started and self._is_certain())
+        for name in ("davidson", "corrections"):
+            self.__dict__.pop(name, None)
+
+    def leave_critical_point(self, has_moved: bool) -> Move | None:
+        if self._newton is None:
+            if self._is_started and self._is_certain():
+                return None
+            try:
+                with self.run.clock("saddle search"):
+                    return self._search()
+            except Breakdown:
+                self._is_generic = False
+                self._hand_over()
+        assert self._newton is not None
+        return self._newton.leave_critical_point(has_moved)
+
+    def _is_certain(self) -> bool:
+        """A basis that grew from a panel of noise holds each eigenvalue as often as the panel is wide."""
+        if self._is_whole or not self._is_generic:
+            return self._is_generic
+        values, width = self.davidson.ritz.values[: self.wanted], self.davidson.width
+        if self.wanted <= width:
+            return True
+        close = _CLUSTER * (values[-1] - values[0]) / self.wanted + 10 * self._error(values)
+        return not (values[width - 1 : -1] - values[:-width] <= close).any()
+
+    def _error(self, values: Array) -> float:
+        """A bound on that of the Ritz values."""
+        norms = self.davidson.norms[: self.wanted]
+        return float(norms.max() / math.sqrt(self.corrections.form.masses.mean()))
+
+    def _solve_whole(self) -> Move | None:
+        if self._is_started:
+            return None
+        pencil = self.problem.pencil
+        identity: Array = np.eye(self.panels.rows, dtype=self.panels.dtype)
+        a, b = pencil.a @ identity, identity if pencil.b is None else pencil.b @ identity
+        self.run.point.products += -(-self.panels.rows // self.wanted)
+        vectors = pencil.pairs(a, b, self.wanted, count=self.wanted).vectors[:, : self.wanted]
+        self._is_started = self._is_generic = True
+        return self._move(np.ascontiguousarray(vectors), 1, "lapack", None)
+
+    def _iterate(self) -> Move | None:
+        run, stopping, davidson = self.run, self.stopping, self.davidson
+        if not self._is_started:
+            noise = NOISE if not self._is_generic and is_rough(run, stopping) else 0.0
+            davidson.start(run.point.blocks[self.problem.variable], noise)
+            self._is_started, self._is_generic = True, self._is_generic or bool(noise)
+        elif self._stalls > 1:
+            return None
+        elif self._stalls or run.point.residual_norm > self._believed() / _PROGRESS:
+            if self._stalls:
+                davidson.refresh()
+            davidson.forget()
+        goal = stopping.inner_target()
+        pause = run.point.residual_norm / _STEP_GAIN
+        iterations = self._converge(goal, pause if pause > _LAST_STRETCH * goal else 0.0, self.wanted)
+        move = self._move_to_ritz_vectors(iterations)
+        gain, noise = run.point.cost - run.trial.cost, stopping.floor() * run.length
+        has_gained = run.trial.residual_norm < _PROGRESS * run.point.residual_norm or gain > noise
+        self._stalls = 0 if has_gained or (iterations and self._has_advanced) else self._stalls + 1
+        return move
+
+    def _believed(self) -> float:
+        """The gradient's norm, from the residuals as they were last measured."""
+        davidson = self.davidson
+        weights = self.problem.weights(davidson.ritz.values[: self.wanted])
+        return float(np.linalg.norm((weights * davidson.norms[: self.wanted])[weights > 0]))
+
+    def _limits(self, values: Array, goal: float, count: int) -> Array:
+        """Of the residuals: of the wanted pairs, and of one more that is only to be told from those."""
+        weights = self.problem.weights(values[: self.wanted])
+        limits = np.divide(
+            goal / math.sqrt(self.wanted), weights, out=np.full(self.wanted, np.inf), where=weights > 0
+        )
+        if count == self.wanted:
+            return limits
+        gap = (values[self.wanted] - values[self.wanted - 1]) * math.sqrt(self.corrections.form.masses.mean())
+        return np.r_[limits, max(_RISK * gap, limits[weights > 0][-1])]
+
+    def _converge(self, goal: float, pause: float, count: int) -> int:
+        """Until the lowest `count` pairs meet the goal, the gradient is below `pause`, or a step is over."""
+        run, davidson, corrections = self.run, self.davidson, self.corrections
+        bounds, iterations = partial(self._limits, goal=goal, count=count), 0
+        first = distance = math.inf
+        try:
+            while (window := davidson.window(bounds)) is not None:
+                values, believed = davidson.ritz.values, self._believed()
+                limits = bounds(values)
+                davidson.deflates = (
+                    corrections.form.pencil.b is None and limits.min() < _DEFLATED_BELOW * -values[0]
+                )
+                # Pairs that have not had their turn are as far off as the run is.
+                known = np.where(
+                    davidson.norms[:count] < np.inf,
+                    davidson.norms[:count] / limits,
+                    run.point.residual_norm / goal,
+                )
+                distance = float(np.exp(np.log(np.maximum(known, 1.0)).mean()))
+                first = distance if iterations == 0 else first
+                is_paused = believed <= (pause if iterations > self.wanted else 0.0) or (
+                    believed <= goal and count == self.wanted
+                )
+                if is_paused or iterations == _ITERATIONS + _ITERATIONS_PER_PAIR * self.wanted:
+                    davidson.basis.give_back(window.residuals)
+                    break
+                run.progress.inner = float(window.norms.max())
+                davidson.expand(window, corrections(window, limits, distance))
+                iterations += 1
+        except Halt:
+            # The loop halts again, once it has what was gained.
+            if not iterations or count > self.wanted:
+                raise
+        finally:
+            products = (davidson.basis.columns_applied + corrections.columns_applied) / self.wanted
+            run.point.products += math.ceil(products) - math.ceil(self._products)
+            self._products = products
+        self._has_advanced, self._is_converged = (
+            distance < _PROGRESS ** (1 / self.wanted) * first,
+            window is None,
+        )
+        return iterations
+
+    def _move_to_ritz_vectors(self, iterations: int) -> Move:
+        corrections, values = self.corrections, self.davidson.ritz.values
+        vectors = self.davidson.lowest(self.panels.new(self.wanted))
+        move = self._move(vectors, iterations, corrections.solver, corrections.preconditioning.name)
+        weights, gaps = (
+            self.problem.weights(values[: self.wanted]),
+            values[self.wanted :] - values[self.wanted - 1],
+        )
+        if (gaps := gaps[gaps > _CLUSTER * (values[-1] - values[0]) / len(values)]).size:
+            move.stiffness = float(gaps[0] * weights[weights > 0].min() * corrections.form.masses.mean())
+        return move
+
+    def _move(self, vectors: Array, iterations: int, solver: str, preconditioner: str | None) -> Move:
+        run = self.run
+        self.problem.lift(vectors, run.point.blocks, run.trial.blocks)
+        if not run.try_point():
+            raise Breakdown
+        with run.space.borrow(1) as (step,):
+            length = math.sqrt(run.space.combine(step, 1.0, run.trial.x, -1.0, run.point.x))
+        return Move("subspace", 1.0, length, iterations, solver, preconditioner)
+
+    def _search(self) -> Move | None:
+        """For a lower eigenvalue than those of the point: noise converges to the lowest one that it lacks."""
+        run, stopping = self.run, self.stopping
+        if self._is_whole:
+            move = self._solve_whole()
+        else:
+            self.davidson.start(run.point.blocks[self.problem.variable], spare_panels=1)
+            goal, iterations = max(stopping.target(), stopping.floor()), 0
+            self._is_started, self._is_generic, self._is_converged = True, False, False
+            for _ in range(self.options.max_iterations + 1):
+                iterations += self._converge(goal, 0.0, self.wanted + 1)
+                if self._is_converged:
+                    break
+            else:
+                raise Halt(Status.MAX_ITERATIONS, UNFINISHED)
+            move = self._move_to_ritz_vectors(iterations)
+        noise = (2 * run.point.residual_norm + stopping.floor()) * run.length
+        if move is None or not run.point.cost - run.trial.cost > noise:
+            return None
+        move.direction = "negative curvature"
+        return move
