@@ -36,6 +36,13 @@ def subspace():
 
 
 @cache
+def modes(is_vector, has_mass):
+    options = {"B": symmetric("B")} if has_mass else {}
+    X = rs.Variable("X", rs.Sphere(n, **options) if is_vector else rs.Grassmann(n, p, **options))
+    return rs.Problem(cost=sp.Trace(X.T * symmetric("A") * X), name="modes")
+
+
+@cache
 def truncated_svd(sparse=True):
     P, Q = rs.Variable("P", rs.Stiefel(m, p)), rs.Variable("Q", rs.Stiefel(n, p))
     A = rs.Parameter("A", (m, n), sparse=sparse)

@@ -126,6 +126,30 @@ class Subspace(Problem):
         return Local(np.trace(S), 2 * (AX - X @ S), hessian)
 
 
+@dataclass
+class Modes(Problem):
+    """tr(XᵀAX) with XᵀBX = I, on the sphere or on Grassmann. B may be absent."""
+
+    # The lowest eigenvalues, and the scale on which their sum is judged.
+    spectrum: Any = None
+    scale: float = 1.0
+
+    def weighted(self, X):
+        return self.data["B"] @ X if "B" in self.data else X
+
+    def at(self, x):
+        X = x.reshape(len(x), -1)
+        AX, BX = self.data["A"] @ X, self.weighted(X)
+        return Local(np.vdot(X, AX), 2 * (AX - BX @ np.linalg.solve(BX.T @ BX, BX.T @ AX)))
+
+    def is_feasible(self, x):
+        X = x.reshape(len(x), -1)
+        return np.allclose(X.T @ self.weighted(X), np.eye(X.shape[1]), atol=1e-9)
+
+    def is_wanted(self, x):
+        return abs(self.at(x).cost - self.optimum) <= 1e-6 * self.scale / (x.size // len(x))
+
+
 class TruncatedSVD(Problem):
     """−tr(PᵀAQ diag(w)) on a product of two Stiefel manifolds."""
 

@@ -5,14 +5,32 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from benchmarks import instances, matrices
+from benchmarks.spectra import instances as spectra
 from benchmarks.systems import instances as systems
 
 OURS, PLAIN, DEFAULT, TOOLBOX = "ours", "ours-none", "ours-default", "pymanopt"
 FIXED = ("ours-amg", "ours-direct", PLAIN, "ours-jacobi")
 # The likely winner goes first, because it sets the time limit of the others.
-LOBPCG_FIRST = ("lobpcg", "eigsh", "shift-invert")
-FACTOR_FIRST = ("shift-invert", "lobpcg", "eigsh")
-LANCZOS_FIRST = ("eigsh", "lobpcg", "shift-invert")
+FACTORS, MULTIGRID, PLAIN_KRYLOV = (
+    ("shift-invert-ours", "shift-invert"),
+    ("primme-amg", "lobpcg"),
+    ("primme", "eigsh"),
+)
+LOBPCG_FIRST = MULTIGRID + PLAIN_KRYLOV + FACTORS
+FACTOR_FIRST = FACTORS + MULTIGRID + PLAIN_KRYLOV
+LANCZOS_FIRST = PLAIN_KRYLOV + MULTIGRID + FACTORS
+
+# name: rows, and specialists. Lanczos without a shift would have to factorise a mass matrix.
+SPECTRA = {
+    "membrane": (48_641, FACTOR_FIRST[:-1]),
+    "plate": (40_000, FACTOR_FIRST[:-1]),
+    "cantilever": (27_456, FACTOR_FIRST[:-1]),
+    "free_body": (19_425, FACTOR_FIRST[:-1]),
+    "anderson": (125_000, LANCZOS_FIRST),
+    "heisenberg": (65_536, LANCZOS_FIRST),
+    "neighbours": (100_000, FACTOR_FIRST),
+    "network": (50_000, LANCZOS_FIRST),
+}
 
 # name: file, lowest eigenvalue, a residual that pins it down, specialists
 REAL = {
@@ -69,7 +87,7 @@ def sized(family, n, build, *arguments, **options):
 
 
 def lowest_eigenpair_cases(medium, large):
-    tags = "sparse lowest"
+    tags = "sparse lowest pairs"
     synthetic = partial(sized, rivals=LOBPCG_FIRST)
     yield synthetic("poisson2d", medium, instances.poisson, 2, tags=f"{tags} growth")
     yield synthetic("poisson2d", large, instances.poisson, 2, tags=f"{tags} growth", fixed=FIXED)
@@ -82,6 +100,17 @@ def lowest_eigenpair_cases(medium, large):
         yield Case(
             name, partial(instances.real_matrix, file, lowest, tol), tags, rivals, fixed=FIXED, file=file
         )
+
+
+def spectrum_cases(quick):
+    for count in (10,) if quick else (1, 10, 50):
+        for family, (rows, rivals) in SPECTRA.items():
+            build = partial(
+                spectra.eigenpairs, family, rows // (20 if quick else 1), count, rivals[0] in FACTORS
+            )
+            yield Case(f"pairs-{family}-{count}", build, "pairs", rivals, toolbox=False)
+        build = partial(spectra.singular_triplets, "counts", 3000 if quick else 60_000, count)
+        yield Case(f"triplets-counts-{count}", build, "triplets", ("svds",), toolbox=False)
 
 
 def system_cases(medium, large):
@@ -105,9 +134,10 @@ def every_case(quick):
     yield from lowest_eigenpair_cases(medium, large)
     for manifold in ("stiefel", "grassmann"):
         yield sized(
-            manifold, medium, instances.eigenpairs, manifold, tags="sparse block", rivals=FACTOR_FIRST
+            manifold, medium, instances.eigenpairs, manifold, tags="sparse pairs", rivals=FACTOR_FIRST
         )
-    yield sized("svd", medium, instances.truncated_svd, tags="sparse block", rivals=("svds",))
+    yield sized("svd", medium, instances.truncated_svd, tags="sparse triplets", rivals=("svds",))
+    yield from spectrum_cases(quick)
     yield sized("gross-pitaevskii", large, instances.gross_pitaevskii, tags="sparse", fixed=FIXED)
     yield Case(
         "maxcut", partial(instances.max_cut, "G11.txt", 629.164783, 20), "sparse maxcut", file="G11.txt"

@@ -30,6 +30,8 @@ class Contender(NamedTuple):
 
 THREADS = {"threads": [1, os.cpu_count()]}
 BASIS = {"basis": [20, 10, 6, 40]}
+MULTIGRID = ["classical", "aggregation", "blocks"]
+PRIMME = {"method": ["DYNAMIC", "DEFAULT_MIN_TIME", "DEFAULT_MIN_MATVECS"], "block": [1, 4]}
 SWEEP = {"sweep": ["forward", "symmetric"]}
 
 
@@ -53,9 +55,12 @@ CONTENDERS = {
         ),
         "eigsh": Contender("specialists.lanczos", THREADS | BASIS),
         "shift-invert": Contender("specialists.shift_invert", THREADS | BASIS),
+        "shift-invert-ours": Contender("specialists.shift_invert", THREADS | BASIS | {"library": ["ours"]}),
         "lobpcg": Contender(
-            "specialists.preconditioned", THREADS | {"multigrid": ["classical", "aggregation", "diagonal"]}
+            "specialists.preconditioned", THREADS | {"multigrid": [*MULTIGRID, "diagonal", "none"]}
         ),
+        "primme": Contender("specialists.davidson", THREADS | PRIMME | {"multigrid": ["none", "diagonal"]}),
+        "primme-amg": Contender("specialists.davidson", THREADS | PRIMME | {"multigrid": MULTIGRID}),
         "svds": Contender("specialists.singular", THREADS | {"solver": ["arpack", "propack"]}),
         "newton-krylov": Contender(
             "specialists.constrained",

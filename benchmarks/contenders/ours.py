@@ -33,6 +33,9 @@ DECLARATIONS = {
 def bind(problem):
     shape = problems.parts(problem.start)[0].shape
     match problem:
+        case problems.Modes():
+            sizes = {"p": shape[1]} if len(shape) == 2 else {}
+            return declarations.modes(not sizes, "B" in problem.data).bind(**problem.data, **sizes)
         case problems.Subspace() | problems.MaxCut() | problems.Completion():
             sizes = {"p": shape[1]}
         case problems.LogDet():

@@ -1,4 +1,4 @@
-"""SciPy's and PyAMG's solvers for eigenpairs, singular triplets and nonlinear systems.
+"""SciPy's, PyAMG's and PRIMME's solvers for eigenpairs, singular triplets and nonlinear systems.
 
 They are told what a user might not know: the size of the answer, which turns the common residual into their
 own stopping rule, and a shift below the spectrum.
@@ -11,7 +11,7 @@ from scipy.optimize import newton_krylov
 from scipy.sparse.linalg import LinearOperator, eigsh, lobpcg, splu, svds
 
 from benchmarks.contenders import Outcome
-from benchmarks.matrices import csr, unit
+from benchmarks.matrices import csr, poisson, unit
 
 
 class Counted(LinearOperator):
@@ -34,7 +34,7 @@ class Counted(LinearOperator):
 
 class Eigenproblem:
     def __init__(self, problem):
-        self.A, self.shape = problem.data["A"], problem.start.shape
+        self.A, self.B, self.shape = problem.data["A"], problem.data.get("B"), problem.start.shape
         self.block = problem.start.reshape(self.A.shape[0], -1)
         self.count = self.block.shape[1]
         weights = problem.data.get("w", np.ones(self.count))
@@ -43,18 +43,25 @@ class Eigenproblem:
         self.size = (
             self.A.sum() / len(self.block) if problem.optimum is None else problem.optimum / weights.sum()
         )
-        # Gershgorin's bound makes an indefinite matrix definite.
-        self.shift = 0.0 if self.size > 0 else np.min(2 * self.A.diagonal() - abs(self.A).sum(axis=1))
+        # The length of B·x for a unit x.
+        self.length = 1.0 if self.B is None else self.B.diagonal().mean() ** 0.5
+        if (spectrum := getattr(problem, "spectrum", None)) is not None:
+            margin = 0.01 * (spectrum[-1] - spectrum[0])
+            self.shift = 0.0 if 1e-6 * margin < spectrum[0] < 100 * margin else spectrum[0] - margin
+        else:
+            # Gershgorin's bound makes an indefinite matrix definite.
+            self.shift = 0.0 if self.size > 0 else np.min(2 * self.A.diagonal() - abs(self.A).sum(axis=1))
 
     def definite(self):
-        return csr(self.A - self.shift * sparse.eye_array(self.A.shape[0])) if self.shift else self.A
+        mass = sparse.eye_array(self.A.shape[0]) if self.B is None else self.B
+        return csr(self.A - self.shift * mass) if self.shift else self.A
 
     def arpack(self, operator, basis, shift=0.0, **options):
-        tol = self.residual / abs(self.size - shift)
+        tol = self.residual / self.length / max(abs(self.size - shift), self.residual * 1e6)
         start = self.block.sum(axis=1)
         ncv = basis + 2 * (self.count - 1)
         return self.ordered(
-            *eigsh(operator, self.count, v0=start, ncv=ncv, tol=tol, maxiter=10**7, **options)
+            *eigsh(operator, self.count, self.B, v0=start, ncv=ncv, tol=tol, maxiter=10**7, **options)
         )
 
     def ordered(self, values, vectors):
@@ -71,15 +78,24 @@ def lanczos(problem, basis):
     return run
 
 
-def shift_invert(problem, basis):
-    pairs = Eigenproblem(problem)
+def superlu(matrix):
+    """A symmetric ordering without pivoting halves the fill of the factorisation that eigsh would make."""
+    return splu(matrix.T, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
+
+
+def our_factors(matrix):
+    """What this library would use: PARDISO for a large matrix if it is installed, and its own solves."""
+    from riemann_symbolic.preconditioning.factors.direct import Factorizer
+
+    return Factorizer(definite=True).factorize(matrix).solve
+
+
+def shift_invert(problem, basis, library="superlu"):
+    pairs, factorize = Eigenproblem(problem), {"superlu": superlu, "ours": our_factors}[library]
+    factorize(poisson((40, 40)))(np.ones(1600))
 
     def run():
-        # A symmetric ordering without pivoting halves the fill of the factorisation that eigsh would make.
-        factors = splu(
-            pairs.definite().T, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-        )
-        inverse = Counted(LinearOperator(pairs.A.shape, factors.solve, dtype=float))
+        inverse = Counted(LinearOperator(pairs.A.shape, factorize(pairs.definite()), dtype=float))
         answer = pairs.arpack(pairs.A, basis, pairs.shift, sigma=pairs.shift, OPinv=inverse)
         return Outcome(answer, inverse.products)
 
@@ -89,7 +105,9 @@ def shift_invert(problem, basis):
 PRECONDITIONERS = {
     "classical": lambda A: pyamg.ruge_stuben_solver(A).aspreconditioner(),
     "aggregation": lambda A: pyamg.smoothed_aggregation_solver(A).aspreconditioner(),
+    "blocks": lambda A: pyamg.smoothed_aggregation_solver(A.tobsr((3, 3))).aspreconditioner(),
     "diagonal": lambda A: sparse.diags_array(1 / A.diagonal()),
+    "none": lambda A: None,
 }
 
 
@@ -98,7 +116,24 @@ def preconditioned(problem, multigrid):
 
     def run():
         operator, M = Counted(pairs.A), PRECONDITIONERS[multigrid](pairs.definite())
-        found = lobpcg(operator, pairs.block.copy(), M=M, tol=pairs.residual, maxiter=10**5, largest=False)
+        options = {"tol": pairs.residual, "maxiter": 10**5, "largest": False}
+        found = lobpcg(operator, pairs.block.copy(), pairs.B, M, **options)
+        return Outcome(pairs.ordered(*found), operator.products)
+
+    return run
+
+
+def davidson(problem, multigrid, method, block):
+    """PRIMME."""
+    import primme
+
+    pairs = Eigenproblem(problem)
+    options = {"which": "SA", "method": f"PRIMME_{method}", "maxBlockSize": min(block, pairs.count)}
+    options["convtest"] = lambda value, vector, residual: residual <= pairs.residual
+
+    def run():
+        operator, M = Counted(pairs.A), PRECONDITIONERS[multigrid](pairs.definite())
+        found = primme.eigsh(operator, pairs.count, pairs.B, v0=pairs.block, OPinv=M, **options)
         return Outcome(pairs.ordered(*found), operator.products)
 
     return run
@@ -109,7 +144,7 @@ def singular(problem, solver):
     relative = problem.tol / abs(problem.optimum)
     # svds squares the tolerance before it hands it to either solver. They start on different sides.
     start = problem.start["Q" if solver == "arpack" else "P"].sum(axis=1)
-    options = {"maxiter": 40 * len(w)} if solver == "propack" else {}
+    options = {"maxiter": 100 + 10 * len(w)} if solver == "propack" else {}
 
     def run():
         operator = Counted(problem.data["A"])

@@ -1,0 +1,1 @@
+"""Eigenpairs and singular triplets of finite-element models, Hamiltonians, graphs and counts."""
