@@ -10,12 +10,15 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
 
+from .formulas import comment
 from .frame import Frame, Slot
 from .ir import Dim, Node, postorder
 from .schedule import Pass, Scheduler, is_reduction, loop_rows
 
 TILE_ENTRIES = 512
 _INDENT = "    "
+# Characters, after which a sum is continued in a new statement.
+_LONGEST_SUM = 80
 
 
 def _indented(lines: list[str]) -> list[str]:
@@ -63,11 +66,11 @@ class KernelWriter:
         self.step, self.frame, self.slots, self.scheduler = step, frame, slots, scheduler
         self.header: dict[str, str] = {}
         self.scratch: dict[Node, str] = {}
-        self.temporaries = 0
+        self.names = frame.names
         self.used: list[Slot] = []
         self.reductions = [node for node in step.nodes if is_reduction(node)]
 
-    def source(self, name: str, comment: str) -> str:
+    def source(self, name: str, heading: str) -> str:
         if self.step.rows is None:
             body = [line for node in self.step.nodes for line in _Body(self, [node], None).lines()]
         else:
@@ -76,38 +79,35 @@ class KernelWriter:
         header = [f"{variable} = {value}" for variable, value in self.header.items()]
         return "\n".join(
             [
+                comment(heading, self.step.nodes, self.names, self.scheduler.is_inline),
                 # Gathers over a handful of entries run faster unvectorised.
                 "@native.ordered_kernel" if has_row_sums else "@native.kernel",
                 f"def {name}(table, start, stop, sums, scratch):",
-                *_indented([f'"""{comment}"""', "frame = native.words(table)", *header, *body]),
+                *_indented(["frame = native.words(table)", *header, *body]),
             ]
         )
 
-    def index(self, slot: Slot) -> int:
+    def read(self, slot: Slot) -> str:
         self.used.append(slot)
-        return self.frame.index(slot)
-
-    def temporary(self) -> str:
-        self.temporaries += 1
-        return f"t{self.temporaries}"
+        return self.frame.read(slot)
 
     def size(self, dim: Dim) -> str:
-        name = self.frame.name(dim)
+        name = self.names(dim)
         if isinstance(dim, str):
-            self.header.setdefault(name, f"frame[{self.index(Slot('size', dim))}]")
+            self.header.setdefault(name, self.read(Slot("size", dim)))
         return name
 
     def times(self, *factors: str) -> str:
         return " * ".join(f for f in factors if f != "1") or "1"
 
+    def slot(self, node: Node) -> Slot:
+        return self.slots.get(node, Slot("value", node))
+
     def pointer(self, node: Node, part: str = "value") -> str:
-        slot = self.slots.get(node, Slot(part, node)) if part == "value" else Slot(part, node)
-        if isinstance(slot.subject, Node):
-            name = self.frame.name(slot.subject) + ("" if part == "value" else f"_{part}")
-        else:
-            name = f"{'v' if slot.kind == 'in' else 'out'}_{slot.subject}"
+        slot = self.slot(node) if part == "value" else Slot(part, node)
+        name = self.frame.name(slot)
         kind = "integers" if part in ("indptr", "indices", "row") else self.kind(node)
-        self.header.setdefault(name, f"native.{kind}(frame[{self.index(slot)}])")
+        self.header.setdefault(name, f"native.{kind}({self.read(slot)})")
         return name
 
     def kind(self, node: Node) -> str:
@@ -115,7 +115,7 @@ class KernelWriter:
 
     def sum_pointer(self, node: Node) -> str:
         """This chunk's share of a reduction. They lie in `sums` in order, two floats per complex entry."""
-        name = f"sum_{self.reductions.index(node)}"
+        name = self.names(node, "share")
         earlier = self.reductions[: self.reductions.index(node)]
         counts = Counter(self.times(str(1 + n.is_complex), *map(self.size, n.shape)) for n in earlier)
         offset = " + ".join(self.times(str(count), extent) for extent, count in counts.items()) or "0"
@@ -124,8 +124,8 @@ class KernelWriter:
 
     def scratch_pointer(self, node: Node) -> str:
         if node not in self.scratch:
-            self.header.setdefault("room", f"frame[{self.index(Slot('room', None))}]")
-            name = self.scratch[node] = f"tile_{len(self.scratch)}"
+            self.header.setdefault("room", self.read(Slot("room", None)))
+            name = self.scratch[node] = self.names(node, "tile")
             self.header[name] = f"native.{self.kind(node)}(scratch, {len(self.scratch) - 1} * room)"
         return self.scratch[node]
 
@@ -199,10 +199,9 @@ class _Body:
         name = self.kernel.pointer(node)
         if not self.is_tiled:
             return name
-        self.views[f"{name}_rows"] = (
-            f"native.shift({name}, {self.kernel.times('lo', self.kernel.size(node.cols))})"
-        )
-        return f"{name}_rows"
+        view = self.kernel.frame.name(self.kernel.slot(node), "rows")
+        self.views[view] = f"native.shift({name}, {self.kernel.times('lo', self.kernel.size(node.cols))})"
+        return view
 
     def _call(self, node: Node) -> list[str]:
         kernel, first = self.kernel, node.args[0]
@@ -240,13 +239,13 @@ class _Body:
                 if is_inline
                 else f"{self.kernel.pointer(node)}[0]"
             )
-            self.scalars[node] = self._named(text, self.before)
+            self.scalars[node] = self._named(text, self.before, node, "value")
         return self.scalars[node]
 
-    def _named(self, text: str, lines: list[str]) -> str:
+    def _named(self, text: str, lines: list[str], node: Node, role: str) -> str:
         if text.isidentifier():
             return text
-        name = self.kernel.temporary()
+        name = self.kernel.names(node, role)
         lines.append(f"{name} = {text}")
         return name
 
@@ -263,12 +262,12 @@ class _Body:
                     return f"{self._rows_of(node)}[i]"
                 text = self._formula(node, value, lines, "lo + i" if self.is_tiled else "i")
                 is_short_lived = self.uses[node] == 1 and len(text) < 50 and node not in nodes
-                names[node] = _grouped(text) if is_short_lived else self._named(text, lines)
+                names[node] = _grouped(text) if is_short_lived else self._named(text, lines, node, "i")
             return names[node]
 
         for node in nodes:
             if is_reduction(node):
-                total = self._named("0j" if node.is_complex else "0.0", self.before)
+                total = self._named("0j" if node.is_complex else "0.0", self.before, node, "total")
                 lines.append(f"{total} += {value(node.args[0])}")
                 self.after.append(f"{self.kernel.sum_pointer(node)}[0] = {total}")
             else:
@@ -289,7 +288,7 @@ class _Body:
             for k, (c, arg) in enumerate(zip(node.attr, args, strict=True)):
                 sign, c = ("-", -c) if isinstance(c, float) and c < 0 else ("+", c)
                 term = arg if c == 1 else repr(c) if arg == "1.0" else f"{c!r} * {arg}"
-                text = self._named(text, lines) if len(text) > 60 else text
+                text = self._named(text, lines, node, "so_far") if len(text) > _LONGEST_SUM else text
                 text = f"{text} {sign} {term}" if k else term if sign == "+" else f"-{term}"
             return text
         if node.op == "mul":
@@ -308,7 +307,7 @@ class _Body:
             first, second, rank = kernel.pointer(left), kernel.pointer(right), kernel.size(left.cols)
             lines.append(f"native.read_ahead({second}, {other}, {row}, stop, {rank})")
             return f"native.row_dot({first}, {own}[{row}], {second}, {other}[{row}], {rank})"
-        total = self._named("0j" if node.is_complex else "0.0", lines)
+        total = self._named("0j" if node.is_complex else "0.0", lines, node, "i")
         if node.op == "sparse_product":
             (indptr, indices, data), operand = self._csr(node), kernel.pointer(node.args[1])
             # LLVM unrolls a `for` over a range, which on rows this short costs up to half more.

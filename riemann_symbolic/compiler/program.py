@@ -10,6 +10,8 @@ from functools import cached_property, partial
 from . import algebra as al
 from .derive import Derivation
 from .emit import KernelWriter
+from .evaluate import entry_count_name
+from .formulas import comment
 from .frame import Frame, Slot
 from .ir import ELEMENTWISE, SCALAR, Node, Phase, allow_deep_recursion, postorder
 from .linear_field import Linear, linear_gradients
@@ -57,7 +59,7 @@ class Program:
         self.has_coordinates = not all(geometry.has_ambient_metric for geometry in derivation.geometries)
         self._lowering = Lowering(derivation.scales)
         self.scheduler = Scheduler(derivation.scales)
-        self.frame = Frame(len(derivation.variables))
+        self.frame = Frame(derivation.variables, derivation.directions)
         self.routines: dict[str, Routine] = {}
         self.kept: set[Node] = set()
         # Guards later use of the lowering, which remembers what it has seen.
@@ -102,9 +104,29 @@ class Program:
         # Norms and ⟨v, ∇X·v⟩ are added last, so that they join the passes that make their arguments.
         count = len(self.derivation.variables)
         values = outputs["evaluate"]
-        values[count + 1 :] = [_dot(part, part) for part in (values[:count], values[count + 1 :])]
+        ambient = values[count + 1 :]
+        values[count + 1 :] = [_dot(part, part) for part in (values[:count], ambient)]
         outputs["product"].append(_dot(self.derivation.directions, outputs["product"]))
-        return {name: self._outputs(roots, name) for name, roots in outputs.items()}
+        outputs = {name: self._outputs(roots, name) for name, roots in outputs.items()}
+        self._suggest_names(outputs, ambient)
+        return outputs
+
+    def _suggest_names(self, outputs: Mapping[str, list[Node]], ambient: list[Node]) -> None:
+        names, variables = self.frame.names, self.derivation.variables
+        field = "field" if self.derivation.cost is None else "grad"
+        for name, roots in outputs.items():
+            for x, root in zip(variables, roots, strict=False):
+                names.suggest(root, field if name == "evaluate" else name, x)
+        for x, root in zip(variables, ambient, strict=True):
+            names.suggest(root, f"ambient_{field}", x)
+        scalars = [*outputs["evaluate"][len(variables) :], outputs["product"][-1]]
+        for root, meaning in zip(
+            scalars, ("cost", f"{field}_square", "ambient_square", "curvature"), strict=True
+        ):
+            names.suggest(root, meaning)
+        for node in postorder(root for roots in outputs.values() for root in roots):
+            if node.op == "pattern":
+                names.suggest(entry_count_name(node), "nnz", node.args[0])
 
     def _outputs(self, roots: list[Node], name: str) -> list[Node]:
         """Each output is a value of its own, made by this routine, of its variable's type."""
@@ -159,21 +181,25 @@ class Program:
                 continue
             writer = KernelWriter(step, self.frame, slots, self.scheduler)
             label = f"{name}_{len(steps) + 1}"
-            what = "small values" if step.rows is None else f"a pass over {self.frame.name(step.rows)} rows"
+            what = "small values" if step.rows is None else f"a pass over {self.frame.names(step.rows)} rows"
             source = writer.source(label, f"Step {len(steps) + 1} of {name}: {what}.")
             steps.append(Kernel(label, source, step, writer.reductions, len(writer.scratch), writer.used))
         return Routine(steps, outputs, slots, schedule.stored, reads)
 
     def source(self) -> str:
         """The kernels, in order, with the steps between them that NumPy, BLAS and LAPACK run."""
-        blocks = []
+        names, is_inline = self.frame.names, self.scheduler.is_inline
+        reads = postorder(node for routine in self.routines.values() for node in routine.reads)
+        data = [node for node in reads if node.phase == Phase.DATA and node.args and not is_inline(node)]
+        blocks = [self.frame.source()]
+        if data:
+            blocks.append(comment("Once for the data, in NumPy and SciPy.", data, names, is_inline))
         for name, routine in self.routines.items():
             for number, step in enumerate(routine.steps, 1):
                 if isinstance(step, Kernel):
                     blocks.append(step.source)
                 else:
-                    call = f"{step.op}({', '.join(map(self.frame.name, step.args))})"
-                    blocks.append(f"# Step {number} of {name}, in NumPy: {self.frame.name(step)} = {call}")
+                    blocks.append(comment(f"Step {number} of {name}, in NumPy.", [step], names, is_inline))
         return "\n\n\n".join(blocks) + "\n"
 
 
