@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from .diagnostics.classification import classify
     from .errors import DataError, ExpressionError
     from .files.matrix_files import read_matrix
-    from .language.helpers import diag, expm, inner, logdet, logm, norm, sqrtm, sum, sym
+    from .language.helpers import diag, expm, inner, logdet, logm, logsumexp, norm, softplus, sqrtm, sum, sym
     from .language.problem import Problem
     from .language.symbols import Parameter, Variable
     from .manifolds import SPD, Embedded, Euclidean, Grassmann, Oblique, Rotations, Sphere, Stiefel
@@ -26,7 +26,7 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "errors": "DataError ExpressionError",
-    "language.helpers": "diag expm inner logdet logm norm sqrtm sum sym",
+    "language.helpers": "diag expm inner logdet logm logsumexp norm softplus sqrtm sum sym",
     "language.problem": "Problem",
     "language.symbols": "Parameter Variable",
     "manifolds": "SPD Embedded Euclidean Grassmann Oblique Rotations Sphere Stiefel",
@@ -42,7 +42,7 @@ __all__ = [
     "SPD", "DataError", "Embedded", "Euclidean", "ExpressionError", "Grassmann", "Model", "Oblique",
     "Parameter", "Problem", "Result", "Rotations", "Sphere", "Status", "Stiefel", "Variable",
     "check_derivatives", "classify", "diag", "expm", "find_zero", "inner", "load", "load_result", "logdet",
-    "logm", "minimize", "norm", "read_matrix", "sqrtm", "sum", "sym",
+    "logm", "logsumexp", "minimize", "norm", "read_matrix", "softplus", "sqrtm", "sum", "sym",
 ]  # fmt: skip
 
 

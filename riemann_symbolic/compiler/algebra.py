@@ -87,6 +87,62 @@ def conj(node: Node) -> Node:
     return node.memo["conj"]
 
 
+# Safeguards against overflow, and against infinities that do not count
+
+
+def _joined(op: str, nodes: Sequence[Node], attr: Any = None) -> Node:
+    shape = joint_shape(nodes)
+    return Node(op, [broadcast(node, shape) for node in nodes], shape, attr)
+
+
+def times(a: Node, b: Node) -> Node:
+    """An entrywise product that is never regrouped, since its factors may be huge and tiny."""
+    if "zero" in (a.op, b.op):
+        return zero(joint_shape([a, b]))
+    (c, first), (d, second) = peel(a), peel(b)
+    # A modest coefficient moves out, so that equal products are seen to be equal.
+    if all(1e-8 < abs(number) < 1e8 for number in (c, d)):
+        return scale(c * d, _joined("times", [first, second]))
+    return _joined("times", [a, b])
+
+
+def guard(node: Node, mask: Node, harmless: float) -> Node:
+    """`harmless` where the mask is zero. What is made of it must be multiplied by the mask."""
+    return _joined("guard", [node, apply("abs", mask) if mask.is_complex else mask], harmless)
+
+
+def indicator(node: Node, low: float, high: float, is_inside: bool) -> Node:
+    """1 for the entries from `low` to `high`, or for all others."""
+    return Node("indicator", [node], node.shape, (low, high, is_inside))
+
+
+def polynomial(node: Node, coefficients: Sequence[float]) -> Node:
+    """Σ coefficients[k]·nodeᵏ, entry by entry."""
+    if not any(coefficients[1:]):
+        return scale(coefficients[0], ones(node.shape))
+    return Node("polynomial", [node], node.shape, tuple(coefficients))
+
+
+def exp_below(exponent: Node, shift: Node) -> Node:
+    """exp(exponent − shift), but at most e³⁰⁰. The shift counts as a constant in derivatives."""
+    return _joined("exp_below", [exponent, shift])
+
+
+def larger(a: Node, b: Node) -> Node:
+    return _joined("larger", [a, b])
+
+
+def peak(exponents: Node, mask: Node, shape: Shape) -> Node:
+    """The largest entry that is not under a zero of the mask, along the axes in which `shape` is 1."""
+    whole = joint_shape([exponents, mask])
+    shape = (whole[0] if shape[0] != 1 else 1, whole[1] if shape[1] != 1 else 1)
+    return Node("peak", [broadcast(exponents, whole), mask], shape, is_complex=False)
+
+
+def stack_peak(exponents: Node, mask: Node) -> Node:
+    return Node("stack_peak", [exponents, mask], joint_shape([exponents, mask]), is_complex=False)
+
+
 # Transposes, products and reductions
 
 
@@ -117,6 +173,8 @@ def _transposed(node: Node) -> Node:
         return broadcast(flipped[0], shape)
     if op == "sum":
         return reduce_to(flipped[0], shape)
+    if op == "peak":
+        return peak(flipped[0], flipped[1], shape)
     return rebuild(node, flipped)
 
 
@@ -374,6 +432,14 @@ _REBUILD: dict[str, Any] = {
     "log_abs_det": lambda node, a: log_abs_det(a),
     "det_sign": lambda node, a: det_sign(a),
     "lyapunov": lambda node, *args: lyapunov(*args),
+    "times": lambda node, *args: times(*args),
+    "guard": lambda node, a, mask: guard(a, mask, node.attr),
+    "indicator": lambda node, a: indicator(a, *node.attr),
+    "polynomial": lambda node, a: polynomial(a, node.attr),
+    "exp_below": lambda node, *args: exp_below(*args),
+    "larger": lambda node, *args: larger(*args),
+    "peak": lambda node, a, mask: peak(a, mask, node.shape),
+    "stack_peak": lambda node, *args: stack_peak(*args),
 }
 
 

@@ -122,7 +122,7 @@ class Assembly:
         if op in ("conj", "real"):
             mirrored = self._conjugated(value)
             return mirrored if op == "conj" else _scaled(0.5, _total([value, mirrored]))
-        if op in ("mul", "broadcast"):
+        if op in ("mul", "times", "broadcast"):
             if inner_shape != shape:
                 value = self._applied(_spreading(inner_shape, shape), value)
             weights = reduce(np.multiply, [dense(self._known(a)) for a in node.args if a != arg], np.ones(1))

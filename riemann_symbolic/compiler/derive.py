@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, Protocol
 
 from . import algebra as al
 from .costs import Scales
 from .differentiate import direction_of, forward, gradient, substitute, transpose_linear
-from .ir import Node
+from .ir import Node, postorder
+from .stability import stabilised
 from .structure import Structure, analyse, multiplied_out
 
 
@@ -43,6 +44,26 @@ class Derivation:
     scales: Scales
     # Derive the Hessian of the cost along the retractions instead.
     is_pullback: bool = False
+    # Safeguards against overflow: rewriting the expression first, and the order of divisions in derivatives.
+    is_stabilised: bool = True
+    in_ratios: bool = True
+
+    @cached_property
+    def as_written(self) -> Derivation:
+        """The same mathematics without the safeguards, for people to read."""
+        return replace(self, is_stabilised=False, in_ratios=False)
+
+    @cached_property
+    def expressions(self) -> list[Node]:
+        """The real cost or the fields, in the form that is computed."""
+        given = list(self.given_field or ()) if self.cost is None else [al.real(self.cost)]
+        return list(map(stabilised, given)) if self.is_stabilised else given
+
+    @cached_property
+    def _regroupable(self) -> Derivation:
+        """With products that can be multiplied out."""
+        has_ratios = any(node.op == "times" for node in postorder(own for own, _ in self.parts))
+        return replace(self, in_ratios=False) if has_ratios else self
 
     @cached_property
     def directions(self) -> list[Node]:
@@ -73,8 +94,8 @@ class Derivation:
     @cached_property
     def ambient_field(self) -> list[Node]:
         if self.cost is None:
-            return list(self.given_field or ())
-        return self._each("raise_index", gradient(al.real(self.cost), self.variables))
+            return self.expressions
+        return self._each("raise_index", gradient(self.expressions[0], self.variables, self.in_ratios))
 
     @cached_property
     def field(self) -> list[Node]:
@@ -85,7 +106,7 @@ class Derivation:
     def parts(self) -> list[tuple[Node, Node]]:
         """For each variable, DF·v and the curvature term."""
         tangents = self.from_coordinates(self.directions)
-        own = forward(self.ambient_field, dict(zip(self.variables, tangents, strict=True)))
+        own = forward(self.ambient_field, dict(zip(self.variables, tangents, strict=True)), self.in_ratios)
         term = "pullback_term" if self.is_pullback else "curvature_term"
         curvature = self._each(term, tangents, self.ambient_field)
         return list(zip(self.to_coordinates(own), self.to_coordinates(curvature), strict=True))
@@ -117,7 +138,7 @@ class Derivation:
 
     @property
     def is_self_adjoint(self) -> bool:
-        return self.adjoint == self.product
+        return self.cost is not None or self._regroupable.adjoint == self._regroupable.product
 
     def extended(self, operator: Sequence[Node]) -> list[Node]:
         """An operator on tangents, extended by zero to all vectors."""
@@ -125,6 +146,8 @@ class Derivation:
 
     @cached_property
     def structure(self) -> Structure:
+        if self._regroupable is not self:
+            return self._regroupable.structure
         parts = [
             pair if geometry.has_ambient_metric else (geometry.projection(x, whole), al.zero(x.shape))
             for geometry, x, pair, whole in zip(

@@ -13,10 +13,16 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from ..errors import ExpressionError
 from . import algebra as al
 from .ir import Node, Phase, postorder
+from .signs import is_nonnegative
 
 
 def _one_plus(sign: float, a: Node) -> Node:
     return al.combine([(1.0, al.ones(a.shape)), (sign, al.power(a, 2))], a.shape)
+
+
+def _entropy_slope(a: Node) -> Node:
+    """Where a sum of squares is zero its gradient is too, and that outweighs the logarithm."""
+    return al.add(al.apply("log", al.apply("floored", a) if is_nonnegative(a) else a), al.ones(a.shape))
 
 
 # The slope of each elementary function, from its argument a and its value f.
@@ -38,8 +44,15 @@ SLOPES: dict[str, Callable[[Node, Node], Node]] = {
     "erf": lambda a, f: al.scale(2 / math.sqrt(math.pi), al.apply("exp", al.scale(-1, al.power(a, 2)))),
     "abs": lambda a, f: al.apply("sign", a),
     "sign": lambda a, f: al.zero(a.shape),
+    "softplus": lambda a, f: al.apply("sigmoid", a),
+    "sigmoid": lambda a, f: al.mul(f, al.apply("sigmoid", al.scale(-1, a))),
+    "logcosh": lambda a, f: al.apply("tanh", a),
+    "xlogx": lambda a, f: _entropy_slope(a),
+    "floored": lambda a, f: al.ones(a.shape),
 }
 
+# Steps, and shifts that cancel out of the expression.
+_CONSTANT = frozenset({"indicator", "larger", "peak", "stack_peak"})
 _LINEAR = frozenset(
     {"add", "broadcast", "real", "conj", "transpose", "sum", "trace", "diag", "diagonal", "stack_sum"}
 )
@@ -53,12 +66,20 @@ def substitute(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list
     return [new.get(root, root) for root in roots]
 
 
-def forward(roots: Sequence[Node], directions: Mapping[Node, Node]) -> list[Node]:
-    """The derivative of each root when each key of `directions` moves along its value."""
+def forward(roots: Sequence[Node], directions: Mapping[Node, Node], in_ratios: bool = False) -> list[Node]:
+    """The derivative of each root when each key of `directions` moves along its value.
+
+    With `in_ratios`, that of 1/b is −(δb/b)/b in that order: b² overflows long before b does.
+    """
     tangents = dict(directions)
     for node in postorder(roots):
         if node not in tangents and any(a in tangents for a in node.args):
-            tangents[node] = _tangent(node, [tangents.get(a, al.zero(a.shape)) for a in node.args])
+            moves = [tangents.get(a, al.zero(a.shape)) for a in node.args]
+            if in_ratios and node.op == "power" and node.attr < 0 and not node.is_complex:
+                ratio = al.times(moves[0], al.power(node.args[0], -1))
+                tangents[node] = al.scale(node.attr, al.mul(node, ratio))
+            else:
+                tangents[node] = _tangent(node, moves)
     return [tangents.get(root, al.zero(root.shape)) for root in roots]
 
 
@@ -75,8 +96,16 @@ def _tangent(node: Node, tangents: list[Node]) -> Node:
     op, a, da = node.op, node.args[0], tangents[0]
     if op in _LINEAR:
         return al.rebuild(node, tangents)
-    if op in ("mul", "matmul"):
+    if op in ("mul", "matmul", "times"):
         return al.add(al.zero(node.shape), *_one_at_a_time(node, tangents))
+    if op in _CONSTANT:
+        return al.zero(node.shape)
+    if op == "guard":
+        return da
+    if op == "exp_below":
+        return al.mul(node, da)
+    if op == "polynomial":
+        return al.mul(al.polynomial(a, [k * c for k, c in enumerate(node.attr)][1:]), da)
     if op == "map":
         return al.mul(SLOPES[node.attr](a, node), da)
     if op == "power":
@@ -135,6 +164,8 @@ def _share(node: Node, k: int, c: Node) -> Node:
         return al.scale(node.attr[k].conjugate(), c)
     if op == "mul":
         return al.reduce_to(al.mul(c, *map(al.conj, before + after)), arg.shape)
+    if op == "times":
+        return al.times(c, *map(al.conj, before + after))
     if op == "matmul":
         return al.matmul(*map(al.adjoint, reversed(before)), c, *map(al.adjoint, reversed(after)))
     if op in ("real", "stack_sum"):
@@ -158,10 +189,11 @@ def _share(node: Node, k: int, c: Node) -> Node:
     raise ExpressionError(f"there is no transposition rule for the operation {op!r}")
 
 
-def gradient(cost: Node, variables: Sequence[Node]) -> list[Node]:
+def gradient(cost: Node, variables: Sequence[Node], in_ratios: bool = False) -> list[Node]:
     """The Euclidean gradient of a real scalar."""
     probes = [direction_of(variable, "probe") for variable in variables]
-    return transpose_linear(forward([cost], dict(zip(variables, probes, strict=True))), [al.ONE], probes)
+    change = forward([cost], dict(zip(variables, probes, strict=True)), in_ratios)
+    return transpose_linear(change, [al.ONE], probes)
 
 
 def direction_of(variable: Node, role: str) -> Node:

@@ -10,9 +10,10 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
 
+from .elementary import OWN_FUNCTIONS
 from .formulas import comment
 from .frame import Frame, Slot
-from .ir import Dim, Node, postorder
+from .ir import SAFEGUARDS, Dim, Node, postorder
 from .schedule import Pass, Scheduler, is_reduction, loop_rows
 
 TILE_ENTRIES = 512
@@ -54,9 +55,25 @@ def _power(base: str, exponent: float, is_complex: bool) -> str:
 
 
 def _elementary(name: str, is_complex: bool) -> str:
+    if name in OWN_FUNCTIONS:
+        return f"native.{name}"
     if is_complex or name == "sign":
         return f"np.{name}"
     return "abs" if name == "abs" else "math." + name.replace("arc", "a")
+
+
+def _safeguard(node: Node, args: list[str]) -> str:
+    if node.op == "guard":
+        return f"{args[0]} if {args[1]} != 0 else {node.attr!r}"
+    if node.op == "indicator":
+        low, high, is_inside = node.attr
+        return f"{float(is_inside)} if {low!r} <= {args[0]} <= {high!r} else {float(not is_inside)}"
+    if node.op == "polynomial":
+        text = repr(node.attr[-1])
+        for coefficient in reversed(node.attr[:-1]):
+            text = f"{coefficient!r} + {args[0]} * {_grouped(text)}"
+        return text
+    return f"{'max' if node.op == 'larger' else f'native.{node.op}'}({', '.join(args)})"
 
 
 class KernelWriter:
@@ -293,6 +310,8 @@ class _Body:
             return text
         if node.op == "mul":
             return " * ".join(args)
+        if node.op in SAFEGUARDS:
+            return _safeguard(node, args)
         if node.op == "power":
             return _power(args[0], node.attr, node.is_complex)
         if node.op == "map":

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from ..errors import DataError
+from . import elementary
 from .factorization import Factorization
 from .ir import Dim, Node, postorder
 
@@ -65,12 +66,15 @@ def _entrywise(node: Node, function: Callable[[np.ndarray], np.ndarray], value: 
     return sparse.csr_array((function(value.data), value.indices, value.indptr), shape=value.shape)
 
 
-def _elementary(name: str) -> Callable[[np.ndarray], np.ndarray]:
-    if name == "erf":
-        from scipy.special import erf
+def _indicator(node: Node, sizes: Sizes, value: Any) -> np.ndarray:
+    (low, high, is_inside), value = node.attr, dense(value)
+    return (((low <= value) & (value <= high)) == is_inside).astype(float)
 
-        return erf
-    return getattr(np, name)
+
+def _peak(node: Node, sizes: Sizes, exponents: Any, mask: Any, pattern: Any = None) -> np.ndarray:
+    if pattern is not None:
+        return elementary.row_peaks(exponents, mask, pattern.indptr)
+    return elementary.peak(dense(exponents), dense(mask), tuple(k - 2 for k in (0, 1) if node.shape[k] == 1))
 
 
 def _matmul(a: Any, b: Any) -> Any:
@@ -158,7 +162,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "mul": lambda node, sizes, *factors: reduce(_multiply, factors),
     "broadcast": lambda node, sizes, a: np.broadcast_to(a, a.shape[:-2] + extents(node, sizes)),
     "power": lambda node, sizes, a: _entrywise(node, lambda entries: entries**node.attr, a),
-    "map": lambda node, sizes, a: _entrywise(node, _elementary(node.attr), a),
+    "map": lambda node, sizes, a: _entrywise(node, elementary.function_named(node.attr), a),
     "real": lambda node, sizes, a: _entrywise(node, lambda entries: entries.real.copy(), a),
     "conj": lambda node, sizes, a: _entrywise(node, np.conj, a),
     "transpose": _plain(lambda a: a.T if a.ndim == 2 else a.swapaxes(1, 2)),
@@ -174,6 +178,15 @@ RULES: dict[str, Callable[..., Any]] = {
     "log_abs_det": lambda node, sizes, a: _scalar(_factored(node, a).determinant[1]),
     "det_sign": lambda node, sizes, a: _scalar(_factored(node, a).determinant[0]),
     "lyapunov": lambda node, sizes, a, b: _factored(node, a).lyapunov(dense(b)),
+    # Safeguards.
+    "times": _plain(_multiply),
+    "guard": lambda node, sizes, a, mask: np.where(dense(mask) != 0, dense(a), node.attr),
+    "indicator": _indicator,
+    "polynomial": lambda node, sizes, a: np.polyval(node.attr[::-1], dense(a)),
+    "exp_below": _plain(lambda a, shift: elementary.exp_below(dense(a), dense(shift))),
+    "larger": _plain(lambda a, b: np.maximum(dense(a), dense(b))),
+    "peak": _peak,
+    "stack_peak": _plain(lambda a, mask: elementary.peak(a, dense(mask), (0,))[0]),
     # Operations that only lowering introduces.
     "copy": _plain(dense),
     "dense": _plain(dense),

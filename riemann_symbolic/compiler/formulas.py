@@ -19,6 +19,9 @@ _TEMPLATES = {
     "gather": "({1} on {0})",
     "broadcast": "{0}",
     "copy": "{0}",
+    "times": "({0}∘{1})",
+    "exp_below": "exp({0} − {1})",
+    "larger": "max({0}, {1})",
 }
 
 
@@ -57,6 +60,10 @@ def _formula(node: Node, parts: list[str]) -> str:
         return ("∘" if sum(not a.is_scalar for a in node.args) > 1 else "·").join(parts)
     if op == "power":
         return f"{parts[0]}{'^' if node.is_scalar else '.^'}{node.attr:g}"
+    if op == "guard":
+        return f"({parts[0]} where {parts[1]} ≠ 0, else {node.attr:g})"
+    if op == "indicator":
+        return f"[{'' if node.attr[2] else 'not '}{node.attr[0]:.8g} ≤ {parts[0]} ≤ {node.attr[1]:.8g}]"
     if op == "sparse_product" and len(parts) == 3:
         return f"({parts[2]} on {parts[0]})·{parts[1]}"
     if op in _TEMPLATES and (op != "matmul" or len(parts) == 2):

@@ -41,5 +41,5 @@ class Frame:
         return f"frame[{self.name(slot, 'slot')}]"
 
     def source(self) -> str:
-        lines = [f"{self.name(slot, 'slot')} = {index}" for slot, index in self.slots.items()]
+        lines = [f"{self.name(slot, 'slot')}: int = {index}" for slot, index in self.slots.items()]
         return "\n".join(["# Where the kernels find each address and size in their frame.", *lines])

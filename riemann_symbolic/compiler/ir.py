@@ -12,7 +12,9 @@ Dim = int | str
 Shape = tuple[Dim, Dim]
 SCALAR: Shape = (1, 1)
 
-ELEMENTWISE = frozenset({"add", "mul", "map", "power", "conj", "real", "copy"})
+# Operations that keep derivatives finite. They are derived, and never stored.
+SAFEGUARDS = frozenset({"times", "guard", "larger", "exp_below", "indicator", "polynomial"})
+ELEMENTWISE = frozenset({"add", "mul", "map", "power", "conj", "real", "copy"}) | SAFEGUARDS
 ZERO_PRESERVING = frozenset(
     {"sin", "tan", "sinh", "tanh", "arcsin", "arctan", "arcsinh", "arctanh", "erf", "abs", "sign"}
 )
@@ -93,7 +95,7 @@ def _stack_of(node: Node) -> Dim | None:
         return node.attr[3]
     if node.op == "unstack":
         return node.args[0].rows
-    if node.op == "stack_sum":
+    if node.op in ("stack_sum", "stack_peak"):
         return None
     return next((a.stack for a in node.args if a.stack is not None), None)
 
@@ -105,7 +107,7 @@ def _is_sparse(node: Node) -> bool:
         return False
     if op in ("identity", "diag", "window", "pattern", "scatter"):
         return True
-    if op == "mul":
+    if op in ("mul", "times"):
         return any(a.sparse for a in args)
     if op in ("add", "matmul", "transpose", "conj", "real"):
         return all(a.sparse for a in args)

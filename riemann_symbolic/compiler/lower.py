@@ -108,12 +108,14 @@ class Lowering:
             return node.with_args([self._factor(matrix), *map(self, node.args[1:])])
         if op == "matmul":
             return self._chain(node.args)
-        if node.stack is not None or op in ("stack_sum", "unstack"):
+        if node.stack is not None or op in ("stack_sum", "stack_peak", "unstack"):
             return node.with_args(map(self, node.args))
         if op in ELEMENTWISE:
             return al.broadcast(elementwise(node, [self(a) for a in node.args], node.shape), node.shape)
         if op == "broadcast":
             return al.broadcast(self(node.args[0]), node.shape)
+        if op == "peak":
+            return self._peak(node)
         rules = {"sum": self._sum, "trace": self._trace, "diagonal": self._diagonal}
         return rules[op](node.args[0], node.shape)
 
@@ -200,6 +202,18 @@ class Lowering:
             return product("gram", al.ones((node.rows, 1)), self(node))
         return summed(self(node), shape)
 
+    def _peak(self, node: Node) -> Node:
+        exponents, mask = node.args
+        is_sparse = self.scales.is_sparse(mask)
+        if node.cols != 1 if is_sparse else node.is_scalar and self.scales.is_wide(exponents):
+            mirror = al.peak(al.transpose(exponents), al.transpose(mask), node.shape[::-1])
+            return flipped(self(mirror))
+        if not is_sparse:
+            return node.with_args(map(self, node.args))
+        pattern = self.pattern(mask)
+        entries = [self.entries(pattern, a) for a in node.args]
+        return node.with_args(entries if node.is_scalar else [*entries, pattern])
+
     def _expanded(self, chain: list[Node]) -> Node | None:
         """The chain multiplied out over its first sum that must not be formed, if it has one."""
         for k, factor in enumerate(chain):
@@ -283,7 +297,7 @@ class Lowering:
         """Sparse data whose patterns together cover that of `node`."""
         if node.op in ("diag", "identity"):
             return {al.identity(node.rows)}
-        if node.op == "mul":
+        if node.op in ("mul", "times"):
             return min((self._supports(a) for a in node.args if a.sparse), key=len)
         if node.op == "matmul":
             return {Node("matmul", map(self.pattern, node.args), node.shape)}

@@ -17,13 +17,15 @@ _LONGEST_TEXT, _LONGEST_STEM = 20, 30
 _RESERVED = (
     "i k lo end rows tile room room_slot table frame start stop sums scratch np math native range min max abs"
 )
-_PRODUCTS = frozenset({"mul", "matmul", "row_product", "sparse_product"})
+_PRODUCTS = frozenset({"mul", "times", "matmul", "row_product", "sparse_product"})
 _POWERS = {2.0: "{}_squared", 3.0: "{}_cubed", -1.0: "inv_{}", 0.5: "sqrt_{}", -0.5: "inv_sqrt_{}"}
 _TEMPLATES = {
     "transpose": "{0}_T",
     "gram": "{0}_T_{1}",
     "broadcast": "{0}_spread",
     "copy": "{0}",
+    "guard": "{0}_guarded",
+    "exp_below": "shifted_exp_{0}",
     "dense": "{0}_dense",
     "factor": "{0}_factors",
     "solve": "{0}_solve_{1}",
@@ -39,7 +41,8 @@ def _stem_of_text(text: str) -> str:
     for character in unicodedata.normalize("NFKD", text[: 4 * _LONGEST_TEXT].replace(" - ", " minus ")):
         greek = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(character, ""))
         if greek:
-            spelled += greek[2].lower() if greek[1] == "SMALL" else greek[2].title()
+            letter = greek[2].replace("LAMDA", "LAMBDA")
+            spelled += letter.lower() if greek[1] == "SMALL" else letter.title()
         elif not unicodedata.combining(character):
             spelled += character
     stem = "_".join(re.findall(r"[A-Za-z0-9]+", spelled))[:_LONGEST_TEXT].rstrip("_")
@@ -103,7 +106,7 @@ class Names:
         if op == "sparse_product" and len(parts) == 3:
             return f"{parts[2]}_{parts[1]}"
         if op in _PRODUCTS:
-            return ("_times_" if op == "mul" else "_").join(parts)
+            return ("_times_" if op in ("mul", "times") else "_").join(parts)
         if op == "power" or (op == "function" and node.attr[0] == "power"):
             exponent = node.attr if op == "power" else node.attr[1]
             digits = re.sub(r"\W", "_", f"{exponent:g}".replace("-", "m"))

@@ -31,6 +31,22 @@ def _is_hermitian_part(node: Node) -> bool:
     return is_pair and node.rows == node.cols != 1 and al.adjoint(node.args[0]) == node.args[1]
 
 
+def _step_argument(node: Node) -> Node | None:
+    """t, if the node is (1 + sign(t))/2."""
+    for term in node.args if node.op == "add" and node.attr == (0.5, 0.5) else ():
+        if term.op == "map" and term.attr == "sign" and al.ones(node.shape) in node.args:
+            return term.args[0]
+    return None
+
+
+def _hinge_argument(node: Node) -> Node | None:
+    """t, if the node is t times the step of t."""
+    for factor in al.peel(node)[1].args if al.peel(node)[1].op == "mul" else ():
+        if (t := _step_argument(factor)) and al.mul(t, factor) == node:
+            return t
+    return None
+
+
 def _clutter(node: Node) -> tuple[int, bool]:
     marks = sum(part.op in ("transpose", "conj") for part in postorder([node]))
     return marks, bool(node.args) and node.args[0].phase == Phase.DIRECTION
@@ -58,6 +74,8 @@ class Printer:
 
     def _parts(self, node: Node) -> tuple[Node, ...]:
         """What is printed inside a node: of two mirror images that mean the same, the plainer."""
+        if inside := _hinge_argument(node) or _step_argument(node):
+            return (inside,)
         if _is_hermitian_part(node):
             return (min(node.args, key=_clutter),)
         if node.op not in ("sum", "trace", "diagonal") or (node.op == "sum" and not node.is_scalar):
@@ -103,6 +121,10 @@ class Printer:
         op, args = node.op, self._parts(node)
         if not args:
             return self._leaf(node)
+        if _hinge_argument(node):
+            return (r"\max" if self.latex else "max") + self._group(f"0, {self._at(args[0], _SUM)}"), _ATOM
+        if _step_argument(node):
+            return self._call("step", *args)
         if op == "named":
             return node.attr + self._group(self._at(args[0], _SUM)), _ATOM
         if op == "add":

@@ -81,7 +81,7 @@ class Program:
     def _expressions(self) -> dict[str, list[Node]]:
         d, lower = self.derivation, self._lowering
 
-        cost = al.zero(SCALAR) if d.cost is None else al.real(d.cost)
+        cost = al.zero(SCALAR) if d.cost is None else d.expressions[0]
         vectors = {"evaluate": d.field, "product": d.product, "project": d.project(d.vectors)}
         vectors["operator"] = d.extended(d.product)
         if not d.is_self_adjoint:

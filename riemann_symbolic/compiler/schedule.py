@@ -11,6 +11,7 @@ from .costs import Scales
 from .ir import ELEMENTWISE, Dim, Node, Phase, postorder
 
 _KERNEL_OPS = ELEMENTWISE | {"broadcast", "sum", "gram", "row_product", "sparse_product", "sampled"}
+_COSTLY = frozenset({"map", "exp_below", "polynomial"})
 # Compile time grows faster than a kernel's length, so a pass of more values than this is cut into pieces.
 _LARGEST_PASS, _PIECE = 48, 16
 # A step in NumPy may answer these with a view of its argument, or with an object that reads it later.
@@ -87,7 +88,7 @@ class Scheduler:
                 found = [self._inline_leaves(a) for a in node.args]
                 own = [frozenset([a]) if f is None else f for a, f in zip(node.args, found, strict=True)]
                 leaves = frozenset(leaf for group in own for leaf in group if not leaf.is_scalar)
-                is_cheap = node.op != "map" and (node.op != "power" or node.attr in (2, 3, 4))
+                is_cheap = node.op not in _COSTLY and (node.op != "power" or node.attr in (2, 3, 4))
                 if not (node.is_scalar or node.op == "broadcast" or (is_cheap and len(leaves) <= 1)):
                     leaves = None
             self._leaves[node] = leaves

@@ -7,7 +7,8 @@ from typing import Any
 
 from . import algebra as al
 from .differentiate import SLOPES
-from .ir import Dim, Node, Phase, postorder
+from .elementary import OWN_FUNCTIONS
+from .ir import SAFEGUARDS, Dim, Node, Phase, postorder
 
 
 def _plain(value: Any) -> Any:
@@ -40,8 +41,10 @@ def restore(rows: Sequence[Sequence[Any]]) -> list[Node]:
     nodes: list[Node] = []
     for op, arguments, dims, stored, is_complex in rows:
         shape, attr, args = (_dim(dims[0]), _dim(dims[1])), _rich(stored), [nodes[k] for k in arguments]
-        if op == "map" and attr not in SLOPES:
+        if op == "map" and (attr not in SLOPES or attr in OWN_FUNCTIONS):
             raise ValueError(f"{attr!r} is not an elementary function")
+        if op in SAFEGUARDS or op in ("peak", "stack_peak"):
+            raise ValueError(f"{op!r} is not an operation that is stored")
         if op == "input":
             node = al.symbol(str(attr[0]), shape, Phase(attr[1]), attr[2], attr[3], bool(is_complex))
         elif op in ("one", "zero", "identity", "size", "literal", "window", "counting") and not args:

@@ -12,8 +12,11 @@ import sympy as sp
 from ..compiler import algebra as al
 from ..compiler.ir import Node
 from ..errors import ExpressionError
+from .helpers import Softplus
 
 Operation = Callable[..., Node]
+
+_LARGEST_MODEST_EXPONENT = 40
 
 
 def brief(expression: Any) -> str:
@@ -55,6 +58,60 @@ def is_garbled_abs(power: Any) -> bool:
     return any(isinstance(f, sp.Adjoint) and sp.Transpose(f.arg).doit(deep=False) in factors for f in factors)
 
 
+def _real(what: str, node: Node) -> Node:
+    if node.is_complex:
+        raise ExpressionError(f"{what} takes real arguments only; apply it to sp.re(...) or sp.Abs(...)")
+    return node
+
+
+# The compiler keeps the next two from overflowing, as it does when people write them out.
+
+
+def _softplus(node: Node) -> Node:
+    return al.apply("log", al.add(al.ones(node.shape), al.apply("exp", _real("softplus", node))))
+
+
+def _logsumexp(*nodes: Node) -> Node:
+    exponents, *mask = (_real("logsumexp", node) for node in nodes)
+    return al.apply("log", al.total(al.mul(al.apply("exp", exponents), *mask)))
+
+
+def _hinge_power(node: Node, sign: float, exponent: float) -> Node:
+    """max(0, t)^q, or min(0, t)^q for the sign −1."""
+    step = al.combine([(0.5, al.ones(node.shape)), (0.5 * sign, al.apply("sign", node))], node.shape)
+    return al.power(al.mul(node, step), exponent)
+
+
+def _hinge_rule(base: Any, exponent: Any) -> tuple[Operation, tuple[Any, ...]]:
+    is_max, others = isinstance(base, sp.Max), [a for a in base.args if not a.is_zero]
+    name = type(base).__name__
+    if not (len(base.args) == 2 and len(others) == 1):
+        raise ExpressionError(f"{name} is not supported, in {brief(base)}: {_ADVICE[name]}")
+    if not (exponent.is_number and exponent.is_real and exponent >= 2):
+        raise ExpressionError(
+            f"the exponent of {brief(base)} must be a number of at least 2, not {brief(exponent)}: "
+            "Newton's method needs second derivatives"
+        )
+    if not (is_max or float(exponent).is_integer()):
+        raise ExpressionError(f"{brief(base)} is negative, so its exponent must be whole; use Max(0, -t)")
+    return lambda t: _hinge_power(_real(name, t), 1 if is_max else -1, float(exponent)), (others[0],)
+
+
+def balanced_factors(product: Any) -> tuple[Any, ...]:
+    """SymPy writes exp(600.0 − t) as 3.8e260·exp(−t), where both can leave floating point. This undoes it."""
+    numbers = [f for f in product.args if f.is_number and f.is_real and not f.is_zero]
+    growth = next((f for f in product.args if isinstance(f, sp.exp) and not f.is_number), None)
+    if growth is None or not numbers:
+        return product.args
+    number = sp.Mul(*numbers)
+    if abs(shift := float(sp.log(abs(number).evalf(30)))) < _LARGEST_MODEST_EXPONENT:
+        return product.args
+    others = list(product.args)
+    for factor in (*numbers, growth):
+        others.remove(factor)
+    return (sp.sign(number), sp.exp(growth.args[0] + shift, evaluate=False), *others)
+
+
 OPERATIONS: dict[str, Operation] = {
     "Abs": _modulus,
     "inner": al.inner,
@@ -63,6 +120,8 @@ OPERATIONS: dict[str, Operation] = {
     "rowsums": lambda a: al.reduce_to(a, (a.rows, 1)),
     "columnsums": lambda a: al.reduce_to(a, (1, a.cols)),
     "logdet": _logdet,
+    "logsumexp": _logsumexp,
+    "softplus": _softplus,
     "sym": al.sym,
     "column": _column,
     "diag": lambda a: al.diag(_column(a)),
@@ -89,12 +148,13 @@ _ELEMENTARY: dict[Any, Operation] = {
     **{sp.cot: _reciprocal_of("tan"), sp.sec: _reciprocal_of("cos"), sp.csc: _reciprocal_of("sin")},
     **{sp.coth: _reciprocal_of("tanh"), sp.sech: _reciprocal_of("cosh"), sp.csch: _reciprocal_of("sinh")},
     sp.Abs: partial(al.apply, "abs"),
+    Softplus: _softplus,
     sp.re: al.real,
     sp.im: lambda a: al.real(al.scale(-1j, a)),
     sp.conjugate: al.conj,
 }
 
-_NOT_SMOOTH = "Newton's method needs a smooth expression; use a smooth one, such as log(exp(a) + exp(b))"
+_NOT_SMOOTH = "Newton's method needs a smooth expression; use rs.softplus, rs.logsumexp or Max(0, t)**2"
 _ADVICE = {
     **dict.fromkeys(("Max", "Min", "Piecewise", "Heaviside", "floor", "ceiling", "Mod", "frac"), _NOT_SMOOTH),
     **dict.fromkeys(("BlockMatrix", "BlockDiagMatrix"), "give each block its own Variable or Parameter"),
@@ -124,6 +184,8 @@ def entrywise_rule(expression: Any) -> tuple[Operation, tuple[Any, ...]]:
     """The operation of a power or an elementary function, and its SymPy arguments."""
     if isinstance(expression, sp.Pow | sp.MatPow | sp.HadamardPower):
         base, exponent = expression.base, expression.exp
+        if isinstance(base, sp.Max | sp.Min):
+            return _hinge_rule(base, exponent)
         if exponent.is_number and exponent.is_real:
             return partial(al.power, exponent=float(exponent)), (base,)
         return (_whole_power if exponent.is_integer else _general_power), (base, exponent)

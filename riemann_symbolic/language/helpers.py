@@ -67,6 +67,18 @@ class MatrixOperation(_Named, OwnMatrix, sp.MatrixExpr):
         return MatrixElement(self, i, j)
 
 
+class Softplus(sp.Function):
+    """Of a scalar. As a SymPy function, it may stand in an applyfunc or under a Sum."""
+
+    nargs = 1
+
+    def _eval_evalf(self, precision: int) -> Any:
+        return sp.log(1 + sp.exp(self.args[0]))._eval_evalf(precision) if self.is_number else None
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"softplus({printer._print(self.args[0])})"
+
+
 def _matrix(function: str, value: Any) -> Any:
     if isinstance(value, sp.MatrixBase):
         return value.as_immutable()
@@ -95,6 +107,28 @@ def sum(a: Any, axis: int | None = None) -> Any:
     if axis not in (0, 1):
         raise ExpressionError(f"the axis of rs.sum must be None, 0 or 1, not {axis!r}")
     return MatrixOperation(Str("rowsums" if axis else "columnsums"), _matrix("sum", a))
+
+
+def logsumexp(a: Any, mask: Any = None) -> Any:
+    """log Σ mask∘exp(a) over all entries, without overflow. The mask may be sparse, and may hold weights."""
+    a = _matrix("logsumexp", a)
+    if mask is None:
+        return ScalarOperation(Str("logsumexp"), a)
+    if (mask := _matrix("logsumexp", mask)).shape != a.shape:
+        raise ExpressionError(f"the mask of rs.logsumexp must have the shape {a.shape}, not {mask.shape}")
+    return ScalarOperation(Str("logsumexp"), a, mask)
+
+
+def softplus(a: Any) -> Any:
+    """log(1 + exp(a)) of a scalar, or of each entry of a matrix, without overflow."""
+    if isinstance(a, sp.MatrixBase | sp.MatrixExpr):
+        return MatrixOperation(Str("softplus"), _matrix("softplus", a))
+    if not isinstance(a, sp.Expr | int | float):
+        raise TypeError(
+            f"rs.softplus takes a SymPy scalar or matrix expression, not {type(a).__name__}; "
+            "declare arrays with rs.Parameter and give them to bind"
+        )
+    return Softplus(a)
 
 
 def logdet(a: Any) -> Any:

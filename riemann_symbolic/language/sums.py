@@ -12,7 +12,7 @@ from ..compiler.ir import Dim, Node, Phase
 from ..errors import ExpressionError
 from . import indices
 from .context import Context, Range
-from .functions import brief, entrywise_rule
+from .functions import balanced_factors, brief, entrywise_rule
 from .helpers import ScalarOperation
 from .indices import Factor, Summand
 from .symbols import StackItem
@@ -149,7 +149,7 @@ def _summand(translate: Context, expression: Any) -> Summand:
         return [product for term in expression.args for product in _summand(translate, term)]
     if expression.is_Mul:
         result: Summand = [[]]
-        for part in (_summand(translate, factor) for factor in expression.args):
+        for part in (_summand(translate, factor) for factor in balanced_factors(expression)):
             if len(part) > 1 and len(indices.indices_of([part])) <= 2:
                 part = indices.entrywise(lambda node: node, [part], _counts(translate))
             result = indices.times(result, part)

@@ -21,6 +21,7 @@ from .context import Context
 from .functions import (
     ABS_OF_MATRIX,
     OPERATIONS,
+    balanced_factors,
     brief,
     determinant,
     entrywise_rule,
@@ -82,7 +83,7 @@ class Translator(Context):
         return al.real(total) if al.conj(total) == total else total
 
     def _product(self, expression: Any) -> Node:
-        factors = [self(factor) for factor in expression.args]
+        factors = [self(factor) for factor in balanced_factors(expression)]
         is_entrywise = isinstance(expression, sp.HadamardProduct) or (self.bound and not expression.is_Matrix)
         if sum(factor.phase != Phase.DATA or not factor.is_scalar for factor in factors) > MAX_FACTORS:
             raise ExpressionError(f"a product has more than the limit of {MAX_FACTORS} factors")
@@ -107,8 +108,10 @@ class Translator(Context):
             return _constant(expression)
         if expression.is_Matrix and is_garbled_abs(expression):
             raise ExpressionError(ABS_OF_MATRIX)
+        if not expression.base.is_Matrix:
+            return self._function(expression)
         base, exponent = self(expression.base), expression.exp
-        if base.is_scalar or not expression.base.is_Matrix:
+        if base.is_scalar:
             return self._function(expression)
         if base.rows != base.cols:
             raise ExpressionError(

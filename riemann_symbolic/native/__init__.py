@@ -1,5 +1,6 @@
 """What generated kernels call: their decorators, pointers, and SIMD routines on a tile of rows."""
 
+from .elementary import exp_below, floored, logcosh, sigmoid, softplus, times, xlogx
 from .pointers import complexes, integers, reals, shift, words
 from .store import kernel, ordered_kernel
 from .tiles import (
@@ -22,10 +23,13 @@ from .tiles import (
 
 __all__ = [
     "complexes",
+    "exp_below",
+    "floored",
     "gram",
     "gram_complex",
     "integers",
     "kernel",
+    "logcosh",
     "ordered_kernel",
     "read_ahead",
     "reals",
@@ -39,8 +43,12 @@ __all__ = [
     "row_sums",
     "row_sums_complex",
     "shift",
+    "sigmoid",
+    "softplus",
     "sparse_rows",
     "sparse_rows_complex",
+    "times",
     "transposed",
     "words",
+    "xlogx",
 ]

@@ -31,7 +31,7 @@ _IMPORTS = {"math.": "import math\n\n", "np.": "import numpy as np\n\n"}
 
 def equations(statement: Statement, printer: Printer) -> list[tuple[str, str]]:
     """The problem, its field, its covariant derivative along δx, and the tangent projection Π."""
-    derivation, latex = statement.derive(), printer.latex
+    derivation, latex = statement.derive().as_written, printer.latex
     if statement.cost is None:
         named, field, derivative = {}, "X", r"\nabla X" if latex else "∇X"
     else:

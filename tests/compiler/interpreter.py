@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 from riemann_symbolic.compiler import emit
+from riemann_symbolic.native import elementary
 from riemann_symbolic.runtime import binding, module, point
 
 TILE_ENTRIES = 12
@@ -118,6 +119,7 @@ def _native(machine):
         row_dot=lambda x, i, y, j, p: sum(x[i * p + k] * y[j * p + k] for k in range(p)),
         transposed=_routine(lambda x, rows, p: x.block(p, rows).T, None),
         **routines,
+        **{name: helper.py_func for name, helper in vars(elementary).items() if hasattr(helper, "py_func")},
     )
 
 

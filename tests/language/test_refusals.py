@@ -28,6 +28,13 @@ REFUSED = {
     "cost=Abs(z.H*b)": r"sp.Abs\(M\[0, 0\]\)",
     "field=P.applyfunc(lambda t: Trace(t*D*D.T).doit(deep=False) + rs.norm(t*D))": "outside any matrix",
     "cost=Max(x[0], 0)": "Max is not supported.*smooth",
+    "cost=Max(x[0], 1)**2": r"Max is not supported.*Max\(0, t\)\*\*2",
+    "cost=Max(x[0], 0)**1.5": "at least 2",
+    "cost=Max(x[0], 0)**Symbol('q')": "must be a number",
+    "cost=Min(x[0], 0)**2.5": "must be whole",
+    "cost=rs.logsumexp(X, mask=x)": "mask of rs.logsumexp must have the shape",
+    "cost=rs.logsumexp(z)": "logsumexp takes real",
+    "cost=rs.sum(rs.softplus(z))": "softplus takes real",
     "field=x.applyfunc(lambda t: Piecewise((t, t > 0), (0, True)))": "Piecewise.*smooth",
     "cost=Function('g')(x[0])": "g is not supported.*elementary",
     "cost=Trace(KroneckerProduct(P, D))": r"KroneckerProduct.*B\*X\*A.T",
@@ -154,3 +161,6 @@ def test_names_stay_text(name, tmp_path):
         assert path.parent == tmp_path
         assigned = [line for line in ast.parse(path.read_text("utf-8")).body if isinstance(line, ast.Assign)]
         assert [line.targets[0].id for line in assigned] == ["FORMAT", "PROBLEM"]
+        slots = [line for line in ast.parse(path.read_text("utf-8")).body if isinstance(line, ast.AnnAssign)]
+        assert all(line.target.id.isascii() and "_slot" in line.target.id for line in slots)
+        assert [line.value.value for line in slots] == list(range(len(slots)))
