@@ -107,7 +107,7 @@ def times(a: Node, b: Node) -> Node:
 
 
 def guard(node: Node, mask: Node, harmless: float) -> Node:
-    """`harmless` where the mask is zero. What is made of it must be multiplied by the mask."""
+    """`harmless` where the mask is zero. The derivative is not masked: some other factor must vanish there."""
     return _joined("guard", [node, apply("abs", mask) if mask.is_complex else mask], harmless)
 
 

@@ -21,8 +21,11 @@ def _one_plus(sign: float, a: Node) -> Node:
 
 
 def _entropy_slope(a: Node) -> Node:
-    """Where a sum of squares is zero its gradient is too, and that outweighs the logarithm."""
-    return al.add(al.apply("log", al.apply("floored", a) if is_nonnegative(a) else a), al.ones(a.shape))
+    """Where a sum of squares is zero its gradient is too, and that outweighs the logarithm.
+
+    The curvature there may be −∞. That of a tiny argument stands in, and lets a solver find its way off.
+    """
+    return al.add(al.apply("log", al.guard(a, a, 1e-16) if is_nonnegative(a) else a), al.ones(a.shape))
 
 
 # The slope of each elementary function, from its argument a and its value f.
@@ -48,7 +51,6 @@ SLOPES: dict[str, Callable[[Node, Node], Node]] = {
     "sigmoid": lambda a, f: al.mul(f, al.apply("sigmoid", al.scale(-1, a))),
     "logcosh": lambda a, f: al.apply("tanh", a),
     "xlogx": lambda a, f: _entropy_slope(a),
-    "floored": lambda a, f: al.ones(a.shape),
 }
 
 # Steps, and shifts that cancel out of the expression.

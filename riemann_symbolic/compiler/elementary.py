@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..native.elementary import LARGEST_GAP, TINY
+from ..native.elementary import LARGEST_GAP
 
 # The largest exponent among none: finite, so that a mask's zero can still cancel what is made of it.
 NO_EXPONENT = -1e30
@@ -28,7 +28,6 @@ OWN_FUNCTIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "sigmoid": _sigmoid,
     "logcosh": _logcosh,
     "xlogx": lambda t: np.where(t == 0, 0.0, t * np.log(t)),
-    "floored": lambda t: np.where(t == 0, TINY, t),
 }
 
 

@@ -1,6 +1,6 @@
 """What generated kernels call: their decorators, pointers, and SIMD routines on a tile of rows."""
 
-from .elementary import exp_below, floored, logcosh, sigmoid, softplus, times, xlogx
+from .elementary import exp_below, logcosh, sigmoid, softplus, times, xlogx
 from .pointers import complexes, integers, reals, shift, words
 from .store import kernel, ordered_kernel
 from .tiles import (
@@ -24,7 +24,6 @@ from .tiles import (
 __all__ = [
     "complexes",
     "exp_below",
-    "floored",
     "gram",
     "gram_complex",
     "integers",

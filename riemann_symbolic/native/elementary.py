@@ -11,8 +11,6 @@ import numpy as np
 
 from .store import inlined
 
-# Stands in for zero where only a logarithm or a reciprocal is taken. Small multiples of that are finite.
-TINY = 1e-300
 # Only an exponent under a mask's zero exceeds its shift. Its exponential must stay well within range.
 LARGEST_GAP = 300.0
 
@@ -36,11 +34,6 @@ def logcosh(t: float) -> float:
 @inlined
 def xlogx(t: float) -> float:
     return 0.0 if t == 0 else t * np.log(t)
-
-
-@inlined
-def floored(t: float) -> float:
-    return TINY if t == 0 else t
 
 
 @inlined

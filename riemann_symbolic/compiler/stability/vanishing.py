@@ -9,6 +9,13 @@ from ..ir import Node
 from ..signs import is_nonnegative
 from .rewriting import Rewriting, factors_in, powers_in
 
+# Stands in for zero. Small multiples of its reciprocal are still finite.
+_TINY = 1e-300
+
+
+def _floored(node: Node) -> Node:
+    return al.guard(node, node, _TINY)
+
 
 def _equivalent_logarithms(argument: Node) -> Iterator[tuple[float, Node]]:
     """(k, g) with log(argument) = k·log(g). A g that is smooth at its zeros comes first."""
@@ -41,11 +48,11 @@ def _times_logarithm(factors: Sequence[Node], g: Node) -> Node | None:
         powers[match] -= exponent
         is_steeper |= powers[match] > 0
         if not powers[match].is_integer():
-            rest.append(al.power(al.apply("floored", match), powers.pop(match)))
+            rest.append(al.power(_floored(match), powers.pop(match)))
     if powers == powers_in(factors):
         return None
     # The slope of g·log(g) is infinite at zero, but that of g²·log(g) is not.
-    entropy = al.apply("xlogx", al.apply("floored", g) if is_steeper and not is_nonnegative(g) else g)
+    entropy = al.apply("xlogx", _floored(g) if is_steeper and not is_nonnegative(g) else g)
     return al.scale(coefficient, al.mul(entropy, *rest, *(al.power(b, e) for b, e in powers.items())))
 
 
@@ -55,7 +62,7 @@ class VanishingFactors(Rewriting):
             base = node.args[0]
             if base.op != "map" and is_nonnegative(base):
                 # As in ‖x‖³: the infinite second slope meets only the base's gradient, which is zero.
-                return al.power(al.apply("floored", self(base)), node.attr)
+                return al.power(_floored(self(base)), node.attr)
         if node.op != "mul":
             return None
         for k, factor in enumerate(node.args):
