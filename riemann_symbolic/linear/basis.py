@@ -82,11 +82,15 @@ class Basis:
             overlaps = np.linalg.solve(self.projections[-1], self.panels.gram(tests, [panel]))
             self.panels.combine([*along, panel], np.vstack([-overlaps, np.eye(self.width)]), [panel])
 
-    def extend(self, panel: Panel) -> None:
+    def extend(self, panel: Panel, is_kept: bool = False) -> None:
         """By a panel from `take`. Columns that add nothing are replaced by noise.
 
         Orthogonalising it takes two passes over the basis, so that is left out while panels do without.
+        With `is_kept`, the caller knows that it needs none.
         """
+        if is_kept:
+            self._append(panel)
+            return
         count, earlier = len(self.vectors), self.projections
         for _ in range(_ATTEMPTS):
             for _ in range(_ATTEMPTS if self._caution else 0):

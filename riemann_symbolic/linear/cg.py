@@ -34,6 +34,8 @@ class Descent(NamedTuple):
     slope: float
     curvature: float
     residual_norm: float
+    # The length in the radius's norm, if that is another.
+    reach: float | None = None
 
 
 def truncated_cg(
@@ -49,12 +51,13 @@ def truncated_cg(
     radius: float = math.inf,
     shift: float = 0.0,
     precondition: Preconditioner | None = None,
+    metric: Operator | None = None,
 ) -> Descent:
     """Approximately solves (A + shift·I)·x = −gradient. The residual is left in `r`.
 
-    The radius is Euclidean also with a preconditioner, so it keeps its meaning when that changes; the model
-    falls along the whole path, so the first crossing is a valid step. With an infinite radius, negative
-    curvature ends the solve with x set to its direction.
+    The radius is in the `metric`, or Euclidean. It is not in the preconditioner's norm, so it keeps its
+    meaning when that changes; the model falls along the whole path, so the first crossing is a valid step.
+    With an infinite radius, negative curvature ends the solve with x set to its direction.
     """
     with space.borrow(2) as (d, image):
         # A·d is dead by the time z is made.
@@ -68,29 +71,27 @@ def truncated_cg(
             return Descent("solved", 0, 0.0, 0.0, 0.0, 0.0)
         if precondition is not None:
             rz = _preconditioned(precondition, r, z, space)
-        xx = xd = slope = energy = 0.0
+        xx = xd = xmx = slope = energy = 0.0
         dd = combine(d, -1.0, z)
         for iteration in range(1, max_iterations + 1):
+            xmx, xmd, dmd = (xx, xd, dd) if metric is None else (xmx, 0.0, metric(d, image))
+            if metric is not None and iteration > 1:
+                xmd = space.dot(x, image)
             curvature = operator(d, image) + shift * dd
             if not math.isfinite(curvature):
                 return Descent("not finite", iteration, sqrt(xx), slope, energy, residual)
             alpha = rz / curvature if curvature > 0 else math.inf
-            if curvature <= 0 or xx + alpha * (2 * xd + alpha * dd) > radius * radius:
+            if curvature <= 0 or xmx + alpha * (2 * xmd + alpha * dmd) > radius * radius:
                 ending = "boundary" if curvature > 0 else "negative curvature"
                 if radius == math.inf:
                     combine(x, 1 / sqrt(dd), d)
                     return Descent(ending, iteration, 1.0, space.dot(gradient, x), curvature / dd, residual)
-                along = xd / sqrt(dd)
-                alpha = (sqrt(along * along + radius * radius - xx) - along) / sqrt(dd)
-                combine(x, 1.0, x, alpha, d)
-                return Descent(
-                    ending,
-                    iteration,
-                    radius,
-                    slope - alpha * rz,
-                    energy + alpha * alpha * curvature,
-                    residual,
-                )
+                along = xmd / sqrt(dmd)
+                alpha = (sqrt(along * along + radius * radius - xmx) - along) / sqrt(dmd)
+                length = sqrt(combine(x, 1.0, x, alpha, d))
+                slope, energy = slope - alpha * rz, energy + alpha * alpha * curvature
+                return Descent(ending, iteration, length, slope, energy, residual, radius)
+            xmx = max(xmx + alpha * (2 * xmd + alpha * dmd), 0.0)
             slope -= alpha * rz
             energy += alpha * rz
             square = (
@@ -104,9 +105,8 @@ def truncated_cg(
             is_solved = residual <= max(floor, min(ceiling, error)) or energy < flat * moved
             if is_solved or watch(residual) or iteration == max_iterations:
                 length = sqrt(combine(x, 1.0, x, alpha, d))
-                return Descent(
-                    "solved" if is_solved else "cut short", iteration, length, slope, energy, residual
-                )
+                ending, reach = "solved" if is_solved else "cut short", None if metric is None else sqrt(xmx)
+                return Descent(ending, iteration, length, slope, energy, residual, reach)
             previous, rz = rz, square if precondition is None else _preconditioned(precondition, r, z, space)
             xx, xd, dd = conjugate_step(x, d, z, alpha, rz / previous)
     raise ValueError("max_iterations must be positive")

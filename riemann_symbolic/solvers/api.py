@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from .progress import Progress, ProgressBar
 from .result import Result
 from .run import Memory, Run
 from .stopping import Stopping
-from .subspace import SubspaceSteps, eigenproblem_of
+from .subspace import Accelerated, SubspaceSteps, eigenproblem_of, restriction_for
 from .trust_region import TrustRegion
 
 
@@ -112,11 +113,18 @@ def _stepper(run: Run, stopping: Stopping, options: Options, is_random_start: bo
     if options.minimizes:
         newton = partial(TrustRegion, run, stopping, options)
         problem = eigenproblem_of(run, options.preconditioner)
-        if problem is None:
-            return newton(is_random_start)
-        return SubspaceSteps(run, stopping, options, problem, is_random_start, newton)
+        if problem is not None:
+            return SubspaceSteps(run, stopping, options, problem, is_random_start, newton)
+        if (restriction := restriction_for(run)) is not None:
+            return Accelerated(run, newton(is_random_start), restriction, _solve_restricted)
+        return newton(is_random_start)
     method = Safeguarded if options.method == "auto" else Published
     return method(run, stopping, Directions(run, options), options)
+
+
+def _solve_restricted(instance: Instance, x0: Ambient, tol: float, steps: int) -> Result:
+    unset: dict[str, Any] = dict.fromkeys(("seed", "max_time", "retraction", "preconditioner", "callback"))
+    return _solve(instance, x0, Options(minimizes=True, tol=tol, max_iterations=steps, progress=False, **unset))
 
 
 def _solve(instance: Instance, x0: Ambient | Result | None, options: Options) -> Result:

@@ -92,7 +92,7 @@ def test_the_count_is_exact_and_the_pivoted_one_a_bound(seed):
     rng, matrix = np.random.default_rng(seed), scattered(200, seed)
     order, graph = rng.permutation(200), as_given(matrix + matrix.T + 100 * sparse.eye_array(200))
     factor = np.linalg.cholesky(graph.toarray()[np.ix_(order, order)])
-    assert fill.counted_fill(graph, order).entries == 2 * np.count_nonzero(factor)
+    assert fill.counted_fill(graph, order)[0].entries == 2 * np.count_nonzero(factor)
     matrix = as_given(matrix + 0.01 * sparse.eye_array(200))
     lu = splu(matrix[:, order].tocsc(), "NATURAL", diag_pivot_thresh=1.0, relax=1)
     assert lu.L.nnz + lu.U.nnz <= fill.pivoted_fill(matrix, order).entries

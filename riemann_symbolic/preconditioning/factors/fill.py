@@ -10,9 +10,7 @@ import scipy.sparse as sparse
 from scipy.sparse import csr_array
 
 from ...memory import memory_limit
-from ...native.launch import run_once
-from ...native.pointers import integers, words
-from ...native.store import ordered_kernel
+from .tree import Tree, tree_of
 
 # A value and an index, and as much again while a library grows its arrays or they are copied out.
 _BYTES_PER_ENTRY = 24
@@ -77,40 +75,11 @@ def rough_fill(matrix: csr_array, is_symmetric: bool) -> Fill:
     return Fill(entries, min(widths @ widths, 12 * widest**3 + 30 * entries) * meshing**3 + hubs * entries)
 
 
-@ordered_kernel
-def _count(table: int, start: int, stop: int, sums: int, scratch: int) -> None:
-    """Row k of a Cholesky factor covers the paths from its entries up the elimination tree to k."""
-    frame = words(table)
-    indptr, indices, order, rank = (
-        integers(frame[0]),
-        integers(frame[1]),
-        integers(frame[2]),
-        integers(frame[3]),
-    )
-    parent, seen, counts, allowed = integers(frame[4]), integers(frame[5]), integers(frame[6]), frame[7]
-    for k in range(stop):
-        parent[k], seen[k] = -1, k
-        for place in range(indptr[order[k]], indptr[order[k] + 1]):
-            j = rank[indices[place]]
-            while j < k and seen[j] != k:
-                if parent[j] < 0:
-                    parent[j] = k
-                counts[j] += 1
-                allowed -= 1
-                seen[j], j = k, parent[j]
-        if allowed < 0:
-            break
-
-
-def counted_fill(graph: csr_array, order: np.ndarray) -> Fill:
+def counted_fill(graph: csr_array, order: np.ndarray) -> tuple[Fill, Tree]:
     """Of a symmetric pattern, eliminated in this order. Counting stops once memory is exceeded."""
-    n = len(order)
-    rank, parent, seen, counts = np.ones((4, n), np.int32)
-    rank[order] = np.arange(n)
-    arrays = [np.ascontiguousarray(a, np.int32) for a in (graph.indptr, graph.indices, order)]
-    run_once(_count, n, [*arrays, rank, parent, seen, counts, int(most_entries() / 2)])
-    sizes = counts.astype(float)
-    return Fill(2 * sizes.sum(), sizes @ sizes)
+    tree = tree_of(graph, order, most_entries() / 2)
+    sizes = tree.counts.astype(float)
+    return Fill(2 * sizes.sum(), sizes @ sizes), tree
 
 
 def pivoted_fill(matrix: csr_array, order: np.ndarray) -> Fill:
@@ -122,4 +91,4 @@ def pivoted_fill(matrix: csr_array, order: np.ndarray) -> Fill:
     counts, columns = np.diff(matrix.indptr), rank[matrix.indices]
     firsts = np.repeat(np.minimum.reduceat(columns, matrix.indptr[:-1][counts > 0]), counts[counts > 0])
     stars = sparse.coo_array((np.ones(matrix.nnz, bool), (columns, firsts)), shape=matrix.shape).tocsr()
-    return counted_fill(stars, np.arange(len(order)))
+    return counted_fill(stars, np.arange(len(order)))[0]

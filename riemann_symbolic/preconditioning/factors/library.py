@@ -29,6 +29,8 @@ class Analysis(NamedTuple):
     pivots: Pivots
     order: np.ndarray | None
     fill: Fill
+    # Where in the order each independent group of unknowns begins, and then those that join them.
+    branches: np.ndarray | None = None
 
 
 class Factors(ABC):

@@ -13,6 +13,7 @@ from ...compiler.evaluate import row_indices
 from ...errors import SetupFailed, TooLarge
 from .fill import counted_fill, graph_of, hubs_of, pivoted_fill
 from .library import Analysis, Factors, Library, Matrix, Pivots
+from .tree import by_branches
 from .triangular import SymmetricFactors
 
 _INTEGERS = 2**31 - 1
@@ -38,24 +39,25 @@ class SuperLU(Library):
         n = matrix.shape[0]
         if not self.takes(matrix):
             raise TooLarge(f"{n:,} rows with {matrix.size:,} entries overflow SuperLU's 32-bit integers")
-        graph = graph_of(matrix)
+        graph, branches = graph_of(matrix), None
         if pivots is Pivots.FREE:
             order = _column_order(graph)
             fill = pivoted_fill(matrix, order)
         else:
             graph = graph + graph.T
             order = _hubs_last(graph, _minimum_degree)
-            fill = counted_fill(graph, order)
+            fill, tree = counted_fill(graph, order)
             if fill.flops > _DISSECT_FROM * matrix.size and (other := _hubs_last(graph, _dissection)).size:
-                order, fill = min(
-                    (order, fill), (other, counted_fill(graph, other)), key=lambda pair: pair[1].flops
-                )
+                dissected = counted_fill(graph, other)
+                order, (fill, tree) = (other, dissected) if dissected[0].flops < fill.flops else (order, (fill, tree))
+            change, branches = by_branches(tree)
+            order = order[change]
         if fill.entries > _MOST_ENTRIES:
             raise TooLarge(f"factors of {fill.entries:.1e} entries overflow SuperLU's 32-bit integers")
-        return Analysis(pivots, order, fill)
+        return Analysis(pivots, order, fill, branches)
 
     def factorize(self, matrix: Matrix, analysis: Analysis) -> Factors:
-        pivots, order, fill = analysis
+        pivots, order, fill, branches = analysis
         own_order = "COLAMD" if pivots is Pivots.FREE else "MMD_AT_PLUS_A"
         is_wide = fill.flops > _WIDE_FROM * fill.entries and _has_room(matrix, _WIDE)
         try:
@@ -73,11 +75,12 @@ class SuperLU(Library):
         order = np.arange(matrix.shape[0]) if order is None else order
         if pivots is Pivots.DEFINITE:
             # Without pivoting this is LDLᵀ, and the pivots have the signs of the eigenvalues.
-            upper = lu.U
-            if not (np.array_equal(lu.perm_r, lu.perm_c) and upper.diagonal().real.min() > 0):
+            diagonal = (upper := lu.U).diagonal().real
+            if not (np.array_equal(lu.perm_r, lu.perm_c) and diagonal.min() > 0):
                 raise SetupFailed("the matrix is not positive definite")
             if matrix.dtype.kind != "c":
-                return SymmetricFactors(upper, order[np.argsort(lu.perm_c)])
+                is_kept = branches is not None and (np.diff(lu.perm_c) == 1).all()
+                return SymmetricFactors(upper, diagonal, order[np.argsort(lu.perm_c)], branches if is_kept else None)
         return _Permuted(lu, order)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from ..interface import Kind, Need, Site
 from ..systems.coupled import Coupled
 from ..systems.form import Form
+from ..systems.mass import Mass
 from ..systems.separate import Separate
 from .adaptive import AdaptiveAggregation
 from .block_jacobi import BlockJacobi
@@ -26,6 +27,7 @@ def every_kind(site: Site, need: Need) -> list[Kind]:
         Jacobi(separate),
         BlockJacobi(coupled),
         Sylvester(separate),
+        *_for_mass(separate),
         SmoothedAggregation(separate),
         SmoothedAggregation(coupled),
         AdaptiveAggregation(separate),
@@ -41,4 +43,10 @@ def every_kind(site: Site, need: Need) -> list[Kind]:
 
 def kinds_for_panels(form: Form) -> list[Kind]:
     """Those that share one definite matrix among any number of columns."""
-    return [Jacobi(form), SmoothedAggregation(form), AdaptiveAggregation(form), Cholesky(form)]
+    return [Jacobi(form), *_for_mass(form), SmoothedAggregation(form), AdaptiveAggregation(form), Cholesky(form)]
+
+
+def _for_mass(whole: Form) -> list[Kind]:
+    if whole.site.factors[0].B is None:
+        return []
+    return [SmoothedAggregation(mass := Mass(whole)), Cholesky(mass)]

@@ -27,7 +27,7 @@ class Factorization(OnForm[AnyForm]):
 
     def __init__(self, form: AnyForm) -> None:
         super().__init__(form)
-        self.strength = 7 + form.is_coupled
+        self.strength = 7 + form.rank
         self._factorizers: dict[int, Factorizer] = {}
         # Those that have been worked out, so that a review needs no new assembly.
         self._estimates: list[Estimate] = []

@@ -38,7 +38,7 @@ class SmoothedAggregation(OnForm[Form]):
 
     def __init__(self, form: Form) -> None:
         super().__init__(form)
-        self.strength += form.is_coupled
+        self.strength += form.rank
         # How many of the matrices that are offered, the boldest first, have proved not to be definite.
         self._passed_over = self._last_used = 0
 

@@ -35,7 +35,7 @@ Blocks = dict[tuple[int, int], Any]
 
 
 class Coupled(Form):
-    description, is_coupled = "the coupled matrix", True
+    description, is_coupled, rank = "the coupled matrix", True, 1
 
     def __init__(self, site: Site, need: Need, separate: Separate) -> None:
         super().__init__(site, need)

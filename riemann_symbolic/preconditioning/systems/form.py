@@ -14,9 +14,11 @@ from .columns import ColumnSystems
 
 
 class Form(ABC):
-    # Words for the report, and whether it is the stronger of the two forms.
+    # Words for the report, and whether it spans all variables and columns.
     description: str
     is_coupled: bool
+    # What it adds to the strength of a kind.
+    rank = 0
     # The stored entries of its large matrices, or an estimate.
     entries: float
     # Whether a first factorisation should already try the least shift.
@@ -24,6 +26,8 @@ class Form(ABC):
     is_two_sided = False
     # In the ledger's units, an iteration's work that does not grow with its preconditioner's.
     outer_work = 0.0
+    # The groups of columns that are worked on one after the other.
+    windows = 1.0
 
     def __init__(self, site: Site, need: Need) -> None:
         self.site, self.need = site, need

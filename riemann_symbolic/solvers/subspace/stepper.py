@@ -33,7 +33,7 @@ _PROGRESS = 0.5
 _RISK = 1e-3
 # Ritz values within this share of the wanted ones' spread may be copies of one eigenvalue.
 _CLUSTER = 1e-4
-# Rounding errors in the basis are removed from residuals that must be this small beside the largest Ritz value.
+# The basis's rounding errors are removed from residuals that must be this small beside the top Ritz value.
 _DEFLATED_BELOW = 100 * EPSILON
 
 

@@ -10,6 +10,7 @@ from ...preconditioning.control import Preconditioning
 from ...preconditioning.interface import Need
 from ..options import Options
 from ..run import Move, Run
+from .norm import StepNorm
 
 # Every solve leaves at most this share of the gradient, however poor the model.
 _LOOSEST = 0.3
@@ -31,7 +32,7 @@ class Quadratic:
         self._preconditioning = Preconditioning(
             run, options.preconditioner, Need(definite=True), may_start_at_once=True
         )
-        self._shift = 0.0
+        self.norm, self._shift = StepNorm(run), 0.0
         # The model's error in the gradient, per unit of a step's curvature.
         self._nonlinearity: float | None = None
 
@@ -67,7 +68,7 @@ class Quadratic:
         # The shift stands in for the radius, so a step that it has held back counts as one to the boundary.
         ending = (
             "boundary"
-            if descent.ending == "solved" and descent.length > _HELD_BACK * radius
+            if descent.ending == "solved" and (descent.reach or descent.length) > _HELD_BACK * radius
             else descent.ending
         )
         return descent._replace(
@@ -86,7 +87,7 @@ class Quadratic:
         run, preconditioning = self.run, self._preconditioning
         while True:
             # This much keeps the solution of a convex model inside the radius.
-            offered = shift or run.point.residual_norm / radius
+            offered = shift or run.point.residual_norm / radius * (self.norm.unit / run.length)
             preconditioning.before_solve(2 * accuracy.floor, offered)
             self._shift = offered if preconditioning.wants_shift else shift
             try:
@@ -104,6 +105,7 @@ class Quadratic:
                         radius=radius,
                         shift=self._shift,
                         precondition=preconditioning.apply,
+                        metric=self.norm.metric if radius < math.inf else None,
                     )
             except NotDefinite:
                 preconditioning.reject()

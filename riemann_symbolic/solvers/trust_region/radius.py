@@ -5,6 +5,7 @@ from __future__ import annotations
 from ...linear.cg import Descent
 from ..run import Run
 from .acceptance import Accepted
+from .norm import StepNorm
 
 # The customary bounds on the ratio of the true decrease to the model's.
 _POOR, _GOOD = 0.25, 0.75
@@ -15,27 +16,28 @@ _DIAMETER, _LONGEST_WHEN_BLOCKED = 2.0, 1e3
 
 
 class Radius:
-    def __init__(self, run: Run) -> None:
-        self.run = run
+    def __init__(self, run: Run, norm: StepNorm) -> None:
+        self.run, self.norm = run, norm
         self._length: float | None = None
 
     @property
     def length(self) -> float:
         if self._length is None:
-            self._length = self.run.length
+            self._length = self.norm.unit
         return self._length
 
     def restart(self, length: float) -> None:
-        self._length = length
+        """From a Euclidean length."""
+        self._length = length * (self.norm.unit / self.run.length)
 
     def hear(self, descent: Descent, accepted: Accepted) -> None:
         """At the edge of the cost's domain the radius grows: only Newton's own direction respects it."""
         run, (alpha, ratio, is_blocked) = self.run, accepted
+        length = descent.reach or descent.length
         if (alpha < 1 or ratio < _POOR) and not is_blocked:
-            self._length = alpha * descent.length * (_SHRINK if ratio < _POOR else _RETRY)
+            self._length = alpha * length * (_SHRINK if ratio < _POOR else _RETRY)
         elif (ratio > _GOOD or is_blocked) and descent.ending in ("boundary", "negative curvature"):
-            self._length = _GROW * descent.length
+            self._length = _GROW * length
             if run.is_bounded or is_blocked:
-                self._length = min(
-                    self._length, (_DIAMETER if run.is_bounded else _LONGEST_WHEN_BLOCKED) * run.length
-                )
+                longest = _DIAMETER if run.is_bounded else _LONGEST_WHEN_BLOCKED
+                self._length = min(self._length, longest * self.norm.unit)

@@ -20,7 +20,8 @@ _BOTTOMLESS = 1e120
 class TrustRegion:
     def __init__(self, run: Run, stopping: Stopping, options: Options, is_random_start: bool) -> None:
         self.run, self.stopping = run, stopping
-        self.quadratic, self.radius = Quadratic(run, options), Radius(run)
+        self.quadratic = Quadratic(run, options)
+        self.radius = Radius(run, self.quadratic.norm)
         self.acceptance = Acceptance(run, stopping, self.quadratic.step)
         self.saddles = Saddles(run, stopping, self.quadratic, is_random_start)
         self.ridge = Ridge(run, is_random_start)

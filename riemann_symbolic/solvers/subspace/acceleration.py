@@ -1,0 +1,94 @@
+"""Improves each Newton step by minimising over the new point, its gradient and the last few steps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from ...compiler.restrict import Restriction
+from ...linear.basis import Breakdown
+from ...manifolds.frames import Frames
+from ...runtime.instance import Instance
+from ..loop import Stepper
+from ..result import Result
+from ..rounding import EPSILON
+from ..run import Move, Run
+from .restricted import Restricted
+
+# Of a restricted problem: from a start, to a tolerance, in so many steps.
+Solver = Callable[[Instance, object, float, int], Result]
+# The earlier steps that are kept.
+_MEMORY = 2
+# The restricted problem is solved until this share of its gradient is left, or for so many steps.
+_ACCURACY, _STEPS = 0.03, 10
+# In the ledger's units, the interpreter's share of such a solve. A Newton step must have cost more.
+_LEAST_WORK = 2e7
+# Its minimum is taken if it adds this share to the step's gain, and more than rounding could.
+_WORTHWHILE, _COST_NOISE = 0.01, 1e4 * EPSILON
+
+
+def restriction_for(run: Run) -> Restriction | None:
+    """In flat space conjugate gradients already search such a basis, so only frames gain."""
+    scales, pairs = run.binding.program.derivation.scales, zip(run.variables.nodes, run.factors, strict=True)
+    for x, factor in pairs:
+        if scales.is_short(x.rows):
+            if factor.B is not None or not factor.has_ambient_metric:
+                return None
+        elif not (isinstance(factor, Frames) and factor.rows > 4 * (3 + _MEMORY) * factor.cols):
+            return None
+    return run.binding.program.restriction
+
+
+class Accelerated:
+    def __init__(self, run: Run, newton: Stepper, restriction: Restriction, solve: Solver) -> None:
+        self.run, self._newton, self._restriction, self._solve = run, newton, restriction, solve
+        self._steps: list[np.ndarray] = []
+        self._has_failed = False
+
+    @cached_property
+    def _restricted(self) -> Restricted:
+        return Restricted(self.run, self._restriction)
+
+    def leave_critical_point(self, has_moved: bool) -> Move | None:
+        return self._newton.leave_critical_point(has_moved)
+
+    def advance(self) -> Move:
+        run, move = self.run, self._newton.advance()
+        if self._has_failed or run.products * run.binding.product_work < _LEAST_WORK * (run.steps + 1):
+            return move
+        step = self._steps.pop() if len(self._steps) > _MEMORY else run.space.take()
+        self._steps.insert(0, step)
+        run.space.combine(step, 1.0, run.trial.x, -1.0, run.point.x)
+        try:
+            with run.clock("subspace"):
+                if self._improve():
+                    move.direction, move.step_length = "subspace", 1.0
+                    move.step_norm = run.space.combine(step, 1.0, run.trial.x, -1.0, run.point.x) ** 0.5
+        except Breakdown:
+            self._has_failed = True
+        return move
+
+    def _improve(self) -> bool:
+        """Gives whether the trial point was replaced."""
+        run, trial = self.run, self.run.trial
+        gain, noise = run.point.cost - trial.cost, _COST_NOISE * (abs(trial.cost) + trial.ambient_norm * run.length)
+        if not gain > noise:
+            return False
+        directions = [run.layout.blocks(vector) for vector in (*self._steps, trial.field)]
+        instance, blocks = self._restricted.on(trial.blocks, directions)
+        start = instance.at(blocks)
+        if not np.isfinite(start.cost + start.residual_norm):
+            return False
+        found = self._solve(instance, instance.variables.wrap(blocks), _ACCURACY * start.residual_norm, _STEPS)
+        if not start.cost - found.fun > max(_WORTHWHILE * gain, noise):
+            return False
+        with run.space.borrow(1) as (newton,):
+            newton[:], cost = trial.x, trial.cost
+            self._restricted.lift(instance.variables.unwrap(found.x, "the minimum"), trial.blocks)
+            if run.try_point() and trial.cost < cost:
+                return True
+            trial.x[:] = newton
+        run.try_point()
+        return False
