@@ -136,6 +136,10 @@ def real_form(plain: Any, conjugated: Any, to_complex: bool, from_complex: bool)
     return sum(terms[1:], terms[0])
 
 
+# Longer rows are sorted and searched. One that sums over all unknowns is met from every block.
+_LONG_ROW = 200
+
+
 @ordered_kernel
 def _row_blocks(table: int, start: int, stop: int, sums: int, scratch: int) -> None:
     frame = words(table)
@@ -146,7 +150,14 @@ def _row_blocks(table: int, start: int, stop: int, sums: int, scratch: int) -> N
         for a in range(height):
             for e in range(starts[i], starts[i + 1]):
                 row = middles[e] * height + a
-                for k in range(indptr[row], indptr[row + 1]):
+                first, last = indptr[row], indptr[row + 1]
+                if last - first > _LONG_ROW:
+                    beyond = last
+                    while first < beyond:
+                        half = (first + beyond) // 2
+                        first, beyond = (half + 1, beyond) if indices[half] < i * width else (first, half)
+                    last = min(last, first + width)
+                for k in range(first, last):
                     b = indices[k] - i * width
                     if 0 <= b < width:
                         out[(i * height + a) * width + b] += weights[e] * data[k]
@@ -168,6 +179,8 @@ def row_blocks(mixing: Any, inner: Any, height: int, width: int) -> np.ndarray:
     """The diagonal height × width blocks of `on_columns(mixing, height) @ inner`, without the others."""
 
     def real(mixing: csr_array, inner: csr_array) -> np.ndarray:
+        if row_counts(inner).max(initial=0) > _LONG_ROW and not inner.has_canonical_format:
+            (inner := inner.copy()).sum_duplicates()
         out, arrays = np.zeros((mixing.shape[0], height, width)), arrays_of(mixing) + arrays_of(inner)
         run_once(
             _row_blocks, len(out), [*arrays, out, height, width], mixing.nnz * height + inner.nnz, arrays[0]

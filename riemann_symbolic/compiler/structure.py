@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from . import algebra as al
 from .costs import Scales, factors_of
-from .ir import Node, Phase
+from .ir import Node, Phase, postorder
 
 
 class Sandwich(NamedTuple):
@@ -122,6 +122,16 @@ class Structure:
     # (variable, D) for a term D∘v in which each column has its own diagonal.
     entrywise: list[tuple[int, Node]] = field(default_factory=list)
     remainder: list[tuple[int, Node]] = field(default_factory=list)
+
+
+def is_low_rank(term: Node, scales: Scales) -> bool:
+    """Whether the direction reaches a lowered term only through small matrices."""
+
+    def passes(node: Node) -> bool:
+        return node.phase == Phase.DIRECTION and not all(map(scales.is_short, node.shape))
+
+    reached = postorder([term], lambda node: node.args if passes(node) else ())
+    return passes(term) and not any(node.op == "input" and passes(node) for node in reached)
 
 
 def analyse(parts: Sequence[tuple[Node, Node]], directions: Sequence[Node], scales: Scales) -> Structure:

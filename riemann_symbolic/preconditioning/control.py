@@ -240,10 +240,11 @@ class Preconditioning:
         if kind is not None and kind is not self._kind:
             self._first_at, self._strength = self.site.visits, max(self._strength, kind.strength)
         self._is_eager &= kind is self._kind
+        keeps_rate = kind is not None and kind is self._kind and kind.is_stopgap and not kind.is_fleeting
         self._kind, self._inverse = kind, inverse
         self._built_at, self._followed_at = self.site.visits, -1
         self._pausing = Pausing(self._ledger)
-        self._ledger.restart(0 if inverse is None else inverse.work)
+        self._ledger.restart(0 if inverse is None else inverse.work, keeps_rate)
 
     @cached_property
     def _raw(self) -> Vector:

@@ -38,9 +38,9 @@ def assembly_work(site: Site) -> float:
 
 
 class Ledger:
-    def __init__(self, site: Site, plain: float, assembly: float, windows: float = 1.0) -> None:
-        """The work of an iteration and of an assembly. An iteration works on one of so many `windows`."""
-        self._site, self._size, self._windows = site, site.layout.size, windows
+    def __init__(self, site: Site, plain: float, assembly: float, caution: float = 1.0) -> None:
+        """The work of an iteration and of an assembly. With `caution`, a slower rate is believed."""
+        self._site, self._size, self._caution = site, site.layout.size, caution
         self.plain_work = self.iteration_work = plain
         # Below this, not even a look at the matrices would pay.
         self.entry_fee = 4 * assembly + 10 * plain
@@ -48,6 +48,8 @@ class Ledger:
         self.goal = 0.0
         # Before the last set-up, and since.
         self._earlier = self.spent = 0.0
+        # The rent at which the rate of convergence last changed.
+        self._origin = 0.0
         self._next_review = 0.3 * assembly
         self._lowest, self._is_restarted = math.inf, False
         self._trail: list[tuple[float, float]] = []
@@ -76,19 +78,22 @@ class Ledger:
     def note_review(self) -> None:
         self._next_review = _REVIEW_GROWTH * self.spent
 
-    def restart(self, preconditioner_work: float) -> None:
+    def restart(self, preconditioner_work: float, keeps_rate: bool = False) -> None:
         extra = preconditioner_work + _MORE_PASSES * self._size + 2 * _ITERATION if preconditioner_work else 0
         self.iteration_work = self.plain_work + extra
         self._earlier += self.spent
-        self.spent, self._lowest, self._trail = 0.0, math.inf, []
+        self.spent = 0.0
+        if not keeps_rate:
+            self._origin, self._lowest, self._trail = self._earlier, math.inf, []
         self._next_review = _FIRST_REVIEW * self.iteration_work
 
     def remaining(self) -> float:
-        """Extrapolates the rate of convergence over the latter half of the work since the last set-up."""
-        earlier = next((r for spent, r in reversed(self._trail) if spent <= 0.6 * self.spent), None)
-        self._trail.append((self.spent, self._lowest))
+        """Extrapolates the rate of convergence over the latter half of the work with this preconditioner."""
+        span = self.rent - self._origin
+        earlier = next((r for spent, r in reversed(self._trail) if spent <= 0.6 * span), None)
+        self._trail.append((span, self._lowest))
         if earlier is None or not 0 < self.goal < self._lowest:
             return 0.0
         least = _LEAST_RESTARTED_GAIN if self._is_restarted else _LEAST_GAIN
-        gained = max(math.log(earlier / self._lowest), least / self._windows)
-        return self.spent / 2 * math.log(self._lowest / self.goal) / gained
+        gained = max(math.log(earlier / self._lowest), least / self._caution)
+        return span / 2 * math.log(self._lowest / self.goal) / gained

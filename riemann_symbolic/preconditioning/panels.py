@@ -13,6 +13,9 @@ from .kinds import kinds_for_panels
 from .ledger import Ledger
 from .systems.pencil import Shifted
 
+# While Ritz values still collapse, residuals fall this many times as fast as they later will.
+_COLLAPSE = 2.0
+
 
 def serves_panels(choice: Choice, rows: int) -> bool:
     """A user's function takes whole tangents, and blocks couple the columns."""
@@ -28,7 +31,7 @@ class PanelPreconditioning(Preconditioning):
         super().__init__(site, choice if is_name else None, form.need)
 
     def _new_ledger(self) -> Ledger:
-        return Ledger(self.site, self.form.plain_work, self.form.assembly_work, self.form.windows)
+        return Ledger(self.site, self.form.plain_work, self.form.assembly_work, _COLLAPSE * self.form.windows)
 
     def _every_kind(self) -> list[Kind]:
         return kinds_for_panels(self.form)

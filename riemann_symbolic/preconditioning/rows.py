@@ -74,6 +74,13 @@ def resembles_laplacian(rows: Rows) -> bool:
     return bool(np.mean(unopposed <= 0.4 * np.abs(rows.diagonal)) >= 0.8)
 
 
+def has_smooth_constants(rows: Rows) -> bool:
+    """That, or as with elements of a higher order: rows that add up to zero, with few unopposed couplings."""
+    sizes = np.abs(rows.diagonal)
+    is_balanced = (np.abs(rows.diagonal + rows.sums) <= 0.05 * sizes) & (rows.couplings <= 2 * sizes)
+    return resembles_laplacian(rows) or bool(np.mean(is_balanced) >= 0.8)
+
+
 def without_zeros(sizes: np.ndarray) -> np.ndarray:
     """An empty row gets the mean size."""
     return np.where(sizes > 0, sizes, sizes.mean() or 1.0)

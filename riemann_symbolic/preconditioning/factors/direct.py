@@ -28,6 +28,8 @@ _SUPERNODAL_FROM = 1e9
 _ROUGHNESS = 10
 # The entries and multiply-adds that free pivots were measured to need, as shares of their bounds.
 _SHARES_OF_THE_BOUND = 0.5, 0.2
+# And those that unstructured meshes were measured to need, of a rough estimate that is fitted to grids.
+_SHARES_OF_THE_ROUGH = 0.5, 0.25
 # Work of about five seconds. Anything longer goes to a process that can be ended.
 _LONG = 1e10
 # Static pivots are given up if they leave this residual, relative to the rows' sizes.
@@ -45,7 +47,8 @@ class Estimate(NamedTuple):
 class Factorizer:
     """With `definite`, it succeeds only on positive definite matrices. Any other may also be singular.
 
-    `copies` of the factors are held at a time. `check_time` raises to end a long factorisation.
+    `copies` of the factors are held at a time. `check_time` raises to end a long factorisation. `solves`
+    counts the columns that are expected to be solved for.
     """
 
     def __init__(
@@ -54,7 +57,9 @@ class Factorizer:
         check_time: Callable[[], None] = lambda: None,
         copies: int = 1,
         has_weak_diagonal: bool = False,
+        solves: float = 25.0,
     ) -> None:
+        self._solves = solves
         self._pivots = Pivots.DEFINITE if definite else Pivots.FREE if has_weak_diagonal else Pivots.STATIC
         self._check_time, self._copies = check_time, copies
         self._library: Library | None = None
@@ -67,14 +72,17 @@ class Factorizer:
         return "" if self._library is None else self._library.name
 
     def estimate(self, matrix: Matrix, is_exact: bool) -> Estimate:
-        """A rough one includes the ordering. An exact one has done it, and holds. Raises TooLarge."""
+        """A rough one is hopeful, and includes the ordering. An exact one has done it, and holds.
+
+        Raises TooLarge.
+        """
         core = self._core(matrix)[0]
         library = self._choose(core)
         if is_exact:
             fill, ordering = self._analysis(core).fill, 0.0
         else:
             self._require_memory(self._rough.entries / _ROUGHNESS, core)
-            fill, ordering = self._rough, library.order_work * core.size
+            fill, ordering = self._hope, library.order_work * core.size
         # With free pivots both are bounds, which hold for the memory but overstate the time.
         is_bound = (
             self._pivots is Pivots.FREE and sparse.issparse(core) and not (is_exact and library.counts_pivots)
@@ -84,6 +92,11 @@ class Factorizer:
         return Estimate(
             fill.entries + borders, ordering + library.work(expected) * (3 if core.dtype.kind == "c" else 1)
         )
+
+    @property
+    def _hope(self) -> Fill:
+        is_ordered = self._pivots is Pivots.DEFINITE and not isinstance(self._library, Lapack)
+        return self._rough.times(*_SHARES_OF_THE_ROUGH) if is_ordered else self._rough
 
     def factorize(self, matrix: Matrix, may_be_singular: bool = False) -> Factors:
         """`may_be_singular` says that the caller removes whatever a tiny pivot amplifies."""
@@ -127,9 +140,20 @@ class Factorizer:
                     )
                 else:
                     self._rough = rough_fill(core, is_symmetric=self._pivots is Pivots.DEFINITE)
-                is_large = self._rough.flops > _SUPERNODAL_FROM or not SuperLU.takes(core)
-                self._library = pardiso.Pardiso() if is_large and pardiso.is_installed() else SuperLU()
+                self._library = SuperLU()
+                if not SuperLU.takes(core) or self._favours_supernodes(core):
+                    self._library = pardiso.Pardiso() if pardiso.is_installed() else self._library
         return self._library
+
+    def _favours_supernodes(self, core: Matrix) -> bool:
+        if self._rough.flops <= _SUPERNODAL_FROM:
+            return False
+        solved = self._solves * core.shape[0] * (self._pivots is Pivots.DEFINITE and core.dtype.kind != "c")
+        plain, supernodal = (
+            library.order_work * core.size + library.work(self._hope) + library.row_work * solved
+            for library in (SuperLU(), pardiso.Pardiso())
+        )
+        return supernodal < plain
 
     def _analysis(self, core: Matrix) -> Analysis:
         library = self._choose(core)

@@ -49,6 +49,7 @@ def is_installed() -> bool:
 
 class Pardiso(Library):
     name, order_work, entry_work, flop_work = "PARDISO", 1200, 50, 0.12
+    row_work = 100.0
 
     def analyse(self, matrix: Matrix, pivots: Pivots) -> Analysis:
         # A matching depends on the values, and the order on the matching.

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ...compiler.ir import postorder
+from ...compiler.structure import is_low_rank
 from ..factors.blocks import BlockDiagonal, inverses
 from ..factors.schur import Array
 from ..interface import Inverse, Price
@@ -35,10 +36,10 @@ class BlockJacobi(OnForm[Coupled]):
             b.target != b.source and shapes[b.target][0] == shapes[b.source][0] for b in structure.blocks
         )
         # Otherwise they hold no more than the diagonal does.
-        is_local = any(
-            node.sparse or self.site.layout.has_matrices
-            for node in postorder(n for _, n in structure.remainder)
-        )
+        terms = [node for _, node in structure.remainder]
+        pairs = zip(terms, self.site.binding.program.lower(terms), strict=True)
+        rest = (term for term, lowered in pairs if not is_low_rank(lowered, self.form.derivation.scales))
+        is_local = any(node.sparse or self.site.layout.has_matrices for node in postorder(rest))
         if is_local:
             yield Price(self.setup_work())
         elif is_coupled:

@@ -18,7 +18,7 @@ from ..ledger import FEW, MANY
 from ..multigrid import coarsening, modes
 from ..multigrid.coarsening import Level
 from ..multigrid.v_cycle import Multigrid
-from ..rows import is_local, resembles_laplacian
+from ..rows import has_smooth_constants, is_local
 from ..systems.columns import ColumnSystems, Part
 from ..systems.form import Form
 from .common import OnForm, Shared, first_that_works
@@ -63,11 +63,11 @@ class SmoothedAggregation(OnForm[Form]):
         if not self.need.definite and abs(signs.mean()) < _ONE_SIGN:
             # A saddle point: no shift makes it definite and leaves it similar.
             return math.inf
-        is_smooth = resembles_laplacian(self._largest.rows) or self.components > 1
+        is_smooth = has_smooth_constants(self._largest.rows) or self.components > 1
         return FEW if is_smooth and is_local(sparse.csr_array(self._largest.left)) else MANY
 
     def loyalty(self) -> float:
-        return LOYALTY if self._iterations == FEW and self.components <= 1 else 1.0
+        return LOYALTY if self._iterations == FEW and self.components <= 1 and not self.form.outer_work else 1.0
 
     def quotes(self) -> Iterator[Price]:
         form = self.form

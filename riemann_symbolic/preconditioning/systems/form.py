@@ -32,8 +32,8 @@ class Form(ABC):
     def __init__(self, site: Site, need: Need) -> None:
         self.site, self.need = site, need
         self.derivation = site.binding.program.derivation
-        # Those that share one matrix.
-        self.columns = 1 if self.is_coupled else site.layout.shapes[0][1]
+        # The columns that share one matrix, and as how many a solve with them counts.
+        self.width = self.columns = 1 if self.is_coupled else site.layout.shapes[0][1]
 
     @cached_property
     def plain_work(self) -> float:

@@ -28,7 +28,7 @@ class Mass(Form):
         super().__init__(whole.site, whole.need)
         self._whole, self._b = whole, whole.site.factors[0].B
         self.plain_work, self.outer_work, self.columns = whole.plain_work, whole.outer_work, whole.columns
-        self.windows = whole.windows
+        self.width, self.windows = whole.width, whole.windows
 
     @property
     def applies(self) -> bool:

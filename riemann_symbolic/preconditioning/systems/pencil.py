@@ -30,8 +30,9 @@ _WORTH_RISKING, _WORTH_RENEWING = 0.5, 0.1
 _ITERATION, _ASSEMBLY, _ASSEMBLE = 3e5, 2e5, 10
 # Passes over the basis in an iteration, and the width from which arithmetic bounds them, not memory.
 _PASSES, _BUSY_WIDTH = 4, 8
-# With exact solves the first window and each later one take these shares of multigrid's iterations.
-_FIRST_EXACT, _LATER_EXACT = 0.45, 0.25
+# Iterations, as multiples of a linear solve's: a window's with multigrid; the first's and a later one's with
+# exact solves.
+_PER_WINDOW, _FIRST_EXACT, _LATER_EXACT = 1.3, 0.45, 0.25
 
 
 def _matrices(operator: Operator) -> Iterator[tuple[complex, list[Any]]]:
@@ -59,7 +60,7 @@ class Shifted(Form):
         self.rows = davidson.basis.panels.rows
         self.plain_work = sum(operator.work(width) for operator in self.pencil[1:3] if operator)
         self.outer_work = _ITERATION + _PASSES * self.rows * davidson.capacity * max(1, width / _BUSY_WIDTH)
-        self.columns, self.windows = min(width, 4), max(1.0, davidson.wanted / width)
+        self.width, self.columns, self.windows = width, min(width, 4), davidson.wanted / width + 0.5
         # That of the last matrix that was offered.
         self.shift: float | None = None
 
@@ -97,7 +98,7 @@ class Shifted(Form):
         # Multigrid cannot prove a shift safe, and its iterations grow with the root of a safe one's distance.
         lowest, error, spread = self._estimates()
         beyond = lowest - _RESIDUALS * error - next(self.shifts(is_bold=False))
-        return self.windows * float(np.sqrt(1 + max(beyond, 0.0) / (spread + error or np.inf)))
+        return _PER_WINDOW * self.windows * float(np.sqrt(1 + max(beyond, 0.0) / (spread + error or np.inf)))
 
     @cached_property
     def _a(self) -> Part:

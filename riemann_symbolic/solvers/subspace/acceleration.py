@@ -23,14 +23,17 @@ Solver = Callable[[Instance, object, float, int], Result]
 _MEMORY = 2
 # The restricted problem is solved until this share of its gradient is left, or for so many steps.
 _ACCURACY, _STEPS = 0.03, 10
-# In the ledger's units, the interpreter's share of such a solve. A Newton step must have cost more.
-_LEAST_WORK = 2e7
+# What that costs, in products and in the interpreter's work. A Newton step must have cost more.
+_LEAST_PRODUCTS, _LEAST_WORK = 8, 1.5e7
 # Its minimum is taken if it adds this share to the step's gain, and more than rounding could.
 _WORTHWHILE, _COST_NOISE = 0.01, 1e4 * EPSILON
 
 
 def restriction_for(run: Run) -> Restriction | None:
     """In flat space conjugate gradients already search such a basis, so only frames gain."""
+    if run.layout.shapes[0][1] == 1 and run.binding.program.linear_gradients:
+        # Nor does one eigenvector, whose Newton steps are nearly those of Rayleigh quotient iteration.
+        return None
     scales, pairs = run.binding.program.derivation.scales, zip(run.variables.nodes, run.factors, strict=True)
     for x, factor in pairs:
         if scales.is_short(x.rows):
@@ -56,7 +59,7 @@ class Accelerated:
 
     def advance(self) -> Move:
         run, move = self.run, self._newton.advance()
-        if self._has_failed or run.products * run.binding.product_work < _LEAST_WORK * (run.steps + 1):
+        if self._has_failed or move.inner_iterations < _LEAST_PRODUCTS + _LEAST_WORK / run.binding.product_work:
             return move
         step = self._steps.pop() if len(self._steps) > _MEMORY else run.space.take()
         self._steps.insert(0, step)
