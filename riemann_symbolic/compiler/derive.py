@@ -11,6 +11,7 @@ from . import algebra as al
 from .costs import Scales
 from .differentiate import direction_of, forward, gradient, substitute, transpose_linear
 from .ir import Node
+from .restrict import Restriction, restriction_of
 from .structure import Structure, analyse, multiplied_out
 
 
@@ -132,6 +133,10 @@ class Derivation:
             )
         ]
         return analyse(parts, self.directions, self.scales)
+
+    @cached_property
+    def restriction(self) -> Restriction | None:
+        return None if self.cost is None else restriction_of(self.cost, self.variables, self.scales)
 
     @cached_property
     def ambient_derivative(self) -> list[Node]:

@@ -15,7 +15,6 @@ from .ir import ELEMENTWISE, SCALAR, Node, Phase, allow_deep_recursion, postorde
 from .linear_field import Linear, linear_gradients
 from .lower import Lowering
 from .regroup import collect_terms, defer_low_rank, nest
-from .restrict import Restriction, restriction_of
 from .schedule import Pass, Scheduler
 
 # Routines that map a vector, by the routine that prepares their point values.
@@ -71,10 +70,6 @@ class Program:
     @cached_property
     def linear_gradients(self) -> list[Linear] | None:
         return linear_gradients(self.derivation)
-
-    @cached_property
-    def restriction(self) -> Restriction | None:
-        return restriction_of(self.derivation)
 
     def lower(self, nodes: Iterable[Node], keep_sparse: bool = False) -> list[Node]:
         """Further expressions, for NumPy, sharing the routines' values. Any thread may ask."""

@@ -11,8 +11,7 @@ from itertools import product
 from typing import NamedTuple
 
 from . import algebra as al
-from .costs import factors_of
-from .derive import Derivation
+from .costs import Scales, factors_of
 from .ir import SCALAR, Node, Phase, postorder
 
 # Multiplying out gives up beyond this many terms.
@@ -41,22 +40,22 @@ class _Unrestrictable(Exception):
     pass
 
 
-def restriction_of(derivation: Derivation) -> Restriction | None:
-    rewriter = _Rewriter(derivation)
-    if derivation.cost is None or not rewriter.tall:
+def restriction_of(cost: Node, variables: Sequence[Node], scales: Scales) -> Restriction | None:
+    rewriter = _Rewriter(cost, variables, scales)
+    if not rewriter.tall:
         return None
     try:
-        cost = rewriter.short(al.real(derivation.cost))
+        cost = rewriter.short(al.real(cost))
     except _Unrestrictable:
         return None
-    variables = [rewriter.tall.get(x, x) for x in derivation.variables]
+    variables = [rewriter.tall.get(x, x) for x in variables]
     return Restriction(variables, cost, rewriter.projections, rewriter.constants)
 
 
 class _Rewriter:
-    def __init__(self, derivation: Derivation) -> None:
-        self._is_short, self._variables = derivation.scales.is_short, list(derivation.variables)
-        nodes = postorder([*derivation.variables, derivation.cost or al.ONE])
+    def __init__(self, cost: Node, variables: Sequence[Node], scales: Scales) -> None:
+        self._is_short, self._variables = scales.is_short, list(variables)
+        nodes = postorder([*variables, cost])
         # Longer than any of the user's names.
         names = [str(name) for node in nodes for name in (*node.shape, node.op == "input" and node.name)]
         self._prefix = "restricted".ljust(max(map(len, names)), "_") + "_"

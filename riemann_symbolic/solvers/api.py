@@ -124,7 +124,9 @@ def _stepper(run: Run, stopping: Stopping, options: Options, is_random_start: bo
 
 def _solve_restricted(instance: Instance, x0: Ambient, tol: float, steps: int) -> Result:
     unset: dict[str, Any] = dict.fromkeys(("seed", "max_time", "retraction", "preconditioner", "callback"))
-    return _solve(instance, x0, Options(minimizes=True, tol=tol, max_iterations=steps, progress=False, **unset))
+    return _solve(
+        instance, x0, Options(minimizes=True, tol=tol, max_iterations=steps, progress=False, **unset)
+    )
 
 
 def _solve(instance: Instance, x0: Ambient | Result | None, options: Options) -> Result:

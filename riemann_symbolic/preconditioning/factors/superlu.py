@@ -49,7 +49,9 @@ class SuperLU(Library):
             fill, tree = counted_fill(graph, order)
             if fill.flops > _DISSECT_FROM * matrix.size and (other := _hubs_last(graph, _dissection)).size:
                 dissected = counted_fill(graph, other)
-                order, (fill, tree) = (other, dissected) if dissected[0].flops < fill.flops else (order, (fill, tree))
+                order, (fill, tree) = (
+                    (other, dissected) if dissected[0].flops < fill.flops else (order, (fill, tree))
+                )
             change, branches = by_branches(tree)
             order = order[change]
         if fill.entries > _MOST_ENTRIES:
@@ -80,7 +82,9 @@ class SuperLU(Library):
                 raise SetupFailed("the matrix is not positive definite")
             if matrix.dtype.kind != "c":
                 is_kept = branches is not None and (np.diff(lu.perm_c) == 1).all()
-                return SymmetricFactors(upper, diagonal, order[np.argsort(lu.perm_c)], branches if is_kept else None)
+                return SymmetricFactors(
+                    upper, diagonal, order[np.argsort(lu.perm_c)], branches if is_kept else None
+                )
         return _Permuted(lu, order)
 
 

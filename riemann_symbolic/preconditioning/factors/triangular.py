@@ -128,7 +128,9 @@ def _solve_many(table: int, start: int, stop: int, sums: int, scratch: int) -> N
 class SymmetricFactors(Factors):
     """From SuperLU's U = D·Lᵀ, in CSC form, and the order of its rows. One thread uses it at a time."""
 
-    def __init__(self, upper: Any, pivots: np.ndarray, order: np.ndarray, branches: np.ndarray | None) -> None:
+    def __init__(
+        self, upper: Any, pivots: np.ndarray, order: np.ndarray, branches: np.ndarray | None
+    ) -> None:
         n = self._n = upper.shape[0]
         bounds = np.r_[[0] + [n] * GROUPS if branches is None else branches, n].astype(np.int64)
         trunk, self.entries = int(bounds[GROUPS]), 2 * upper.nnz
@@ -155,7 +157,9 @@ class SymmetricFactors(Factors):
             kernel, lanes, blocks = (_solve_one, 1, 1) if p == 1 else (_solve_many, WIDTH, -(-p // WIDTH))
             y, ports, launches = empty(self._rows * lanes * blocks), address(self._ports), []
             for sweep, tasks in ((_FORWARD, GROUPS * blocks), (_TRUNK, blocks), (_BACKWARD, GROUPS * blocks)):
-                frame = np.array([ports, ports + 8, *map(address, self._arrays), address(y), p, sweep], np.int64)
+                frame = np.array(
+                    [ports, ports + 8, *map(address, self._arrays), address(y), p, sweep], np.int64
+                )
                 launches.append(Launch(kernel, frame, tasks, blocks * int(self.entries) // 2))
             self._plans[p] = Plan(self._ports, launches, [0]), y
         self._plans[p][0](b.reshape(-1), out.reshape(-1))

@@ -43,7 +43,13 @@ def every_kind(site: Site, need: Need) -> list[Kind]:
 
 def kinds_for_panels(form: Form) -> list[Kind]:
     """Those that share one definite matrix among any number of columns."""
-    return [Jacobi(form), *_for_mass(form), SmoothedAggregation(form), AdaptiveAggregation(form), Cholesky(form)]
+    return [
+        Jacobi(form),
+        *_for_mass(form),
+        SmoothedAggregation(form),
+        AdaptiveAggregation(form),
+        Cholesky(form),
+    ]
 
 
 def _for_mass(whole: Form) -> list[Kind]:

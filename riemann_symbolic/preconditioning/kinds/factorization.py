@@ -49,7 +49,11 @@ class Factorization(OnForm[AnyForm]):
     def factorizer(self, k: int) -> Factorizer:
         if k not in self._factorizers:
             self._factorizers[k] = Factorizer(
-                self.need.definite, self.site.check_time, self.copies, self.need.damped, self.iterations() * self.form.width
+                self.need.definite,
+                self.site.check_time,
+                self.copies,
+                self.need.damped,
+                self.iterations() * self.form.width,
             )
         return self._factorizers[k]
 

@@ -67,7 +67,9 @@ class SmoothedAggregation(OnForm[Form]):
         return FEW if is_smooth and is_local(sparse.csr_array(self._largest.left)) else MANY
 
     def loyalty(self) -> float:
-        return LOYALTY if self._iterations == FEW and self.components <= 1 and not self.form.outer_work else 1.0
+        return (
+            LOYALTY if self._iterations == FEW and self.components <= 1 and not self.form.outer_work else 1.0
+        )
 
     def quotes(self) -> Iterator[Price]:
         form = self.form

@@ -56,7 +56,9 @@ class Mass(Form):
             if part.from_curvature:
                 mass = mass + part.diagonal.real * weights.real.min()
             else:
-                rest = rest + np.abs(weights).max() * (np.abs(part.left) if part.left.ndim == 1 else part.rows.norms)
+                rest = rest + np.abs(weights).max() * (
+                    np.abs(part.left) if part.left.ndim == 1 else part.rows.norms
+                )
         return float(np.mean(rest / mass)) if mass.min() > 0 else math.inf
 
     def rounds(self, is_exact: bool) -> float:
@@ -65,7 +67,9 @@ class Mass(Form):
     @cached_property
     def _systems(self) -> ColumnSystems:
         like = self._whole.systems()[0]
-        return ColumnSystems([Part(self._b, np.eye(like.shape[1]), False)], None, like.shape, True, like.is_complex)
+        return ColumnSystems(
+            [Part(self._b, np.eye(like.shape[1]), False)], None, like.shape, True, like.is_complex
+        )
 
     def systems(self) -> list[ColumnSystems]:
         return [self._systems]

@@ -41,7 +41,7 @@ def restriction_for(run: Run) -> Restriction | None:
                 return None
         elif not (isinstance(factor, Frames) and factor.rows > 4 * (3 + _MEMORY) * factor.cols):
             return None
-    return run.binding.program.restriction
+    return run.binding.program.derivation.restriction
 
 
 class Accelerated:
@@ -59,7 +59,10 @@ class Accelerated:
 
     def advance(self) -> Move:
         run, move = self.run, self._newton.advance()
-        if self._has_failed or move.inner_iterations < _LEAST_PRODUCTS + _LEAST_WORK / run.binding.product_work:
+        if (
+            self._has_failed
+            or move.inner_iterations < _LEAST_PRODUCTS + _LEAST_WORK / run.binding.product_work
+        ):
             return move
         step = self._steps.pop() if len(self._steps) > _MEMORY else run.space.take()
         self._steps.insert(0, step)
@@ -76,7 +79,10 @@ class Accelerated:
     def _improve(self) -> bool:
         """Gives whether the trial point was replaced."""
         run, trial = self.run, self.run.trial
-        gain, noise = run.point.cost - trial.cost, _COST_NOISE * (abs(trial.cost) + trial.ambient_norm * run.length)
+        gain, noise = (
+            run.point.cost - trial.cost,
+            _COST_NOISE * (abs(trial.cost) + trial.ambient_norm * run.length),
+        )
         if not gain > noise:
             return False
         directions = [run.layout.blocks(vector) for vector in (*self._steps, trial.field)]
@@ -84,7 +90,9 @@ class Accelerated:
         start = instance.at(blocks)
         if not np.isfinite(start.cost + start.residual_norm):
             return False
-        found = self._solve(instance, instance.variables.wrap(blocks), _ACCURACY * start.residual_norm, _STEPS)
+        found = self._solve(
+            instance, instance.variables.wrap(blocks), _ACCURACY * start.residual_norm, _STEPS
+        )
         if not start.cost - found.fun > max(_WORTHWHILE * gain, noise):
             return False
         with run.space.borrow(1) as (newton,):

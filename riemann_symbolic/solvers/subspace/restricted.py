@@ -37,7 +37,9 @@ def _problem(program: Program, restriction: Restriction) -> CompiledProblem:
             # In a basis that is orthonormal in B, no B is left.
             manifolds.append(own if x == y else own.restored(y, {}))
         parameters = [*restriction.projections, *restriction.constants]
-        statement = Statement("restricted", restriction.variables, manifolds, restriction.cost, None, parameters, {})
+        statement = Statement(
+            "restricted", restriction.variables, manifolds, restriction.cost, None, parameters, {}
+        )
         _problems[program] = CompiledProblem(statement)
     return _problems[program]
 
@@ -74,7 +76,9 @@ class Restricted:
 
         return project
 
-    def on(self, point: Sequence[Array], directions: Sequence[Sequence[Array]]) -> tuple[Instance, list[Array]]:
+    def on(
+        self, point: Sequence[Array], directions: Sequence[Sequence[Array]]
+    ) -> tuple[Instance, list[Array]]:
         """The problem on the span of these, and the point in it. Raises Breakdown."""
         start, sizes = list(point), dict(self.run.binding.sizes)
         for k, basis in self.bases.items():

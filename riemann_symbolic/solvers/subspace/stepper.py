@@ -54,6 +54,8 @@ class SubspaceSteps:
         self._is_generic, self._new_newton = is_random_start, newton
         self._newton: Stepper | None = None
         self._stalls, self._products, self._is_started = 0, 0.0, False
+        # Since the cost last fell. Only a new record is progress, since rounding errors rise and fall.
+        self._least_residual = self._least_distance = math.inf
 
     @cached_property
     def davidson(self) -> Davidson:
@@ -132,13 +134,20 @@ class SubspaceSteps:
             if self._stalls:
                 davidson.refresh()
             davidson.forget()
-        goal = stopping.inner_target()
+        goal = stopping.inner_target() or stopping.floor()
         pause = run.point.residual_norm / _STEP_GAIN
         iterations = self._converge(goal, pause if pause > _LAST_STRETCH * goal else 0.0, self.wanted)
         move = self._move_to_ritz_vectors(iterations)
         gain, noise = run.point.cost - run.trial.cost, stopping.floor() * run.length
-        has_gained = run.trial.residual_norm < _PROGRESS * run.point.residual_norm or gain > noise
-        self._stalls = 0 if has_gained or (iterations and self._has_advanced) else self._stalls + 1
+        self._least_residual = (
+            math.inf if gain > noise else min(self._least_residual, run.point.residual_norm)
+        )
+        has_gained = run.trial.residual_norm < _PROGRESS * self._least_residual
+        has_gained |= (
+            bool(iterations) and self._distance * goal < _PROGRESS ** (1 / self.wanted) * self._least_distance
+        )
+        self._least_distance = math.inf if gain > noise else min(self._least_distance, self._distance * goal)
+        self._stalls = 0 if has_gained else self._stalls + 1
         return move
 
     def _believed(self) -> float:
@@ -162,7 +171,7 @@ class SubspaceSteps:
         """Until the lowest `count` pairs meet the goal, the gradient is below `pause`, or a step is over."""
         run, davidson, corrections = self.run, self.davidson, self.corrections
         bounds, iterations = partial(self._limits, goal=goal, count=count), 0
-        first = distance = math.inf
+        self._distance = math.inf
         try:
             while (window := davidson.window(bounds)) is not None:
                 values, believed = davidson.ritz.values, self._believed()
@@ -176,8 +185,7 @@ class SubspaceSteps:
                     davidson.norms[:count] / limits,
                     run.point.residual_norm / goal,
                 )
-                distance = float(np.exp(np.log(np.maximum(known, 1.0)).mean()))
-                first = distance if iterations == 0 else first
+                self._distance = float(np.exp(np.log(np.maximum(known, 1.0)).mean()))
                 is_paused = believed <= (pause if iterations > self.wanted else 0.0) or (
                     believed <= goal and count == self.wanted
                 )
@@ -185,7 +193,7 @@ class SubspaceSteps:
                     davidson.basis.give_back(window.residuals)
                     break
                 run.progress.inner = float(window.norms.max())
-                davidson.expand(window, corrections(window, limits, distance))
+                davidson.expand(window, corrections(window, limits, self._distance))
                 iterations += 1
         except Halt:
             # The loop halts again, once it has what was gained.
@@ -195,10 +203,7 @@ class SubspaceSteps:
             products = (davidson.basis.columns_applied + corrections.columns_applied) / self.wanted
             run.point.products += math.ceil(products) - math.ceil(self._products)
             self._products = products
-        self._has_advanced, self._is_converged = (
-            distance < _PROGRESS ** (1 / self.wanted) * first,
-            window is None,
-        )
+        self._is_converged = window is None
         return iterations
 
     def _move_to_ritz_vectors(self, iterations: int) -> Move:
