@@ -27,7 +27,7 @@ class Factorization(OnForm[AnyForm]):
 
     def __init__(self, form: AnyForm) -> None:
         super().__init__(form)
-        self.strength = 7 + form.is_coupled
+        self.strength = 7 + form.rank
         self._factorizers: dict[int, Factorizer] = {}
         # Those that have been worked out, so that a review needs no new assembly.
         self._estimates: list[Estimate] = []
@@ -49,7 +49,11 @@ class Factorization(OnForm[AnyForm]):
     def factorizer(self, k: int) -> Factorizer:
         if k not in self._factorizers:
             self._factorizers[k] = Factorizer(
-                self.need.definite, self.site.check_time, self.copies, self.need.damped
+                self.need.definite,
+                self.site.check_time,
+                self.copies,
+                self.need.damped,
+                self.iterations() * self.form.width,
             )
         return self._factorizers[k]
 
