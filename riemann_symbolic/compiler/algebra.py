@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..errors import ExpressionError
-from .ir import SCALAR, Dim, Node, Shape, describe
+from .ir import SCALAR, Dim, Node, Phase, Shape, describe
 from .terms import (  # noqa: F401
     ONE,
     Number,
@@ -95,19 +95,31 @@ def _joined(op: str, nodes: Sequence[Node], attr: Any = None) -> Node:
     return Node(op, [broadcast(node, shape) for node in nodes], shape, attr)
 
 
-def times(a: Node, b: Node) -> Node:
-    """An entrywise product that is never regrouped, since its factors may be huge and tiny."""
+def times(a: Node, b: Node, at_point: bool = False) -> Node:
+    """An entrywise product that is never regrouped, since its factors may be huge and tiny.
+
+    With `at_point` a direction stays outside it, so that it is computed once for all directions.
+    """
     if "zero" in (a.op, b.op):
         return zero(joint_shape([a, b]))
+    early, late = sorted((a, b), key=lambda node: node.phase)
+    if at_point and late.phase == Phase.DIRECTION:
+        terms = []
+        for c, term in terms_of(late):
+            *known, moving = sorted(term.args if term.op == "mul" else [term], key=lambda node: node.phase)
+            terms.append((1.0, mul(times(scale(c, mul(ONE, *known)), early, at_point), moving)))
+        return combine(terms, joint_shape([a, b]))
     (c, first), (d, second) = peel(a), peel(b)
+    if ONE in (first, second):
+        return mul(a, b)
     # A modest coefficient moves out, so that equal products are seen to be equal.
     if all(1e-8 < abs(number) < 1e8 for number in (c, d)):
-        return scale(c * d, _joined("times", [first, second]))
-    return _joined("times", [a, b])
+        return scale(c * d, _joined("times", [first, second], at_point))
+    return _joined("times", [a, b], at_point)
 
 
 def guard(node: Node, mask: Node, harmless: float) -> Node:
-    """`harmless` where the mask is zero. The derivative is not masked: some other factor must vanish there."""
+    """`harmless` where the mask is zero. Its derivative is not masked: another factor must vanish there."""
     return _joined("guard", [node, apply("abs", mask) if mask.is_complex else mask], harmless)
 
 
@@ -136,7 +148,12 @@ def peak(exponents: Node, mask: Node, shape: Shape) -> Node:
     """The largest entry that is not under a zero of the mask, along the axes in which `shape` is 1."""
     whole = joint_shape([exponents, mask])
     shape = (whole[0] if shape[0] != 1 else 1, whole[1] if shape[1] != 1 else 1)
-    return Node("peak", [broadcast(exponents, whole), mask], shape, is_complex=False)
+    return Node("peak", [exponents, mask], shape, is_complex=False)
+
+
+def reweighted(weights: Node, levels: Node, shifts: Node) -> Node:
+    """weights∘exp(levels − shifts), for a row and a column that count as constants."""
+    return Node("reweighted", [weights, levels, shifts], weights.shape)
 
 
 def stack_peak(exponents: Node, mask: Node) -> Node:
@@ -432,13 +449,14 @@ _REBUILD: dict[str, Any] = {
     "log_abs_det": lambda node, a: log_abs_det(a),
     "det_sign": lambda node, a: det_sign(a),
     "lyapunov": lambda node, *args: lyapunov(*args),
-    "times": lambda node, *args: times(*args),
+    "times": lambda node, *args: times(args[0], args[1], node.attr),
     "guard": lambda node, a, mask: guard(a, mask, node.attr),
     "indicator": lambda node, a: indicator(a, *node.attr),
     "polynomial": lambda node, a: polynomial(a, node.attr),
     "exp_below": lambda node, *args: exp_below(*args),
     "larger": lambda node, *args: larger(*args),
     "peak": lambda node, a, mask: peak(a, mask, node.shape),
+    "reweighted": lambda node, *args: reweighted(*args),
     "stack_peak": lambda node, *args: stack_peak(*args),
 }
 

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from ..errors import ExpressionError
 from . import algebra as al
-from .ir import Node, Phase, postorder
+from .ir import SHIFTS, Node, Phase, postorder
 from .signs import is_nonnegative
 
 
@@ -50,11 +50,12 @@ SLOPES: dict[str, Callable[[Node, Node], Node]] = {
     "softplus": lambda a, f: al.apply("sigmoid", a),
     "sigmoid": lambda a, f: al.mul(f, al.apply("sigmoid", al.scale(-1, a))),
     "logcosh": lambda a, f: al.apply("tanh", a),
+    "log_of_base": lambda a, f: al.power(al.guard(a, a, 1.0), -1),
     "xlogx": lambda a, f: _entropy_slope(a),
 }
 
 # Steps, and shifts that cancel out of the expression.
-_CONSTANT = frozenset({"indicator", "larger", "peak", "stack_peak"})
+_CONSTANT = SHIFTS | {"indicator", "larger"}
 _LINEAR = frozenset(
     {"add", "broadcast", "real", "conj", "transpose", "sum", "trace", "diag", "diagonal", "stack_sum"}
 )
@@ -77,12 +78,19 @@ def forward(roots: Sequence[Node], directions: Mapping[Node, Node], in_ratios: b
     for node in postorder(roots):
         if node not in tangents and any(a in tangents for a in node.args):
             moves = [tangents.get(a, al.zero(a.shape)) for a in node.args]
-            if in_ratios and node.op == "power" and node.attr < 0 and not node.is_complex:
-                ratio = al.times(moves[0], al.power(node.args[0], -1))
+            if in_ratios and node.op == "power" and node.attr < 0:
+                ratio = al.times(moves[0], al.power(node.args[0], -1), _is_curved_offset(node.args[0]))
                 tangents[node] = al.scale(node.attr, al.mul(node, ratio))
             else:
                 tangents[node] = _tangent(node, moves)
     return [tangents.get(root, al.zero(root.shape)) for root in roots]
+
+
+def _is_curved_offset(b: Node) -> bool:
+    """Whether b is like 1 + u². Then δb/b is (2u/b)·δu, a weight that can be squared if b is finite."""
+    varying = [term for term in b.args if term.phase != Phase.DATA]
+    is_offset = b.op == "add" and not b.is_scalar and len(varying) == 1 < len(b.args)
+    return is_offset and varying[0].op == "power" and varying[0].attr >= 2
 
 
 def _one_at_a_time(node: Node, tangents: list[Node], first: int = 0) -> list[Node]:
@@ -167,7 +175,7 @@ def _share(node: Node, k: int, c: Node) -> Node:
     if op == "mul":
         return al.reduce_to(al.mul(c, *map(al.conj, before + after)), arg.shape)
     if op == "times":
-        return al.times(c, *map(al.conj, before + after))
+        return al.times(c, al.conj(node.args[1 - k]))
     if op == "matmul":
         return al.matmul(*map(al.adjoint, reversed(before)), c, *map(al.adjoint, reversed(after)))
     if op in ("real", "stack_sum"):

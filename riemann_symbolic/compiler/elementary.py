@@ -27,6 +27,7 @@ OWN_FUNCTIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "softplus": lambda t: np.logaddexp(0.0, t),
     "sigmoid": _sigmoid,
     "logcosh": _logcosh,
+    "log_of_base": np.log,
     "xlogx": lambda t: np.where(t == 0, 0.0, t * np.log(t)),
 }
 
@@ -45,8 +46,19 @@ def exp_below(exponent: np.ndarray, shift: np.ndarray) -> np.ndarray:
 
 def peak(exponents: np.ndarray, mask: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
     """The largest of the exponents that are not under a zero of the mask."""
+    if exponents.size < mask.size and exponents.min() == exponents.max():
+        # Any shift serves an empty row, so a large mask need not be read.
+        shape = np.array(np.broadcast_shapes(exponents.shape, mask.shape))
+        shape[list(axes)] = 1
+        return _finite(np.full(shape, exponents.max()))
     counted = exponents if mask.size == 1 and mask.item() else np.where(mask != 0, exponents, -np.inf)
     return _finite(counted.max(axis=axes, keepdims=True, initial=-np.inf))
+
+
+def reweighted(weights: np.ndarray, levels: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    if levels.min() == levels.max() == shifts.min() == shifts.max():
+        return weights
+    return weights * exp_below(levels, shifts)
 
 
 def row_peaks(exponents: np.ndarray, mask: np.ndarray, indptr: np.ndarray) -> np.ndarray:

@@ -186,6 +186,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "exp_below": _plain(lambda a, shift: elementary.exp_below(dense(a), dense(shift))),
     "larger": _plain(lambda a, b: np.maximum(dense(a), dense(b))),
     "peak": _peak,
+    "reweighted": _plain(lambda *args: elementary.reweighted(*map(dense, args))),
     "stack_peak": _plain(lambda a, mask: elementary.peak(a, dense(mask), (0,))[0]),
     # Operations that only lowering introduces.
     "copy": _plain(dense),

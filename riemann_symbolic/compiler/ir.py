@@ -14,6 +14,7 @@ SCALAR: Shape = (1, 1)
 
 # Operations that keep derivatives finite. They are derived, and never stored.
 SAFEGUARDS = frozenset({"times", "guard", "larger", "exp_below", "indicator", "polynomial"})
+SHIFTS = frozenset({"peak", "stack_peak", "reweighted"})
 ELEMENTWISE = frozenset({"add", "mul", "map", "power", "conj", "real", "copy"}) | SAFEGUARDS
 ZERO_PRESERVING = frozenset(
     {"sin", "tan", "sinh", "tanh", "arcsin", "arctan", "arcsinh", "arctanh", "erf", "abs", "sign"}

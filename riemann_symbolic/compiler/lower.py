@@ -108,7 +108,7 @@ class Lowering:
             return node.with_args([self._factor(matrix), *map(self, node.args[1:])])
         if op == "matmul":
             return self._chain(node.args)
-        if node.stack is not None or op in ("stack_sum", "stack_peak", "unstack"):
+        if node.stack is not None or op in ("stack_sum", "stack_peak", "reweighted", "unstack"):
             return node.with_args(map(self, node.args))
         if op in ELEMENTWISE:
             return al.broadcast(elementwise(node, [self(a) for a in node.args], node.shape), node.shape)
@@ -205,7 +205,7 @@ class Lowering:
     def _peak(self, node: Node) -> Node:
         exponents, mask = node.args
         is_sparse = self.scales.is_sparse(mask)
-        if node.cols != 1 if is_sparse else node.is_scalar and self.scales.is_wide(exponents):
+        if node.cols != 1 if is_sparse else node.is_scalar and self.scales.is_wide(al.mul(exponents, mask)):
             mirror = al.peak(al.transpose(exponents), al.transpose(mask), node.shape[::-1])
             return flipped(self(mirror))
         if not is_sparse:

@@ -8,7 +8,7 @@ from typing import Any
 from . import algebra as al
 from .differentiate import SLOPES
 from .elementary import OWN_FUNCTIONS
-from .ir import SAFEGUARDS, Dim, Node, Phase, postorder
+from .ir import SAFEGUARDS, SHIFTS, Dim, Node, Phase, postorder
 
 
 def _plain(value: Any) -> Any:
@@ -43,7 +43,7 @@ def restore(rows: Sequence[Sequence[Any]]) -> list[Node]:
         shape, attr, args = (_dim(dims[0]), _dim(dims[1])), _rich(stored), [nodes[k] for k in arguments]
         if op == "map" and (attr not in SLOPES or attr in OWN_FUNCTIONS):
             raise ValueError(f"{attr!r} is not an elementary function")
-        if op in SAFEGUARDS or op in ("peak", "stack_peak"):
+        if op in SAFEGUARDS | SHIFTS:
             raise ValueError(f"{op!r} is not an operation that is stored")
         if op == "input":
             node = al.symbol(str(attr[0]), shape, Phase(attr[1]), attr[2], attr[3], bool(is_complex))

@@ -16,7 +16,8 @@ from .helpers import Softplus
 
 Operation = Callable[..., Node]
 
-_LARGEST_MODEST_EXPONENT = 40
+# A constant factor up to e to this power leaves an exponential beside it room enough.
+_LARGEST_MODEST_EXPONENT = 200
 
 
 def brief(expression: Any) -> str:

@@ -1,6 +1,6 @@
 """What generated kernels call: their decorators, pointers, and SIMD routines on a tile of rows."""
 
-from .elementary import exp_below, logcosh, sigmoid, softplus, times, xlogx
+from .elementary import exp_below, log_of_base, logcosh, sigmoid, softplus, times, xlogx
 from .pointers import complexes, integers, reals, shift, words
 from .store import kernel, ordered_kernel
 from .tiles import (
@@ -28,6 +28,7 @@ __all__ = [
     "gram_complex",
     "integers",
     "kernel",
+    "log_of_base",
     "logcosh",
     "ordered_kernel",
     "read_ahead",

@@ -37,6 +37,11 @@ def xlogx(t: float) -> float:
 
 
 @inlined
+def log_of_base(t: float) -> float:
+    return np.log(t)
+
+
+@inlined
 def exp_below(exponent: float, shift: float) -> float:
     """The largest term is exactly 1, even if the subtraction is fused with a product before it."""
     gap = 0.0 if exponent == shift else exponent - shift

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..runtime.variables import Ambient
 from .advice import advice
+from .breakdown import is_breakdown
 from .options import Callback, Options
 from .result import MESSAGES, Iterate, Result, Status, Step
 from .run import Halt, Move, Run
@@ -33,6 +34,10 @@ class Loop:
             self._iterate()
         except Halt as halt:
             return self._result(halt.status, halt.message)
+        except (ArithmeticError, ValueError) as error:
+            if not is_breakdown(error):
+                raise
+            return self._result(Status.NON_FINITE, f"{MESSAGES[Status.NON_FINITE]} ({error!r})")
         except KeyboardInterrupt:
             return self._result(Status.INTERRUPTED)
         return self._result(Status.CONVERGED)

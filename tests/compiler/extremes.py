@@ -90,6 +90,7 @@ IN_THE_TAILS = {
     "log sigmoid": lambda f, t: f.log(sigmoid(f, t)),
     "log(1 − sigmoid)": lambda f, t: f.log(1 - sigmoid(f, t)),
     "log(1 − exp t/(1 + exp t))": lambda f, t: f.log(1 - f.exp(t) / (1 + f.exp(t))),
+    "with an offset": lambda f, t: f.log(1 - f.exp(t - 2.0) / (1 + f.exp(t - 2.0))),
     "sigmoid·log sigmoid": lambda f, t: sigmoid(f, t) * f.log(sigmoid(f, t)),
     "tanh": lambda f, t: f.tanh(t),
     "tanh by exp": lambda f, t: (f.exp(t) - f.exp(-t)) / (f.exp(t) + f.exp(-t)),
@@ -159,6 +160,14 @@ CASES = {
     **{name: each(function, None, NEAR_ZERO) for name, function in AT_ZERO.items()},
     **{name: each(function, None, BELOW_ONE) for name, function in AT_ONE.items()},
     "Gompertz": each(lambda f, t: f.exp(-f.exp(-t)), None, TAILS),
+    "bump": each(lambda f, t: f.exp(-1 / t**2), None, NEAR_ZERO[:3]),
+    "|t|^s": each(lambda f, t: abs(t) ** s, lambda f, t: abs(t) ** 3, NEAR_ZERO),
+    "s-norm": Case(
+        rs.sum(of(lambda t: abs(t) ** s)) ** (1 / s),
+        lambda v: sum(abs(t) ** 1000 for t in v) ** (1 / mp.mpf(1000)),
+        [[0.0, 50.0, -50.1], [1e-3, 0.0, 1.001e-3]],
+        {"s": 1000.0},
+    ),
     "cos √t": each(lambda f, t: f.cos(f.sqrt(t)), None, ABOVE_ZERO),
     "sin(st)/t": each(lambda f, t: f.sin(s * t) / t, lambda f, t: f.sin(3 * t) / t, NEAR_ZERO),
     "softplus": Case(rs.sum(rs.softplus(x)), lambda v: sum(lse([0, t]) for t in v), TAILS),
@@ -191,6 +200,15 @@ CASES = {
     "weights": Case(log(rs.inner(w, E)), lambda v: lse(v, WEIGHTS), SPREAD),
     "weights as a mask": Case(rs.logsumexp(x, w), lambda v: lse(v, WEIGHTS), SPREAD),
     "weights in a Sum": Case(log(sp.Sum(w[i] * exp(x[i]), (i, 0, n - 1))), lambda v: lse(v, WEIGHTS), SPREAD),
+    "weights in two places": Case(
+        rs.sum(of(log, (W + W.T) * H(w, E))) + rs.sum(of(log, W * H(ONES + y, E))),
+        lambda v: sum(
+            lse(v, [(LINKS[a][b] + LINKS[b][a]) * WEIGHTS[b] for b in range(3)])
+            + lse(v, [LINKS[a][b] * (1 + LABELS[b]) for b in range(3)])
+            for a in range(3)
+        ),
+        SPREAD,
+    ),
     "weights as a diagonal": Case(log(rs.sum(rs.diag(w) * E)), lambda v: lse(v, WEIGHTS), SPREAD),
     "variable weights": Case(log(rs.inner(H(x, x), E)), lambda v: lse(v, [t * t for t in v]), SPREAD),
     "weights between terms": Case(
@@ -265,6 +283,7 @@ CASES = {
         SPREAD[3:],
         {"W": 1e-140 * DATA["W"], "y": 1e-140 * DATA["y"]},
     ),
+    "t²/(1 + t²)": each(lambda f, t: t**2 / (1 + t**2) + t**4 / (3 + t**4), None, [[1e70, -1e-70, 0.5]]),
     "t·log t": each(lambda f, t: t * f.log(t), None, [[1e-300, 1e-170, 0.5]]),
     "t²·log t": each(lambda f, t: t**2 * f.log(t), None, [[1e-300, 1e-170, 0.5]]),
     "binary entropy": each(

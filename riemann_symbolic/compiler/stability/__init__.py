@@ -9,11 +9,11 @@ from ..ir import Node
 from .exponentials import Exponentials
 from .masks import Masks
 from .removable import RemovableSingularities
-from .vanishing import VanishingFactors
+from .vanishing import VanishingExponentials, VanishingFactors
 
 
 def stabilised(node: Node) -> Node:
     # Masks come last, because the others make some.
-    for rewriting in (RemovableSingularities, Exponentials, VanishingFactors, Masks):
+    for rewriting in (RemovableSingularities, VanishingExponentials, Exponentials, VanishingFactors, Masks):
         node = rewriting()(node)
     return node

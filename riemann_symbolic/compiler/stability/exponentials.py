@@ -14,10 +14,14 @@ from typing import NamedTuple
 
 from .. import algebra as al
 from ..elementary import NO_EXPONENT
-from ..ir import SCALAR, Node, Shape
+from ..ir import SCALAR, Node, Phase, Shape
 from .rewriting import Rewriting, as_entrywise, compact, constant_of, factors_in, fits, is_mask, plus
 
 _ZERO = al.zero(SCALAR)
+# Exponents this close to the largest can share its shift, with room left for powers of their sums.
+_ONE_LEVEL = 100.0
+# What is left of the logarithms of constants that cancel.
+_ROUNDING = 1e-15
 # The operations that an exponent can be carried through.
 _CARRIERS = frozenset(
     {"add", "mul", "power", "broadcast", "sum", "stack_sum", "matmul", "diag", "diagonal", "trace"}
@@ -55,6 +59,10 @@ def _varying(node: Node) -> list[al.Term]:
     return [(c, t) for c, t in al.terms_of(node) if constant_of(t) is None]
 
 
+def _offset(node: Node) -> float:
+    return sum(c.real for c, t in al.terms_of(node) if constant_of(t) is not None)
+
+
 def _tidied(exponent: Node) -> Node:
     """t − softplus(t) as −softplus(−t), which does not cancel."""
     for c, term in al.terms_of(exponent):
@@ -67,7 +75,7 @@ def _tidied(exponent: Node) -> Node:
 
 def _exp(exponent: Node) -> Node:
     terms = _varying(exponent := _tidied(exponent))
-    rest = constant_of(al.sub(exponent, al.combine(terms, exponent.shape))) or 0.0
+    rest = _offset(exponent)
     if abs(rest) < 100 and all(_is("softplus", t) and c.real < 0 and c.real.is_integer() for c, t in terms):
         sigmoids = [al.power(al.apply("sigmoid", al.scale(-1, t.args[0])), -c.real) for c, t in terms]
         return al.scale(math.exp(rest), al.mul(al.ONE, *sigmoids))
@@ -104,17 +112,38 @@ def _summed(part: Scaled, shape: Shape) -> Scaled:
     return Scaled(al.reduce_to(mantissa, shape), exponent)
 
 
+def _is_dense_data(matrix: Node) -> bool:
+    return matrix.phase == Phase.DATA and not matrix.sparse and matrix.stack is None and 1 not in matrix.shape
+
+
+def _weighted_sums(weights: Node, column: Scaled) -> Scaled:
+    """weights·column, with a shift for each row. With one level for all, the weights stay as they are."""
+    top = al.peak(column.exponent, column.mask(), SCALAR)
+    is_near = al.indicator(
+        plus(column.exponent, al.scale(-1, top)), -_ONE_LEVEL, -NO_EXPONENT, is_inside=True
+    )
+    levels = al.larger(al.guard(top, is_near, NO_EXPONENT), column.exponent)
+    if column.mask() != al.ONE:
+        levels = al.guard(levels, column.mask(), NO_EXPONENT)
+    shifts = al.peak(al.transpose(levels), weights, (weights.rows, 1))
+    return Scaled(
+        al.matmul(al.reweighted(weights, al.transpose(levels), shifts), _below(column, levels)), shifts
+    )
+
+
 def _with_constant(number: float, other: Scaled) -> Scaled | None:
     """number + other, if that is a softplus or a sigmoid. These are accurate in both tails."""
     weight, shape = constant_of(other.mantissa), other.mantissa.shape
     if not weight:
         return None
+    mantissa, ratio = al.scale(number, al.ones(shape)), math.log(abs(weight)) - math.log(abs(number))
+    exponent = _tidied(plus(other.exponent, al.constant(ratio)))
     if (weight > 0) == (number > 0):
-        ratio = al.constant(math.log(abs(weight)) - math.log(abs(number)))
-        return Scaled(al.scale(number, al.ones(shape)), _softplus(plus(other.exponent, ratio)))
-    coefficient, core = al.peel(_tidied(other.exponent))
-    if weight == -number and coefficient == -1 and _is("softplus", core):
-        return Scaled(al.scale(number, al.ones(shape)), al.scale(-1, _softplus(al.scale(-1, core.args[0]))))
+        return Scaled(mantissa, _softplus(exponent))
+    terms = _varying(exponent)
+    is_sigmoid = len(terms) == 1 and terms[0][0] == -1 and _is("softplus", terms[0][1])
+    if is_sigmoid and abs(_offset(exponent)) <= _ROUNDING * abs(ratio):
+        return Scaled(mantissa, al.scale(-1, _softplus(al.scale(-1, terms[0][1].args[0]))))
     return None
 
 
@@ -149,11 +178,13 @@ def _saturates(node: Node) -> bool:
         return False
     coefficient, core = al.peel(node.args[0])
     has_limit = node.attr in ("tanh", "arctan", "erf") or (node.attr == "exp" and coefficient.real < 0)
-    return has_limit and _is("exp", core) and 1e-20 < abs(coefficient) < 1e20
+    return has_limit and _is("exp", core)
 
 
 def _is_formed(matrix: Node) -> bool:
     """Whether its entries are at hand, unlike those of an inverse or of a product of thin factors."""
+    if matrix.op in ("add", "mul") and 1 not in matrix.shape and not matrix.sparse:
+        return any(a.shape == matrix.shape and not a.sparse and _is_formed(a) for a in matrix.args)
     return (
         matrix.sparse or 1 in matrix.shape or matrix.op in ("input", "transpose", "literal", "map", "power")
     )
@@ -171,12 +202,13 @@ class Exponentials(Rewriting):
     def rule(self, node: Node) -> Node | None:
         if node.is_complex:
             return None
-        if _is("log", node) and self._has_exponent(node.args[0]):
+        if (_is("log", node) or _is("log_of_base", node)) and self._has_exponent(node.args[0]):
             return self._scaled(node.args[0]).logarithm()
         if _saturates(node):
             # The function is flat long before the cap, which keeps its zero slope from meeting an infinity.
             coefficient, growth = al.peel(node.args[0])
-            return al.apply(node.attr, al.scale(coefficient, al.exp_below(self(growth.args[0]), _ZERO)))
+            capped = al.exp_below(self(growth.args[0]), al.constant(-math.log(abs(coefficient))))
+            return al.apply(node.attr, al.scale(coefficient / abs(coefficient), capped))
         if node.op == "power" and self._grows(node.args[0]):
             is_smaller = node.attr < 0 or (node.attr < 1 and self._is_positive(node.args[0]))
             return self._scaled(node).value() if is_smaller else None
@@ -244,8 +276,8 @@ class Exponentials(Rewriting):
                 return Scaled(ones, compact(t))
             return Scaled(ones if node.attr == "cosh" else al.apply("tanh", t), al.apply("logcosh", t))
         if angle := _tanh_plus_one(node):
-            constant = al.sub(node, al.combine(_varying(node), node.shape))
-            return Scaled(al.scale(2, constant), al.scale(-1, _softplus(al.scale(-2, self(angle)))))
+            mantissa = al.scale(2 * _offset(node), al.ones(node.shape))
+            return Scaled(mantissa, al.scale(-1, _softplus(al.scale(-2, self(angle)))))
         if op == "matmul":
             return self._matrix_product(node.args)
         if op == "diag":
@@ -282,6 +314,12 @@ class Exponentials(Rewriting):
         for matrix in map(self._scaled, reversed(chain[:-1])):
             if matrix.exponent.op == "zero" and column.exponent.is_scalar:
                 column = Scaled(al.matmul(matrix.mantissa, column.mantissa), column.exponent)
+            elif (
+                matrix.exponent.op == "zero"
+                and _is_dense_data(matrix.mantissa)
+                and column.exponent.stack is None
+            ):
+                column = _weighted_sums(matrix.mantissa, column)
             else:
                 terms = _product([matrix, Scaled(*map(al.transpose, column))])
                 column = _summed(terms, (matrix.mantissa.rows, 1))

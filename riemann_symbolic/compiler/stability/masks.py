@@ -13,9 +13,9 @@ from ..ir import ELEMENTWISE, Node, Phase
 from .rewriting import Rewriting, factors_in, fits, is_mask
 
 # An argument inside each function's domain.
-_HARMLESS = dict.fromkeys(("exp", "sinh", "cosh", "log", "xlogx", "arcsin", "arccos", "arctanh"), 0.5) | {
-    "arccosh": 2.0
-}
+_HARMLESS = {"arccosh": 2.0} | dict.fromkeys(
+    ("exp", "sinh", "cosh", "log", "log_of_base", "xlogx", "arcsin", "arccos", "arctanh"), 0.5
+)
 _TRANSPARENT = ELEMENTWISE | {"broadcast", "sum"}
 
 

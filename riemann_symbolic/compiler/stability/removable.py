@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -61,6 +62,30 @@ def _radius(taylor: np.ndarray) -> float:
     return float(min([_WIDEST, *radii]))
 
 
+def _has_suspect(node: Node) -> bool:
+    return any(map(_is_suspect, _entrywise_parts(node)))
+
+
+def _splits(node: Node, reading: Reading) -> Iterator[tuple[Node, Node]]:
+    """A function of u alone in which something may cancel, and the node's other factors or terms."""
+    if node.op == "mul":
+        factors = reading.factors(node)
+        own = [k for k, factor in enumerate(factors) if reading.covers(factor)]
+        # One factor may be rough, as in |u|·sin(u)/u.
+        for chosen in (own, *([k for k in own if k != rough] for rough in own)):
+            if len(chosen) > 1 and _has_suspect(function := al.mul(*(factors[k] for k in chosen))):
+                yield (
+                    function,
+                    al.mul(al.ones(node.shape), *(f for k, f in enumerate(factors) if k not in chosen)),
+                )
+    elif node.op == "add":
+        terms = [(c, t) for c, t in al.terms_of(node) if reading.covers(t) and isinstance(c, float)]
+        if sum(_has_suspect(t) for _, t in terms) > 1:
+            yield (function := al.combine(terms, node.shape)), al.sub(node, function)
+    elif reading.covers(node) and (node.args[0] != reading.u or _is_root(reading.u)):
+        yield node, al.zero(node.shape)
+
+
 class RemovableSingularities(Rewriting):
     def __init__(self) -> None:
         super().__init__()
@@ -68,43 +93,19 @@ class RemovableSingularities(Rewriting):
         self._expansion = functools.cache(Expansion)
 
     def rule(self, node: Node) -> Node | None:
-        if node.op not in _ENTRYWISE or not any(map(_is_suspect, parts := _entrywise_parts(node))):
+        if node.op not in _ENTRYWISE or not _has_suspect(node):
             return None
+        parts = _entrywise_parts(node)
         arguments = [part.args[0] for part in reversed(parts) if part.op in ("map", "power")]
         for u in dict.fromkeys(arguments):
             if u.is_complex or constant_of(u) is not None:
                 continue
             reading = self._reading(u)
-            if (function := self._function_in(node, reading)) and (
-                patches := self._patches(function, reading)
-            ):
-                patched = self._patched(function, u, patches)
-                if node.op == "mul":
-                    others = [f for f in reading.factors(node) if not reading.covers(f)]
-                    return al.mul(patched, self(al.mul(al.ones(node.shape), *others)))
-                return al.add(patched, self(al.sub(node, function)))
+            for function, rest in _splits(node, reading):
+                if not function.sparse and (patches := self._patches(function, reading)):
+                    join = al.mul if node.op == "mul" else al.add
+                    return join(self._patched(function, u, patches), self(rest))
         return None
-
-    def _function_in(self, node: Node, reading: Reading) -> Node | None:
-        """The factors or terms that depend on u alone, unless they are too few to cancel anything."""
-        if node.op == "mul":
-            own = [f for f in reading.factors(node) if reading.covers(f)]
-            function = al.mul(*own) if len(own) > 1 else None
-        elif node.op == "add" and not reading.covers(node):
-            terms = [(c, t) for c, t in al.terms_of(node) if reading.covers(t)]
-            function = al.combine(terms, node.shape)
-        else:
-            function = (
-                node if reading.covers(node) and (node.args[0] != reading.u or _is_root(reading.u)) else None
-            )
-        if function is None or function.sparse or function.is_complex:
-            return None
-        if (
-            function.op == "add"
-            and sum(any(map(_is_suspect, _entrywise_parts(t))) for t in function.args) < 2
-        ):
-            return None
-        return function
 
     def _patches(self, function: Node, reading: Reading) -> list[Patch]:
         patches = []

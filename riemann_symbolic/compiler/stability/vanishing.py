@@ -1,13 +1,13 @@
-"""Products in which a zero outweighs an infinity: g·log(g), and the slopes of a power of a sum of squares."""
+"""Products in which a zero outweighs an infinity: g·log(g), and slopes of powers and exponentials."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
 from .. import algebra as al
-from ..ir import Node
+from ..ir import Node, Phase
 from ..signs import is_nonnegative
-from .rewriting import Rewriting, factors_in, powers_in
+from .rewriting import Rewriting, compact, factors_in, powers_in
 
 # Stands in for zero. Small multiples of its reciprocal are still finite.
 _TINY = 1e-300
@@ -54,6 +54,29 @@ def _times_logarithm(factors: Sequence[Node], g: Node) -> Node | None:
     # The slope of g·log(g) is infinite at zero, but that of g²·log(g) is not.
     entropy = al.apply("xlogx", _floored(g) if is_steeper and not is_nonnegative(g) else g)
     return al.scale(coefficient, al.mul(entropy, *rest, *(al.power(b, e) for b, e in powers.items())))
+
+
+class VanishingExponentials(Rewriting):
+    """Where an exponent is −∞, its slopes are kept finite, so that the exponential's zero can cancel them."""
+
+    def rule(self, node: Node) -> Node | None:
+        if node.op != "map" or node.attr != "exp" or node.is_complex:
+            return None
+        coefficient, factors = al.peel(compact(node.args[0]))[0], factors_in(node.args[0])
+        varying = [factor for factor in factors if factor.phase != Phase.DATA]
+        if len(varying) != 1 or not varying[0].args:
+            return None
+        core, base = varying[0], varying[0].args[0]
+        if core.op == "map" and core.attr == "log" and is_nonnegative(base):
+            # This is baseᵖ, for a p that is data.
+            core = al.apply("log_of_base", self(base))
+        elif core.op == "power" and core.attr < 0 and coefficient.real < 0 and len(factors) == 1:
+            # As in exp(−1/t²). The square of the exponent's slope is then 1e200.
+            core = al.power(al.guard(self(base), self(base), 10 ** (100 / (core.attr - 1))), core.attr)
+        else:
+            return None
+        exponent = al.mul(core, *(self(factor) for factor in factors if factor.phase == Phase.DATA))
+        return al.apply("exp", al.broadcast(al.scale(coefficient, exponent), node.shape))
 
 
 class VanishingFactors(Rewriting):
