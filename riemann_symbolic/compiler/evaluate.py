@@ -215,8 +215,14 @@ def evaluate(
     disturb: Callable[[Any], Any] | None = None,
 ) -> list[Any]:
     """Evaluate `roots`, adding to the known `values`; `disturb` may alter each new one."""
+
+    def pending(tops: Sequence[Node]) -> list[Node]:
+        return postorder(tops, lambda node: () if node in values else node.args)
+
+    order = pending(roots)
     with np.errstate(all="ignore"):
-        for node in postorder(roots, lambda node: () if node in values else node.args):
+        # Patterns come first, since a value can have one's size without depending on it.
+        for node in pending([node for node in order if node.op == "pattern"]) + order:
             if node not in values:
                 value = RULES[node.op](node, sizes, *(values[a] for a in node.args))
                 if node.op == "pattern":

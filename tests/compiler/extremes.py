@@ -99,6 +99,7 @@ IN_THE_TAILS = {
     "sech": lambda f, t: f.sech(t) ** 2,
     "log cosh": lambda f, t: f.log(f.cosh(t)),
     "log(1 − tanh)": lambda f, t: f.log((1 - f.tanh(t)) / 2),
+    "log(1 − tanh²)": lambda f, t: f.log(1 - f.tanh(t) ** 2),
     "mish": lambda f, t: t * f.tanh(f.log(1 + f.exp(t))),
     "log(exp a + exp b)": lambda f, t: f.log(f.exp(t) + f.exp(-2 * t)),
     "log(1 + exp a + exp b)": lambda f, t: f.log(1 + f.exp(t) + f.exp(2 * t)),
@@ -168,6 +169,11 @@ CASES = {
         [[0.0, 50.0, -50.1], [1e-3, 0.0, 1.001e-3]],
         {"s": 1000.0},
     ),
+    "sin t/t of a sparse matrix": Case(
+        rs.sum(of(lambda t: sp.sin(t) / t, H(S, SQUARE))),
+        lambda v: sum(mp.sinc(LINKS[a][b] * v[a] * v[b]) for a in range(3) for b in range(3)),
+        NEAR_ZERO[:3],
+    ),
     "cos √t": each(lambda f, t: f.cos(f.sqrt(t)), None, ABOVE_ZERO),
     "sin(st)/t": each(lambda f, t: f.sin(s * t) / t, lambda f, t: f.sin(3 * t) / t, NEAR_ZERO),
     "softplus": Case(rs.sum(rs.softplus(x)), lambda v: sum(lse([0, t]) for t in v), TAILS),
@@ -210,6 +216,7 @@ CASES = {
         SPREAD,
     ),
     "weights as a diagonal": Case(log(rs.sum(rs.diag(w) * E)), lambda v: lse(v, WEIGHTS), SPREAD),
+    "a scalar weight of zero": Case(log(s * exp(x[0]) + exp(x[1])), lambda v: v[1], SPREAD, {"s": 0.0}),
     "variable weights": Case(log(rs.inner(H(x, x), E)), lambda v: lse(v, [t * t for t in v]), SPREAD),
     "weights between terms": Case(
         rs.sum(of(log, H(w, E) + H(y, of(exp, -x)))),
@@ -298,6 +305,12 @@ CASES = {
         lambda v: sum(c * t * mp.log(c * t) for c, t in zip(WEIGHTS, v, strict=True) if c),
         [[0.3, 1e-170, 0.5]],
     ),
+    "entropy with a row of zeros": Case(
+        rs.inner(W * x, of(log, W * x)),
+        lambda v: sum(t * mp.log(t) for t in (v[1] + 2 * v[2], v[0] / 2)),
+        [[0.3, 0.2, 0.5]],
+        {"W": np.array([*LINKS[:2], [0, 0, 0]])},
+    ),
     "divergence from data with zeros": Case(
         sp.Sum(w[i] * log(w[i] / x[i]), (i, 0, n - 1)),
         lambda v: sum(c * mp.log(c / t) for c, t in zip(WEIGHTS, v, strict=True) if c),
@@ -330,6 +343,7 @@ CASES = {
         lambda v: sum(max(t - c, 0) ** 2 + min(0, t) ** 3 for t, c in zip(v, LABELS, strict=True)),
         SPREAD,
     ),
+    "hinge of a norm": Case(sp.Max(0, LENGTH - 1) ** 2, lambda v: max(0, length(v) - 1) ** 2, ORIGIN),
     "hinge of a scalar": Case(sp.Max(0, rs.inner(w, x)) ** 2, lambda v: max(0, dot(WEIGHTS, v)) ** 2, SPREAD),
 }
 

@@ -128,6 +128,8 @@ def _total(name):
 
     def function(*args):
         assert not any(map(np.iscomplexobj, args))
+        if name == "log" and args[0] == 0:
+            return np.float64(-np.inf)
         try:
             return np.float64(getattr(math, name)(*args))
         except (ValueError, OverflowError):

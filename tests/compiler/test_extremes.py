@@ -90,7 +90,7 @@ def test_entropy_at_exactly_zero():
     with interpreted():
         plain = rs.Problem(cost=rs.inner(x, of(sp.log))).bind(n=3)
         assert plain.cost(point) == pytest.approx(0.5 * np.log(0.5))
-        assert not np.isfinite(plain.field(point)[0])
+        assert plain.field(point)[0] == -np.inf
         squares = rs.Problem(cost=rs.inner(H(x, x), of(sp.log, H(x, x)))).bind(n=3)
         assert_matches(squares.field(point), [0, np.log(0.25) + 1, 2])
 

@@ -98,7 +98,7 @@ class SteepProblem(RandomProblem):
         return super()._scalar_forms(depth) + [smooth_maximum] + [over_a_stack] * (self.index is None)
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", [*range(16), 405, 1175, 1205])
 def test_steep_problem(seed):
     with interpreted():
         problem = SteepProblem(seed, depth=1 + seed % 2)

@@ -44,7 +44,9 @@ class Scaled(NamedTuple):
 
     def mask(self) -> Node:
         """Where this is zero, the exponent means nothing."""
-        return al.mul(al.ONE, *(f for f in factors_in(self.mantissa) if is_mask(f) or f.sparse))
+        return al.mul(
+            al.ONE, *(f for f in factors_in(self.mantissa) if is_mask(f) or f.sparse or f.phase == Phase.DATA)
+        )
 
 
 def _is(name: str, node: Node) -> bool:
@@ -172,6 +174,14 @@ def _tanh_plus_one(node: Node) -> Node | None:
     return None
 
 
+def _sech_squared(node: Node) -> Node | None:
+    """t, if the node is a multiple of 1 − tanh(t)²."""
+    terms = _varying(node) if node.op == "add" and len(node.args) == 2 and sum(node.attr) == 0 else []
+    if len(terms) == 1 and (square := terms[0][1]).op == "power" and square.attr == 2:
+        return square.args[0].args[0] if _is("tanh", square.args[0]) else None
+    return None
+
+
 def _saturates(node: Node) -> bool:
     """Whether this is f(c·exp(t)), and has a limit as t grows."""
     if node.op != "map":
@@ -238,7 +248,9 @@ class Exponentials(Rewriting):
         if node.is_complex:
             return False
         if node.op in _CARRIERS or _is("abs", node):
-            return _tanh_plus_one(node) is not None or any(map(self._has_exponent, node.args))
+            return bool(_tanh_plus_one(node) or _sech_squared(node)) or any(
+                map(self._has_exponent, node.args)
+            )
         return node.op == "map" and node.attr in ("exp", "cosh", "sinh")
 
     def _can_overflow(self, node: Node) -> bool:
@@ -270,6 +282,9 @@ class Exponentials(Rewriting):
         if view := as_entrywise(node):
             return self._scaled(view)
         op, first = node.op, node.args[0]
+        if _is("exp", node) and _is("log", first):
+            # As in softplus(logsumexp(…)), where the sum may be empty.
+            return self._scaled(first.args[0])
         if op == "map" and node.attr != "abs":
             t, ones = self(first), al.ones(node.shape)
             if node.attr == "exp":
@@ -278,6 +293,9 @@ class Exponentials(Rewriting):
         if angle := _tanh_plus_one(node):
             mantissa = al.scale(2 * _offset(node), al.ones(node.shape))
             return Scaled(mantissa, al.scale(-1, _softplus(al.scale(-2, self(angle)))))
+        if angle := _sech_squared(node):
+            mantissa = al.scale(_offset(node), al.ones(node.shape))
+            return Scaled(mantissa, al.scale(-2, al.apply("logcosh", self(angle))))
         if op == "matmul":
             return self._matrix_product(node.args)
         if op == "diag":

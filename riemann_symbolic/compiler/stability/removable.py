@@ -102,7 +102,9 @@ class RemovableSingularities(Rewriting):
                 continue
             reading = self._reading(u)
             for function, rest in _splits(node, reading):
-                if not function.sparse and (patches := self._patches(function, reading)):
+                patches = self._patches(function, reading)
+                # A sparse value stays so, unless its missing entries are not zero, as in sin(S)/S.
+                if any(not function.sparse or (p.point == 0 and p.coefficients[0]) for p in patches):
                     join = al.mul if node.op == "mul" else al.add
                     return join(self._patched(function, u, patches), self(rest))
         return None

@@ -9,6 +9,8 @@ from collections.abc import Iterable
 from .. import algebra as al
 from ..ir import Node, Phase, Shape
 
+_FUNCTIONS = ("map", "power", "mul")
+
 
 class Rewriting(ABC):
     """From the top down, so that the largest pattern wins."""
@@ -48,8 +50,10 @@ def as_entrywise(node: Node) -> Node | None:
             return al.matmul(*chain[:k], al.mul(factor.args[0], chain[k + 1]), *chain[k + 2 :])
         if factor.op == "diag":
             return al.matmul(*chain[: k - 1], al.mul(chain[k - 1], al.transpose(factor.args[0])))
-    if node.is_scalar and len(chain) == 2:
-        return al.total(al.mul(al.transpose(chain[0]), chain[1]))
+    if node.is_scalar and (len(chain) == 2 or chain[-1].op in _FUNCTIONS):
+        return al.total(al.mul(al.transpose(al.matmul(*chain[:-1])), chain[-1]))
+    if node.is_scalar and chain[0].op in _FUNCTIONS:
+        return al.total(al.mul(al.transpose(chain[0]), al.matmul(*chain[1:])))
     return None
 
 
@@ -95,4 +99,6 @@ def powers_in(factors: Iterable[Node]) -> dict[Node, float]:
 def is_mask(factor: Node) -> bool:
     """Whether a zero of this factor is a zero of the product at all points nearby."""
     is_weight = factor.phase == Phase.DATA and (not factor.is_scalar or factor.stack is not None)
-    return is_weight or factor.op == "indicator"
+    varying = [term for _, term in al.terms_of(factor) if constant_of(term) is None]
+    is_step = factor.op == "add" and [(term.op, term.attr) for term in varying] == [("map", "sign")]
+    return is_weight or is_step or factor.op == "indicator"

@@ -34,6 +34,16 @@ def _multiple(node: Node, base: Node) -> float | None:
     return ratio if al.scale(ratio, base) == node else None
 
 
+def _empty_lines(g: Node) -> list[Node]:
+    """Masks for the entries of a product that a row or a column of zeros in dense data holds at zero."""
+    ends = [(g.args[0], (g.rows, 1)), (g.args[-1], (1, g.cols))] if g.op == "matmul" else []
+    return [
+        al.apply("sign", al.reduce_to(al.apply("abs", data), shape))
+        for data, shape in ends
+        if data.phase == Phase.DATA and data.op in ("input", "transpose") and not data.sparse
+    ]
+
+
 def _times_logarithm(factors: Sequence[Node], g: Node) -> Node | None:
     """The factors times log(g), if they vanish with g."""
     powers, coefficient, rest, is_steeper = powers_in(factors), 1 / al.peel(g)[0], [], False
@@ -51,6 +61,7 @@ def _times_logarithm(factors: Sequence[Node], g: Node) -> Node | None:
             rest.append(al.power(_floored(match), powers.pop(match)))
     if powers == powers_in(factors):
         return None
+    rest += _empty_lines(g)
     # The slope of g·log(g) is infinite at zero, but that of g²·log(g) is not.
     entropy = al.apply("xlogx", _floored(g) if is_steeper and not is_nonnegative(g) else g)
     return al.scale(coefficient, al.mul(entropy, *rest, *(al.power(b, e) for b, e in powers.items())))
