@@ -5,7 +5,7 @@ import sys
 from fnmatch import fnmatch
 from functools import partial
 
-from benchmarks import report, runner, suite, tuning
+from benchmarks import chart, report, runner, suite, tuning
 from benchmarks.targets import Judge
 
 
@@ -20,6 +20,13 @@ def command_line():
     )
     add("--time-limit", type=float, metavar="S", help="seconds per run (default: 60, or 3 with --quick)")
     add("--tune", action="store_true", help="search for the peers' best settings, and store them")
+    add("--chart", metavar="FILE", help="draw the speed over the peers, as SVG or PNG")
+    add(
+        "--saved",
+        nargs="+",
+        metavar="FILE",
+        help="measure nothing, and report these results; later cases win",
+    )
     add("--list", action="store_true", help="show the cases and their contenders, and stop")
     return parser
 
@@ -48,18 +55,7 @@ def measure_case(case, solvers, options):
     return measurements
 
 
-def main():
-    parser = command_line()
-    options = parser.parse_args()
-    cases = list(suite.cases(options.quick))
-    selection = list(select(cases, options))
-    if not selection:
-        parser.error("nothing matches; --list shows the cases and their contenders")
-    if options.list:
-        for case, solvers in selection:
-            print(f"{case.name:28} {' '.join(solvers)}")
-        return
-
+def measure_all(selection, options):
     _, hardware, errors = runner.run_module("benchmarks.hardware", timeout=runner.PREPARATION)
     if hardware is None:
         sys.exit(errors)
@@ -72,9 +68,29 @@ def main():
                 print(f"{case.name:28} skipped: {case.file} is absent", file=sys.stderr)
     except KeyboardInterrupt:
         print("Interrupted: reporting the finished cases.", file=sys.stderr)
-    verdicts = Judge(cases, measurements, hardware["bandwidth"]).verdicts()
+    return hardware, measurements
+
+
+def main():
+    parser = command_line()
+    options = parser.parse_args()
+    cases = list(suite.cases(options.quick))
+    selection = list(select(cases, options))
+    if not selection:
+        parser.error("nothing matches; --list shows the cases and their contenders")
+    if options.list:
+        for case, solvers in selection:
+            print(f"{case.name:28} {' '.join(solvers)}")
+        return
+
+    hardware, measurements = report.load(options.saved) if options.saved else measure_all(selection, options)
+    judge = Judge(cases, measurements, hardware["bandwidth"])
+    verdicts = judge.verdicts()
     print(report.markdown(hardware, measurements, verdicts))
-    print(f"Saved {report.save(vars(options), hardware, measurements, verdicts)}", file=sys.stderr)
+    if not options.saved:
+        print(f"Saved {report.save(vars(options), hardware, measurements, verdicts)}", file=sys.stderr)
+    if options.chart:
+        chart.draw(judge, options.chart)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ import numba
 import numpy as np
 from threadpoolctl import threadpool_info
 
-PACKAGES = ("riemann-symbolic", "numpy", "scipy", "numba", "pyamg", "pymanopt", "jax")
+PACKAGES = ("riemann-symbolic", "numpy", "scipy", "numba", "pyamg", "pymanopt", "jax", "primme", "mkl")
 
 
 @numba.njit(parallel=True, cache=True)

@@ -4,9 +4,11 @@ import json
 import math
 import time
 from dataclasses import asdict
+from pathlib import Path
 
 from benchmarks import RESULTS
 from benchmarks.markdown import duration, number, table
+from benchmarks.runner import Measurement
 from benchmarks.suite import OURS
 from benchmarks.targets import speedup
 
@@ -92,3 +94,15 @@ def save(options, hardware, measurements, verdicts):
     content = json.loads(json.dumps(content), parse_constant=lambda _: None)
     path.write_text(json.dumps(content, indent=1) + "\n")
     return path
+
+
+def load(paths):
+    """The last file's machine. All of a case's measurements come from one file, so they stay side by side."""
+    by_case = {}
+    for path in paths:
+        content, own = json.loads(Path(path).read_text()), {}
+        for record in content["measurements"]:
+            del record["seconds"]
+            own.setdefault(record["case"], []).append(Measurement(**record))
+        by_case |= own
+    return content["hardware"], [run for runs in by_case.values() for run in runs]

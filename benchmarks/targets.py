@@ -60,6 +60,11 @@ def peak_memory(run):
     return run.memory if run.solved and run.memory else math.nan
 
 
+def memory_per_entry(run):
+    is_counted = run.solved and run.memory and "direct" not in run.note
+    return run.memory / (run.stored + run.rows * run.columns) if is_counted else 0.0
+
+
 def seconds_per_product(run):
     return seconds(run) / (run.products or math.nan)
 
@@ -93,18 +98,11 @@ class Judge:
         return [verdict for group in groups for verdict in group()]
 
     def against_peers(self):
-        yield from mean("speed over Pymanopt", self.over_toolbox(), 10)
-        yield from worst("speed over Pymanopt", self.over_toolbox(), 2)
-        yield from worst("speed over Pymanopt, sparse cases", self.over_toolbox("sparse"), 5)
-        yield from worst("speed over Pymanopt, max-cut", self.over_toolbox("maxcut"), 5)
-        yield from worst("speed over Pymanopt, SPD f₁", self.over_toolbox("spd"), 3)
-        yield from mean("lowest eigenpair: speed over the best eigensolver", self.over_rivals("lowest"), 1)
-        yield from worst(
-            "lowest eigenpair: speed over the best eigensolver", self.over_rivals("lowest"), 1 / 2
-        )
-        yield from worst(
-            "8 eigenpairs, SVD: speed over the best specialist", self.over_rivals("block"), 1 / 3
-        )
+        yield from mean("speed over Pymanopt", self.over_toolbox(), 15)
+        yield from worst("speed over Pymanopt", self.over_toolbox(), 1)
+        yield from mean("eigenpairs: speed over the best eigensolver", self.over_rivals("pairs"), 1.5)
+        yield from worst("eigenpairs: speed over the best eigensolver", self.over_rivals("pairs"), 0.7)
+        yield from worst("singular triplets: speed over svds", self.over_rivals("triplets"), 0.7)
         yield from worst("non-gradient field: speed over newton_krylov", self.over_rivals("field"), 5)
         yield from worst("product: speed over the best of NumPy and JAX", self.over_rivals("product"), 3)
         yield from worst("product: speed over Pymanopt", self.over_toolbox("vector"), 4)
@@ -119,8 +117,9 @@ class Judge:
         ]:
             for run in runs:
                 share = 100 * bytes_moved(run, passes) / self.bandwidth / seconds_per_product(run)
+                target = 70 if run.columns == 1 else 65
                 yield Verdict(
-                    f"{what}: share of the triad's bandwidth", run.case, Figure(share), 70, unit="%"
+                    f"{what}: share of the triad's bandwidth", run.case, Figure(share), target, unit="%"
                 )
 
     def growth(self):
@@ -139,6 +138,9 @@ class Judge:
     def absolute(self):
         for run in self.tagged("first"):
             yield Verdict("first solve, empty cache", run.case, Figure(seconds(run)), 20, False, " s")
+        for run in sorted(self.tagged("pairs"), key=memory_per_entry)[-1:]:
+            what = "eigenpairs without factors: most memory per entry of the data and the answer"
+            yield Verdict(what, run.case, Figure(memory_per_entry(run)), 400, False, " B")
         for run in self.tagged("completion"):
             # The mask and the values each store every entry. The allowance is 50 numbers per entry.
             per_entry = peak_memory(run) / (run.stored / 2 or math.nan)

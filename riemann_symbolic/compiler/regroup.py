@@ -90,6 +90,8 @@ def _defer(node: Node, parts: dict[Node, Deferred], scales: Scales) -> Deferred 
             moved.append(_scaled(al.mul(*others), tall, small))
         elif from_left or (small.is_scalar and node.op in ("mul", "sum", "gram", "row_product")):
             moved.append((applied(tall), small))
+        elif node.op == "mul" and small.cols == node.cols and all(a.rows == 1 for a in others):
+            moved.append((tall, al.mul(small, *others)))
         elif node.op == "row_product" and not applied(small).is_scalar:
             moved.append((tall, applied(small)))
         elif node.op == "gram":

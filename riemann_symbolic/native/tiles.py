@@ -67,6 +67,9 @@ def row_product(out: Pointer, x: Pointer, small: Pointer, rows: int, p: int, q: 
         for a in range(0, rows, 4):
             b, c, d = min(a + 1, rows - 1), min(a + 2, rows - 1), min(a + 3, rows - 1)
             sum_a = sum_b = sum_c = sum_d = splat(0.0)
+            # The next tile arrives while this one is worked on.
+            for k in range(0, 4 * p, WIDTH):
+                prefetch(x, (rows + a) * p + k)
             for k in range(p):
                 row = load(small, k * q + j, q - j)
                 sum_a = axpy(x[a * p + k], row, sum_a)
@@ -89,6 +92,7 @@ def gram(out: Pointer, x: Pointer, y: Pointer, rows: int, p: int, q: int) -> Non
             sum_c, sum_d = load(out, c * q + j, q - j), load(out, d * q + j, q - j)
             for i in range(rows):
                 row = load(y, i * q + j, q - j)
+                prefetch(x if a else y, (rows + i) * (p if a else q) + j)
                 sum_a = axpy(x[i * p + a], row, sum_a)
                 sum_b = axpy(x[i * p + b], row, sum_b)
                 sum_c = axpy(x[i * p + c], row, sum_c)
