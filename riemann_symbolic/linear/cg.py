@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
+from .cg_loop import BLOCKED, SOLVED, iterator
 from .krylov import NotDefinite, Operator, Preconditioner, Vector, Watcher
 from .vectors import Workspace
 
@@ -38,6 +42,21 @@ class Descent(NamedTuple):
     reach: float | None = None
 
 
+class Stretch(NamedTuple):
+    """Lets iterations without a preconditioner or a metric follow one another in compiled code."""
+
+    # The operator's launches, and the address of its result.
+    plan: np.ndarray
+    result: int
+    # How many may pass unwatched.
+    allowance: Callable[[], int]
+    # Hears the number of products, and the least residual.
+    report: Callable[[int, float], None]
+
+
+_NO_PLAN = np.zeros(0, np.int64)
+
+
 def truncated_cg(
     operator: Operator,
     gradient: Vector,
@@ -52,6 +71,7 @@ def truncated_cg(
     shift: float = 0.0,
     precondition: Preconditioner | None = None,
     metric: Operator | None = None,
+    stretch: Stretch | None = None,
 ) -> Descent:
     """Approximately solves (A + shift·I)·x = −gradient. The residual is left in `r`.
 
@@ -59,11 +79,24 @@ def truncated_cg(
     meaning when that changes; the model falls along the whole path, so the first crossing is a valid step.
     With an infinite radius, negative curvature ends the solve with x set to its direction.
     """
+    if max_iterations < 1:
+        raise ValueError("max_iterations must be positive")
+    stretch = stretch if precondition is None and metric is None else None
+    plan, result = (_NO_PLAN, 0) if stretch is None else stretch[:2]
     with space.borrow(2) as (d, image):
         # A·d is dead by the time z is made.
         z = r if precondition is None else image
-        combine, conjugate_step, sqrt = space.combine, space.conjugate_step, math.sqrt
-        floor, ceiling, per_energy, per_root_energy, flat, per_length = accuracy
+        combine, iterate, sqrt = space.combine, iterator(), math.sqrt
+        fixed = (
+            plan,
+            result,
+            *space.conjugate_launches,
+            x,
+            r,
+            d,
+            image,
+            np.array([*accuracy, radius, shift], float),
+        )
         rz = combine(r, 1.0, gradient)
         residual = sqrt(rz)
         x.fill(0.0)
@@ -71,45 +104,51 @@ def truncated_cg(
             return Descent("solved", 0, 0.0, 0.0, 0.0, 0.0)
         if precondition is not None:
             rz = _preconditioned(precondition, r, z, space)
-        xx = xd = xmx = slope = energy = 0.0
-        dd = combine(d, -1.0, z)
-        for iteration in range(1, max_iterations + 1):
-            xmx, xmd, dmd = (xx, xd, dd) if metric is None else (xmx, 0.0, metric(d, image))
-            if metric is not None and iteration > 1:
-                xmd = space.dot(x, image)
-            curvature = operator(d, image) + shift * dd
-            if not math.isfinite(curvature):
-                return Descent("not finite", iteration, sqrt(xx), slope, energy, residual)
-            alpha = rz / curvature if curvature > 0 else math.inf
-            if curvature <= 0 or xmx + alpha * (2 * xmd + alpha * dmd) > radius * radius:
+        xx = xd = xmx = xmd = dmd = slope = energy = curvature = 0.0
+        dd, reach, iterations = combine(d, -1.0, z), math.nan, 0
+        while True:
+            if metric is not None:
+                dmd, xmd = metric(d, image), space.dot(x, image)
+                reach = _to_boundary(xmx, xmd, dmd, radius)
+            if stretch is None:
+                count, curvature = 1, operator(d, image)
+            else:
+                count = min(1 + stretch.allowance(), max_iterations - iterations)
+            ending, done, alpha, curvature, square, lowest, rz, xx, xd, dd, slope, energy = iterate(
+                *fixed, count, rz, xx, xd, dd, slope, energy, curvature, reach
+            )
+            iterations += done
+            if stretch is not None:
+                stretch.report(done, sqrt(lowest))
+            if ending == BLOCKED:
+                residual = sqrt(square) if done > 1 else residual
+                if not math.isfinite(curvature):
+                    return Descent("not finite", iterations, sqrt(xx), slope, energy, residual)
                 ending = "boundary" if curvature > 0 else "negative curvature"
                 if radius == math.inf:
                     combine(x, 1 / sqrt(dd), d)
-                    return Descent(ending, iteration, 1.0, space.dot(gradient, x), curvature / dd, residual)
-                along = xmd / sqrt(dmd)
-                alpha = (sqrt(along * along + radius * radius - xmx) - along) / sqrt(dmd)
+                    return Descent(ending, iterations, 1.0, space.dot(gradient, x), curvature / dd, residual)
+                alpha = _to_boundary(xx, xd, dd, radius) if metric is None else reach
                 length = sqrt(combine(x, 1.0, x, alpha, d))
                 slope, energy = slope - alpha * rz, energy + alpha * alpha * curvature
-                return Descent(ending, iteration, length, slope, energy, residual, radius)
-            xmx = max(xmx + alpha * (2 * xmd + alpha * dmd), 0.0)
-            slope -= alpha * rz
-            energy += alpha * rz
-            square = (
-                combine(r, 1.0, r, alpha, image, alpha * shift, d)
-                if shift
-                else combine(r, 1.0, r, alpha, image)
-            )
-            residual = sqrt(square)
-            moved = xx + alpha * (2 * xd + alpha * dd)
-            error = per_energy * energy + per_root_energy * sqrt(energy) + per_length * sqrt(max(moved, 0.0))
-            is_solved = residual <= max(floor, min(ceiling, error)) or energy < flat * moved
-            if is_solved or watch(residual) or iteration == max_iterations:
-                length = sqrt(combine(x, 1.0, x, alpha, d))
-                ending, reach = "solved" if is_solved else "cut short", None if metric is None else sqrt(xmx)
-                return Descent(ending, iteration, length, slope, energy, residual, reach)
+                return Descent(ending, iterations, length, slope, energy, residual, radius)
+            residual, xmx = sqrt(square), max(xmx + alpha * (2 * xmd + alpha * dmd), 0.0)
+            if ending == SOLVED or watch(residual) or iterations == max_iterations:
+                length, ending = (
+                    sqrt(combine(x, 1.0, x, alpha, d)),
+                    "solved" if ending == SOLVED else "cut short",
+                )
+                return Descent(ending, iterations, length, slope, energy, residual, sqrt(xmx) or None)
             previous, rz = rz, square if precondition is None else _preconditioned(precondition, r, z, space)
-            xx, xd, dd = conjugate_step(x, d, z, alpha, rz / previous)
-    raise ValueError("max_iterations must be positive")
+            xx, xd, dd = space.conjugate_step(x, d, z, alpha, rz / previous)
+
+
+def _to_boundary(xx: float, xd: float, dd: float, radius: float) -> float:
+    """The α for which x + α·d has this norm."""
+    if not dd > 0:
+        return math.nan
+    along = xd / math.sqrt(dd)
+    return (math.sqrt(max(along * along + radius * radius - xx, 0.0)) - along) / math.sqrt(dd)
 
 
 def _preconditioned(precondition: Preconditioner, r: Vector, z: Vector, space: Workspace) -> float:

@@ -181,6 +181,11 @@ class Workspace:
         self._launch(_basis_dots, 8, self.MAX_BASIS)
         return self._launches[-1]
 
+    @property
+    def conjugate_launches(self) -> tuple[int, int]:
+        """Those of `combine` and `conjugate_step`, for compiled callers."""
+        return self._combine, self._conjugate_step
+
     def dot(self, a: Vector, b: Vector) -> float:
         return self._run(self._dot, a, b, a, a, 0.0, 0.0, 0.0, 0.0)[0]
 

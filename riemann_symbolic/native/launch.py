@@ -91,6 +91,10 @@ def _run_on_vectors(
     return sums[0], sums[1], sums[2]
 
 
+# The same, for compiled callers.
+run_plan, run_on_vectors = helper(_run_plan), helper(_run_on_vectors)
+
+
 def vector_runner() -> Any:
     """Calls a launch whose frame starts with four vectors and four scalars; gives its first three sums."""
     return entry_point(_run_on_vectors, "(int64, " + "float64[::1], " * 4 + "float64, " * 4 + ")")
@@ -147,13 +151,13 @@ class Plan:
 
     def __init__(self, frame: np.ndarray, launches: Sequence[Launch], offsets: Sequence[int] = ()) -> None:
         self._launches = list(launches)
-        self._words = np.array(
+        self.words = np.array(
             [address(frame), len(offsets), *offsets, *(one.address for one in launches)], np.int64
         )
         self._run = entry_point(_run_plan, "(int64[::1], float64[::1], float64[::1])")
 
     def __call__(self, source: np.ndarray, target: np.ndarray) -> None:
-        self._run(self._words, source, target)
+        self._run(self.words, source, target)
 
 
 def run_once(

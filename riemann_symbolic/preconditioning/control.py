@@ -24,6 +24,8 @@ CHOICES = ("auto", "jacobi", "block-jacobi", "amg", "direct")
 # A name, None, or the user's own function, matrix or LinearOperator.
 Choice: TypeAlias = str | None | Callable[..., Any] | LinearOperator
 _FAILURES = (SetupFailed, MemoryError, np.linalg.LinAlgError)
+# The clock and Ctrl-C are heard at least once in this much work, about 20 ms.
+_LONGEST_UNWATCHED = 3e7
 
 
 class Preconditioning:
@@ -109,6 +111,17 @@ class Preconditioning:
         if self._pausing.is_paused:
             return self._pausing.count()
         return self._ledger.count(residual, passes) and self._review(has_stalled=False)
+
+    def unwatched(self) -> int:
+        """The iterations without a preconditioner that may pass before `watch` could end a solve."""
+        left = self._pausing.allowance if self._pausing.is_paused else self._ledger.until_review
+        return int(max(min(left, _LONGEST_UNWATCHED), 0.0) / self._ledger.plain_work)
+
+    def count_unwatched(self, iterations: int, lowest: float) -> None:
+        if self._pausing.is_paused:
+            self._pausing.count(iterations)
+        else:
+            self._ledger.spend(iterations * self._ledger.iteration_work, lowest)
 
     def after_solve(self, iterations: int, gain: float) -> None:
         may_pause = self._choice == "auto" and self._kind is not None and self._kind.may_pause

@@ -75,6 +75,10 @@ class Ledger:
             self._lowest = residual
         return self.spent >= self._next_review
 
+    @property
+    def until_review(self) -> float:
+        return self._next_review - self.spent
+
     def note_review(self) -> None:
         self._next_review = _REVIEW_GROWTH * self.spent
 

@@ -23,10 +23,14 @@ class Pausing:
     def is_paused(self) -> bool:
         return self._allowance is not None
 
-    def count(self) -> bool:
-        """One iteration of a pause; gives whether that ends it."""
+    @property
+    def allowance(self) -> float:
+        return self._allowance or 0.0
+
+    def count(self, iterations: int = 1) -> bool:
+        """Those of a pause; gives whether that ends it."""
         assert self._allowance is not None
-        self._allowance -= self.ledger.plain_work
+        self._allowance -= iterations * self.ledger.plain_work
         if self._allowance < 0:
             self._resume()
         return not self.is_paused

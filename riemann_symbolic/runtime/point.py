@@ -97,6 +97,10 @@ class Point:
         runner.run(v, out)
         return runner.scalars[0].item()
 
+    def compiled_product(self) -> tuple[np.ndarray, int] | None:
+        """For compiled callers, if it has no step in NumPy: its plan's words, and its result's address."""
+        return (self._ready.get("product") or self._prepare("product")).compiled
+
     def adjoint(self, v: Vector, out: Vector) -> None:
         self.products += 1
         self.apply("adjoint", v, out)
@@ -158,6 +162,9 @@ class _Runner:
                 self.steps.append(self._host_step(step))
         is_native = len(self.steps) == 1 and isinstance(self.steps[0], Plan)
         self.run: Step = self.steps[0] if is_native else _in_sequence(self.steps)
+        self.compiled = None
+        if name == "product" and isinstance(self.run, Plan):
+            self.compiled = self.run.words, address(self.scalars[0])
 
     def rebind(self, binding: Binding) -> None:
         self.binding = binding

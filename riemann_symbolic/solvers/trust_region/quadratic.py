@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from ...linear.cg import Accuracy, Descent, truncated_cg
+from ...linear.cg import Accuracy, Descent, Stretch, truncated_cg
 from ...linear.krylov import NotDefinite, Vector
 from ...preconditioning.control import Preconditioning
 from ...preconditioning.interface import Need
@@ -92,6 +92,7 @@ class Quadratic:
             self._shift = offered if preconditioning.wants_shift else shift
             try:
                 with run.clock(phase):
+                    compiled = run.point.compiled_product()
                     return truncated_cg(
                         run.point.product,
                         gradient,
@@ -106,9 +107,14 @@ class Quadratic:
                         shift=self._shift,
                         precondition=preconditioning.apply,
                         metric=self.norm.metric if radius < math.inf else None,
+                        stretch=compiled and Stretch(*compiled, preconditioning.unwatched, self._count),
                     )
             except NotDefinite:
                 preconditioning.reject()
+
+    def _count(self, products: int, lowest: float) -> None:
+        self.run.point.products += products
+        self._preconditioning.count_unwatched(products - 1, lowest)
 
     def learn(self, descent: Descent) -> None:
         """After a full step: what the model missed of the new gradient tells the next solve when to stop."""
