@@ -106,7 +106,7 @@ class KernelWriter:
 
     def read(self, slot: Slot) -> str:
         self.used.append(slot)
-        return self.frame.read(slot)
+        return f"frame[{self.frame.index(slot)}]"
 
     def size(self, dim: Dim) -> str:
         name = self.names(dim)

@@ -26,20 +26,12 @@ class Frame:
         self._variables, self._directions = variables, directions
 
     def name(self, slot: Slot, role: str = "") -> str:
-        """The identifier of what a slot holds, or with a `role`, of something that belongs to it."""
+        """The identifier of the pointer in a slot, or with a `role`, of something that belongs to it."""
         kind, subject = slot
-        if kind == "room":
-            return f"room_{role}" if role else "room"
         if kind in ("in", "out"):
             subject = (self._directions if kind == "in" else self._variables)[subject]
-        own = "" if kind in ("value", "size", "in") else kind
+        own = "" if kind in ("value", "in") else kind
         return self.names(subject, "_".join(filter(None, (own, role))))
 
-    def read(self, slot: Slot) -> str:
-        """The source that reads a slot, which is added if it is new."""
-        self.slots.setdefault(slot, len(self.slots))
-        return f"frame[{self.name(slot, 'slot')}]"
-
-    def source(self) -> str:
-        lines = [f"{self.name(slot, 'slot')}: int = {index}" for slot, index in self.slots.items()]
-        return "\n".join(["# Where the kernels find each address and size in their frame.", *lines])
+    def index(self, slot: Slot) -> int:
+        return self.slots.setdefault(slot, len(self.slots))

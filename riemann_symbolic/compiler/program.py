@@ -191,7 +191,7 @@ class Program:
         names, is_inline = self.frame.names, self.scheduler.is_inline
         reads = postorder(node for routine in self.routines.values() for node in routine.reads)
         data = [node for node in reads if node.phase == Phase.DATA and node.args and not is_inline(node)]
-        blocks = [self.frame.source()]
+        blocks = []
         if data:
             blocks.append(comment("Once for the data, in NumPy and SciPy.", data, names, is_inline))
         for name, routine in self.routines.items():

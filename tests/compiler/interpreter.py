@@ -160,6 +160,7 @@ def interpreted():
     class Plan:
         def __init__(self, frame, launches, offsets):
             self.frame, self.launches, self.offsets = frame, list(launches), offsets
+            self.words = None
 
         def __call__(self, source, target):
             for k, pair in enumerate(zip(*map(self.layout.blocks, (source, target)), strict=True)):

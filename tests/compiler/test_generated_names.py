@@ -33,7 +33,8 @@ def test_values_are_named_after_what_they_hold_and_each_pass_has_its_formula():
 def test_nothing_is_known_by_a_number_alone(name):
     source = kernels(problem(name))
     assert not [word for word in identifiers(source) if re.fullmatch(r"([tw]|sum_|tile_)\d+", word)]
-    assert not re.search(r"frame\[\d", source)
+    uses = [line for line in source.splitlines() if "frame[" in line]
+    assert all(re.fullmatch(r" +\w+ = (native\.\w+\()?frame\[\d+\]\)?", line) for line in uses)
     assert len(re.findall(r"(?m)^#  .*\n@native", source)) == source.count("\ndef ")
 
 
@@ -41,9 +42,9 @@ def test_nothing_is_known_by_a_number_alone(name):
     "names",
     [
         ("x", "A", "A_x", "dx", "A_data"),
-        ("x", "A", "x_slot", "x_out", "x_i"),
+        ("x", "A", "x_rows", "x_out", "x_i"),
         ("lambda", "native", "i", "frame", "range"),
-        ("room", "None", "k", "room_slot", "math"),
+        ("room", "None", "k", "tile", "math"),
         ("α", "alpha", "ａlpha", "矩阵", "行列"),
         ("a" * 500, "a" * 501, "1", "_", "__debug__"),
         ("x\nraise SystemExit", '"""; boom() #', "b\rboom()", "{0}", "\\"),

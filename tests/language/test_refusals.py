@@ -161,6 +161,3 @@ def test_names_stay_text(name, tmp_path):
         assert path.parent == tmp_path
         assigned = [line for line in ast.parse(path.read_text("utf-8")).body if isinstance(line, ast.Assign)]
         assert [line.targets[0].id for line in assigned] == ["FORMAT", "PROBLEM"]
-        slots = [line for line in ast.parse(path.read_text("utf-8")).body if isinstance(line, ast.AnnAssign)]
-        assert all(line.target.id.isascii() and "_slot" in line.target.id for line in slots)
-        assert [line.value.value for line in slots] == list(range(len(slots)))

@@ -53,6 +53,10 @@ def _is(name: str, node: Node) -> bool:
     return node.op == "map" and node.attr == name
 
 
+def _is_logarithm(node: Node) -> bool:
+    return _is("log", node) or _is("log_of_base", node)
+
+
 def _softplus(node: Node) -> Node:
     return al.apply("softplus", node)
 
@@ -212,7 +216,7 @@ class Exponentials(Rewriting):
     def rule(self, node: Node) -> Node | None:
         if node.is_complex:
             return None
-        if (_is("log", node) or _is("log_of_base", node)) and self._has_exponent(node.args[0]):
+        if _is_logarithm(node) and self._has_exponent(node.args[0]):
             return self._scaled(node.args[0]).logarithm()
         if _saturates(node):
             # The function is flat long before the cap, which keeps its zero slope from meeting an infinity.
@@ -282,7 +286,7 @@ class Exponentials(Rewriting):
         if view := as_entrywise(node):
             return self._scaled(view)
         op, first = node.op, node.args[0]
-        if _is("exp", node) and _is("log", first):
+        if _is("exp", node) and _is_logarithm(first):
             # As in softplus(logsumexp(…)), where the sum may be empty.
             return self._scaled(first.args[0])
         if op == "map" and node.attr != "abs":
