@@ -50,7 +50,7 @@ SLOPES: dict[str, Callable[[Node, Node], Node]] = {
     "softplus": lambda a, f: al.apply("sigmoid", a),
     "sigmoid": lambda a, f: al.mul(f, al.apply("sigmoid", al.scale(-1, a))),
     "logcosh": lambda a, f: al.apply("tanh", a),
-    "log_of_base": lambda a, f: al.power(al.guard(a, a, 1.0), -1),
+    "log_of_base": lambda a, f: al.power(al.guard(a, a, 1.0) if is_nonnegative(a) else a, -1),
     "xlogx": lambda a, f: _entropy_slope(a),
 }
 
@@ -78,12 +78,25 @@ def forward(roots: Sequence[Node], directions: Mapping[Node, Node], in_ratios: b
     for node in postorder(roots):
         if node not in tangents and any(a in tangents for a in node.args):
             moves = [tangents.get(a, al.zero(a.shape)) for a in node.args]
-            if in_ratios and node.op == "power" and node.attr < 0:
-                ratio = al.times(moves[0], al.power(node.args[0], -1), _is_curved_offset(node.args[0]))
-                tangents[node] = al.scale(node.attr, al.mul(node, ratio))
+            if in_ratios and _is_reciprocal(node):
+                tangents[node] = al.mul(node, _relative_change(node, tangents))
+            elif node.op == "times" and _is_reciprocal(divisor := node.args[1]):
+                own = al.rebuild(node, [moves[0], divisor])
+                tangents[node] = al.add(own, al.mul(node, _relative_change(divisor, tangents)))
             else:
                 tangents[node] = _tangent(node, moves)
     return [tangents.get(root, al.zero(root.shape)) for root in roots]
+
+
+def _is_reciprocal(node: Node) -> bool:
+    return node.op == "power" and node.attr < 0
+
+
+def _relative_change(power: Node, tangents: Mapping[Node, Node]) -> Node:
+    """p·δb/b, for the power bᵖ."""
+    base = power.args[0]
+    move = tangents.get(base, al.zero(base.shape))
+    return al.scale(power.attr, al.times(move, al.power(base, -1), _is_curved_offset(base)))
 
 
 def _is_curved_offset(b: Node) -> bool:
@@ -116,6 +129,9 @@ def _tangent(node: Node, tangents: list[Node]) -> Node:
         return al.mul(node, da)
     if op == "polynomial":
         return al.mul(al.polynomial(a, [k * c for k, c in enumerate(node.attr)][1:]), da)
+    if op == "map" and node.attr == "log_of_base":
+        # A power's second derivative has this slope twice, and their product alone may overflow.
+        return al.times(da, SLOPES[node.attr](a, node))
     if op == "map":
         return al.mul(SLOPES[node.attr](a, node), da)
     if op == "power":

@@ -163,6 +163,7 @@ CASES = {
     "Gompertz": each(lambda f, t: f.exp(-f.exp(-t)), None, TAILS),
     "bump": each(lambda f, t: f.exp(-1 / t**2), None, NEAR_ZERO[:3]),
     "|t|^s": each(lambda f, t: abs(t) ** s, lambda f, t: abs(t) ** 3, NEAR_ZERO),
+    "t^s": each(lambda f, t: t**s, lambda f, t: t**3, [[1e-200, 1e-9, 0.5]]),
     "s-norm": Case(
         rs.sum(of(lambda t: abs(t) ** s)) ** (1 / s),
         lambda v: sum(abs(t) ** 1000 for t in v) ** (1 / mp.mpf(1000)),

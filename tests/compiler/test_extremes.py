@@ -64,7 +64,7 @@ def test_derivatives(name):
         check(CASES[name], CASES[name].bind(rs.Problem(cost=CASES[name].cost)))
 
 
-@pytest.mark.parametrize("name", ["cross-entropy", "entrywise quotient at 1e-250"])
+@pytest.mark.parametrize("name", ["cross-entropy", "entrywise quotient at 1e-250", "|t|^s"])
 def test_the_compiler_does_not_reorder_the_safeguards_away(name):
     check(CASES[name], CASES[name].bind(rs.Problem(cost=CASES[name].cost)))
 

@@ -78,7 +78,7 @@ class VanishingExponentials(Rewriting):
         if len(varying) != 1 or not varying[0].args:
             return None
         core, base = varying[0], varying[0].args[0]
-        if core.op == "map" and core.attr == "log" and is_nonnegative(base):
+        if core.op == "map" and core.attr == "log":
             # This is baseᵖ, for a p that is data.
             core = al.apply("log_of_base", self(base))
         elif core.op == "power" and core.attr < 0 and coefficient.real < 0 and len(factors) == 1:
