@@ -135,7 +135,7 @@ def _sparse_product(matrix: Any, operand: np.ndarray, entries: np.ndarray | None
 def _factored(node: Node, value: Any) -> Factorization:
     if isinstance(value, Factorization):
         return value
-    return Factorization(value, node.args[0].declared("definite"))
+    return Factorization(value, node.args[0].declared("definite"), node.attr == "hermitian")
 
 
 def _scalar(value: Any) -> np.ndarray:

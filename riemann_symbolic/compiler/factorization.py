@@ -2,6 +2,7 @@
 
 Hermitian matrices use one eigendecomposition and divided differences (Daleckii–Krein), which stay
 accurate at repeated eigenvalues. Other matrices use SciPy's functions of a block triangular matrix.
+A graded matrix keeps the relative accuracy of its small entries.
 A singular or out-of-domain matrix gives NaN, which the solvers treat as a rejected point.
 """
 
@@ -9,7 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from ..native.quiet import warnings_ignored
+from . import graded
 
 Array = np.ndarray
 Function = tuple[str, float]
@@ -26,6 +28,10 @@ Function = tuple[str, float]
 # Three eigenvalues closer than this, relative to the function's scale, use a Taylor series.
 CLUSTER = 4e-3
 _SLAB_ENTRIES = 2**21
+# The asymmetry that a few roundings explain.
+_ASYMMETRY = 2e-14
+# Scaling by the diagonal suits a matrix if it leaves no entry above this.
+_LED_BY_DIAGONAL = 1e3
 
 
 def adjoint(a: Any) -> Any:
@@ -74,9 +80,10 @@ def second_differences(function: Function, a: Array, b: Array, c: Array) -> Arra
 class Factorization:
     """`matrix` is dense, sparse, or a stack of dense matrices."""
 
-    def __init__(self, matrix: Any, definite: bool = False) -> None:
+    def __init__(self, matrix: Any, definite: bool = False, hermitian: bool = False) -> None:
+        """The flags say what is known of the matrix in exact arithmetic."""
         self.matrix = matrix
-        self.definite = definite
+        self.definite, self._is_known_hermitian = definite, definite or hermitian
         self._differences: dict[tuple[Function, int], Array] = {}
 
     @cached_property
@@ -84,18 +91,46 @@ class Factorization:
         return self.matrix.toarray() if sparse.issparse(self.matrix) else self.matrix
 
     @cached_property
+    def _is_graded(self) -> Array:
+        return graded.is_graded(self.dense.diagonal(axis1=-2, axis2=-1))
+
+    @cached_property
+    def _units(self) -> Array | None:
+        """For a dense graded matrix, the column d that leaves matrix/(d·dᵀ) with a diagonal near 1."""
+        if sparse.issparse(self.matrix) or not self._is_graded.any():
+            return None
+        diagonal = self.dense.diagonal(axis1=-2, axis2=-1)
+        units = graded.units(diagonal)[..., None]
+        # The diagonal of an indefinite matrix need not show the scale of its rows. That of a definite one
+        # leaves no entry above 2.
+        is_led = np.abs(self.dense / (units * adjoint(units))).max(axis=(-1, -2)) <= _LED_BY_DIAGONAL
+        return np.where((self._is_graded & is_led)[..., None, None], units, 1.0)
+
+    @cached_property
+    def _scaled(self) -> Array:
+        return self.dense if self._units is None else self.dense / (self._units * adjoint(self._units))
+
+    @cached_property
     def is_hermitian(self) -> bool:
         """Also true of a matrix that is not finite, whose functions are then NaN."""
-        a = self.dense
-        return self.definite or not np.any(
-            np.abs(a - adjoint(a)).max(axis=(-1, -2)) > 2e-14 * np.abs(a).max(axis=(-1, -2))
+        if self._is_known_hermitian:
+            return True
+        a = self._scaled
+        return not np.any(
+            np.abs(a - adjoint(a)).max(axis=(-1, -2)) > _ASYMMETRY * np.abs(a).max(axis=(-1, -2))
         )
 
     @cached_property
     def spectrum(self) -> tuple[Array, Array]:
-        if not np.isfinite(self.dense).all():
-            return np.full(self.dense.shape[:-1], np.nan), np.full_like(self.dense, np.nan)
-        values, vectors = np.linalg.eigh(self.dense)
+        a = self.dense
+        if not np.isfinite(a).all():
+            return np.full(a.shape[:-1], np.nan), np.full_like(a, np.nan)
+        if a.ndim == 2:
+            values, vectors = graded.spectrum(a) if self._is_graded else np.linalg.eigh(a)
+        else:
+            values, vectors = np.linalg.eigh(a)
+            for k in np.flatnonzero(self._is_graded):
+                values[k], vectors[k] = graded.spectrum(a[k])
         return (np.where(values > 0, values, np.nan) if self.definite else values), vectors
 
     @cached_property
@@ -105,14 +140,15 @@ class Factorization:
                 return splu(sparse.csc_array(self.matrix))
             except RuntimeError:
                 return None
-        return la.get_lapack_funcs("getrf", [self.matrix])(self.matrix)[:2]
+        return la.get_lapack_funcs("getrf", [self.matrix])(self._scaled)[:2]
 
     def solve(self, right_side: Array, transposed: bool = False) -> Array:
         if self.matrix.ndim == 3 or right_side.ndim == 3:
             inverse = self._inverse
             return (inverse.swapaxes(-1, -2) if transposed else inverse) @ right_side
         if not sparse.issparse(self.matrix):
-            return la.lu_solve(self._lu, right_side, trans=int(transposed), check_finite=False)
+            solve = partial(la.lu_solve, self._lu, trans=int(transposed), check_finite=False)
+            return solve(right_side) if self._units is None else solve(right_side / self._units) / self._units
         if self._lu is None:
             return right_side * np.nan
         if right_side.dtype.kind == "c" and self.matrix.dtype.kind != "c":
@@ -124,9 +160,10 @@ class Factorization:
         if self.matrix.ndim == 2:
             return self.solve(np.eye(self.matrix.shape[0]))
         try:
-            return np.linalg.inv(self.matrix)
+            inverse = np.linalg.inv(self._scaled)
         except np.linalg.LinAlgError:
             return self.matrix * np.nan
+        return inverse if self._units is None else inverse / (self._units * adjoint(self._units))
 
     @cached_property
     def determinant(self) -> tuple[Array, Array]:
@@ -134,9 +171,10 @@ class Factorization:
         if self.definite:
             logarithm = np.log(self.spectrum[0]).sum(axis=-1)
             return np.ones_like(logarithm), logarithm
+        removed = 0.0 if self._units is None else 2 * np.log(self._units).sum(axis=(-1, -2))
         if self.matrix.ndim == 3:
-            sign, logarithm = np.linalg.slogdet(self.matrix)
-            return sign, logarithm
+            sign, logarithm = np.linalg.slogdet(self._scaled)
+            return sign, logarithm + removed
         if self._lu is None:
             return np.zeros(()), np.full((), -np.inf)
         if sparse.issparse(self.matrix):
@@ -144,7 +182,7 @@ class Factorization:
         else:
             factors, pivots = self._lu
             swaps, pivot_values = int(np.count_nonzero(pivots != np.arange(len(pivots)))), factors.diagonal()
-        return (-1.0) ** swaps * np.prod(np.sign(pivot_values)), np.log(np.abs(pivot_values)).sum()
+        return (-1.0) ** swaps * np.prod(np.sign(pivot_values)), np.log(np.abs(pivot_values)).sum() + removed
 
     def function(self, function: Function) -> Array:
         if function == ("power", -1.0) and not self.definite:

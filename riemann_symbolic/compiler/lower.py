@@ -118,7 +118,9 @@ class Lowering:
         return rules[op](node.args[0], node.shape)
 
     def _factor(self, matrix: Node) -> Node:
-        return Node("factor", [self.matrix(matrix)], matrix.shape)
+        # Rounding can hide the symmetry of a computed matrix, so what the algebra knows is passed on.
+        is_hermitian = bool(matrix.args) and not matrix.sparse and al.adjoint(matrix) == matrix
+        return Node("factor", [self.matrix(matrix)], matrix.shape, "hermitian" if is_hermitian else None)
 
     # Products
 

@@ -18,6 +18,8 @@ from ..errors import ExpressionError
 Array = np.ndarray
 # How far from its manifold a given point may be.
 TOLERANCE = 1e-6
+# Growth by this factor is divergence: no choice of units explains it, and squares would soon overflow.
+FARTHEST = 1e80
 
 
 class Manifold(ABC):
@@ -136,7 +138,11 @@ class Manifold(ABC):
 
     def has_escaped(self, x: Array, start: Array) -> bool:
         """Whether x has run off to the edge of what floating point can represent."""
-        return not self.is_bounded and bool(np.abs(x).max() > 1e30 * max(np.abs(start).max(), 1.0))
+        return not self.is_bounded and bool(np.abs(x).max() > FARTHEST * np.abs(start).max())
+
+    def entry_scales(self, x: Array) -> Array | None:
+        """The size of each entry in its own units, if the manifold knows better than the entry's modulus."""
+        return None
 
     def normals(self, x: Array) -> tuple[Array, list[Array]] | None:
         """(N, multipliers) if the normal space is spanned by a few N·S, S among the multipliers."""

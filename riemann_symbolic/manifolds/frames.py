@@ -69,6 +69,13 @@ class Frames(Manifold):
     def gram(self, y: Array) -> Array:
         return adjoint(y) @ self.times_b(y)
 
+    def random_point(self, rng: np.random.Generator) -> Array:
+        """Each row is drawn in the units that B gives it."""
+        if self.B is None:
+            return super().random_point(rng)
+        masses = self.B.diagonal().real
+        return self.normalize(self.gaussian(rng) / np.sqrt(np.where(masses > 0, masses, masses.max()))[:, None])
+
     def violation(self, x: Array) -> str | None:
         defect = np.abs(self.gram(x) - np.eye(self.cols)).max()
         product = "xᴴx" if self.B is None else "xᴴBx"

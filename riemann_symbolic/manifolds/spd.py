@@ -8,7 +8,11 @@ import scipy.linalg as la
 
 from ..compiler import algebra as al
 from ..compiler.ir import Node
-from .base import TOLERANCE, Array, Manifold
+from .base import FARTHEST, TOLERANCE, Array, Manifold
+
+# With a unit diagonal, a matrix of this condition number is singular to rounding. A run has made it so if it
+# was this many times better at the start.
+_SINGULAR, _WORSENED = 1e13, 100
 
 
 class SPD(Manifold):
@@ -47,7 +51,7 @@ class SPD(Manifold):
         return (y + y.T) / 2
 
     def violation(self, x: Array) -> str | None:
-        if np.abs(x - x.T).max() > TOLERANCE * np.abs(x).max():
+        if (x.diagonal() > 0).all() and (np.abs(x - x.T) > TOLERANCE * _scales(x)).any():
             return "it is not symmetric"
         try:
             np.linalg.cholesky(x)
@@ -70,8 +74,13 @@ class SPD(Manifold):
         return 1 / max(bound, 1e-300)
 
     def has_escaped(self, x: Array, start: Array) -> bool:
-        growth = np.trace(x) / np.trace(start)
-        return not 1e-30 < growth < 1e30 or ((now := _condition(x)) > 1e13 and now > 100 * _condition(start))
+        growth = x.diagonal() / start.diagonal()
+        if not 1 / FARTHEST < growth.min() <= growth.max() < FARTHEST:
+            return True
+        return (now := _condition(x)) > _SINGULAR and now > _WORSENED * _condition(start)
+
+    def entry_scales(self, x: Array) -> Array:
+        return _scales(x)
 
     def _retract_exp(self, x: Array, v: Array) -> Array:
         # With P = LLᵀ the map is L expm(L⁻¹VL⁻ᵀ) Lᵀ, for any such L.
@@ -84,7 +93,8 @@ class SPD(Manifold):
         return half @ half.T
 
     def _retract_exp_product(self, x: Array, v: Array) -> Array:
-        return self.normalize(x @ la.expm(np.linalg.solve(x, v)))
+        scales = _scales(x)
+        return self.normalize(x / scales @ la.expm(np.linalg.solve(x / scales, v / scales)) * scales)
 
     def _retract_second_order(self, x: Array, v: Array) -> Array:
         half = la.solve_triangular(np.linalg.cholesky(x), v, lower=True, check_finite=False)
@@ -94,6 +104,13 @@ class SPD(Manifold):
         return self.normalize(x + v)
 
 
+def _scales(x: Array) -> Array:
+    roots = np.sqrt(x.diagonal())
+    return roots[:, None] * roots
+
+
 def _condition(x: Array) -> float:
+    """Of x with a unit diagonal, which no change of units alters."""
+    x = x / _scales(x)
     factor, failed = la.lapack.dpotrf(x)
     return math.inf if failed else 1 / max(la.lapack.dpocon(factor, np.abs(x).sum(axis=0).max())[0], 1e-300)

@@ -20,6 +20,7 @@ from .options import Callback, LinearSolver, Options
 from .progress import Progress, ProgressBar
 from .result import Result
 from .run import Memory, Run
+from .start import fit_to_units
 from .stopping import Stopping
 from .subspace import SubspaceSteps, eigenproblem_of
 from .trust_region import TrustRegion
@@ -136,7 +137,9 @@ def _solve(instance: Instance, x0: Ambient | Result | None, options: Options) ->
         run = Run(instance, memory, retractions, rng, options.max_time, display)
         for k, (factor, target) in enumerate(zip(run.factors, run.point.blocks, strict=True)):
             target[...] = factor.random_point(rng) if given is None else factor.normalize(given[k])
-        if given is not None and seed is not None:
+        if given is None:
+            fit_to_units(run)
+        elif seed is not None:
             # A start drawn from the same seed must not be parallel to the run's own noise.
             run.rng = rng.spawn(1)[0]
         stopping = Stopping(run, None if options.tol is None else float(options.tol))

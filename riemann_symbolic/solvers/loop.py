@@ -13,6 +13,7 @@ from .options import Callback, Options
 from .result import MESSAGES, Iterate, Result, Status, Step
 from .run import Halt, Move, Run
 from .stopping import Stopping
+from .zeros import Zeros
 
 
 class Stepper(Protocol):
@@ -27,6 +28,7 @@ class Loop:
     def __init__(self, run: Run, stopping: Stopping, stepper: Stepper, options: Options) -> None:
         self.run, self.stopping, self.stepper, self.options = run, stopping, stepper, options
         self.history: list[Step] = []
+        self.zeros = Zeros(run, stopping)
 
     def solve(self) -> Result:
         try:
@@ -61,11 +63,11 @@ class Loop:
                 raise Halt(Status.MAX_ITERATIONS)
             self.run.check_time()
             try:
-                return self.stepper.advance()
+                return self.zeros.move() or self.stepper.advance()
             except Halt as halt:
                 if halt.status is not Status.CONVERGED:
                     raise
-        move = self.stepper.leave_critical_point(bool(self.history))
+        move = self.stepper.leave_critical_point(bool(self.history) and not self.zeros.may_hide_saddle)
         if move is not None and is_out_of_steps:
             raise Halt(Status.MAX_ITERATIONS)
         return move

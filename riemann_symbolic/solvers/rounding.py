@@ -1,70 +1,119 @@
-"""Measures how much of the field at the current point is rounding error."""
+"""Measures how much of the field at the current point is rounding error.
+
+Every measure is a response to relative changes, so each entry comes out in its own units.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from ..compiler.evaluate import evaluate
-from .run import Run
+from .run import Run, Vector
 
 EPSILON = float(np.finfo(float).eps)
+# With this many random draws, no entry is small by chance.
+_DRAWS = 3
+# Intermediate values are disturbed by this share: far above rounding, and small enough to act linearly.
+_DISTURBANCE = 1e-13
 
 
-@lru_cache(maxsize=1)
-def _signs(size: int) -> np.ndarray:
-    return np.random.default_rng(0).integers(0, 2, size, np.int8) * np.int8(2) - np.int8(1)
+@lru_cache(maxsize=_DRAWS)
+def _draw(size: int, number: int) -> np.ndarray:
+    """First signs; then weights up to 127, with which the terms of a stencil rarely cancel."""
+    rng = np.random.default_rng(number)
+    if number == 0:
+        return rng.integers(0, 2, size, np.int8) * np.int8(2) - np.int8(1)
+    return rng.integers(-127, 128, size, np.int8)
 
 
-def _respond(run: Run, factors: np.ndarray, out: np.ndarray, allowance: float = 0.0) -> None:
-    """out = ∇X·(|x|∘factors). Each |x| grows by `allowance` times a typical entry."""
+def _respond(run: Run, number: int, out: Vector, allowance: float = 0.0, only: int | None = None) -> Vector:
+    """out = ∇X·(|x|∘draw). Each |x| grows by `allowance` times a typical entry of its variable."""
     np.abs(run.point.x, out=out)
-    # Entries that tend to zero count as rounding errors of the others, or of the start.
-    out += EPSILON * run.start_size / math.sqrt(run.layout.size)
-    if allowance:
-        for start, stop in zip(run.layout.starts, run.layout.starts[1:], strict=False):
-            out[start:stop] += allowance * np.linalg.norm(out[start:stop]) / math.sqrt(stop - start)
-    out *= factors
+    for k, (factor, x, part) in enumerate(zip(run.factors, run.point.blocks, run.parts, strict=True)):
+        if only is not None and k != only:
+            out[part] = 0
+        elif (scales := factor.entry_scales(x)) is not None:
+            out[part] = scales.ravel()
+        elif allowance:
+            out[part] += allowance * typical(out[part])
+    out *= _draw(len(out), number)
+    if number:
+        out /= 127
     with run.space.borrow(1) as (change,):
         run.point.product(run.point.apply("to_coordinates", out, change), out)
+    return out
 
 
-def sensitivity(run: Run) -> float:
-    """The change in X when each entry of x changes by its own size, with a random sign."""
+def typical(entries: Vector) -> float:
+    return math.sqrt(entries @ entries / len(entries))
+
+
+def sensitivity(run: Run, only: int | None = None) -> float:
+    """The change in X when each entry of x changes by its own size, with a random sign.
+
+    With `only`, the change in that variable's field when it alone changes.
+    """
     with run.space.borrow(1) as (response,):
-        _respond(run, _signs(run.layout.size), response)
-        square = run.space.dot(response, response)
+        _respond(run, 0, response, only=only)
+        own = response if only is None else response[run.parts[only]]
+        square = run.space.dot(own, own) if only is None else float(own @ own)
     return math.sqrt(square) if math.isfinite(square) else 0.0
 
 
-def entrywise_sensitivity(run: Run, allowance: float) -> np.ndarray:
-    """The same for each entry of X. Three draws, so that no entry is small by chance."""
-    rng, largest = np.random.default_rng(0), np.zeros(run.layout.size)
-    with run.space.borrow(1) as (response,):
-        for _ in range(3):
-            _respond(run, rng.uniform(-1, 1, run.layout.size), response, allowance)
-            np.fmax(largest, np.abs(response, out=response), out=largest)
-    return largest
+def entrywise_sensitivities(run: Run, allowance: float = 0.0) -> Iterator[Vector]:
+    """The same for each entry of X: lower bounds that improve with each draw, all in one array."""
+    largest = np.zeros(run.layout.size)
+    for number in range(1, _DRAWS + 1):
+        with run.space.borrow(1) as (response,):
+            np.abs(_respond(run, number % _DRAWS, response, allowance), out=response)
+            response[np.isinf(response)] = 0
+            np.fmax(largest, response, out=largest)
+        yield largest
 
 
-def internal_sensitivity(run: Run) -> np.ndarray:
+def spread(run: Run, errors: Vector) -> Vector:
+    """What the projection carries from the errors of some entries of X to others, through the multipliers."""
+    # With the signs of x the errors add up in xᴴF, so this is the worst case and not a draw.
+    signed = np.copysign(errors, run.point.x)
+    with run.space.borrow(1) as (tangent,):
+        signed -= run.point.project(signed, tangent)
+    for factor, part in zip(run.factors, run.parts, strict=True):
+        if not factor.has_ambient_metric:
+            signed[part] = 0
+    return np.abs(signed, out=signed)
+
+
+def stiffness(run: Run, k: int) -> float:
+    """The change in variable k's field per unit of a random move of it, in the metric."""
+    part = run.parts[k]
+    with run.space.borrow(2) as (move, image):
+        image.fill(0.0)
+        image[part] = _draw(len(image), 1)[part]
+        run.point.product(run.point.project(image, move), image)
+        return float(np.linalg.norm(image[part]) / np.linalg.norm(move))
+
+
+def internal_sensitivity(run: Run) -> Vector:
     """For each entry of X, the change when every intermediate value changes by its own size.
 
-    This sees cancellation inside the expression, as in exp(x) − 1, at the price of two NumPy evaluations.
+    This sees cancellation inside the expression, as in exp(x) − 1, at the price of some NumPy evaluations.
     """
-    binding, rng, size = run.binding, np.random.default_rng(0), 1e-11
+    binding, rng = run.binding, np.random.default_rng(0)
     program = binding.program
     field = program.lower(program.derivation.field)
     known = binding.known_values() | dict(zip(program.derivation.variables, run.point.blocks, strict=True))
 
     def disturb(value: Any) -> Any:
         is_dense = isinstance(value, np.ndarray)
-        return value * (1 + size * rng.uniform(-1, 1, value.shape)) if is_dense else value
+        return value * (1 + _DISTURBANCE * rng.uniform(-1, 1, value.shape)) if is_dense else value
 
-    plain, disturbed = (
-        run.layout.join(evaluate(field, dict(known), binding.sizes, how)) for how in (None, disturb)
-    )
-    return np.nan_to_num(np.abs(disturbed - plain) / size, posinf=0.0)
+    plain, largest = run.layout.join(evaluate(field, dict(known), binding.sizes)), np.zeros(run.layout.size)
+    for _ in range(_DRAWS):
+        disturbed = run.layout.join(evaluate(field, dict(known), binding.sizes, disturb))
+        np.fmax(largest, np.abs(disturbed - plain), out=largest)
+    return np.nan_to_num(largest / _DISTURBANCE, posinf=0.0)

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -18,6 +21,8 @@ from .progress import Progress
 from .result import Setup, Status
 
 Vector = np.ndarray
+# A point that passes near the origin has not become small, so `length` falls by at most this factor a step.
+_FASTEST_SHRINKING = 1e-3
 
 
 class Halt(Exception):
@@ -96,6 +101,8 @@ class Run:
             self.point.layout,
             self.variables.factors,
         )
+        # Each variable's place in a vector.
+        self.parts = [slice(a, b) for a, b in pairwise(self.layout.starts)]
         self.point.products = self.trial.products = self.evaluations = 0
         # Changes whenever the current point does.
         self.visits = 0
@@ -110,8 +117,10 @@ class Run:
         self.can_overshoot = any(not (f.has_ambient_metric or name.startswith("exp")) for f, name in pairs)
         # The point of least residual, kept only once the run has left it for a worse one.
         self.best: Snapshot | None = None
-        self.start: list[np.ndarray] = []
+        # For each unbounded variable, its first value that is not zero.
+        self.start: dict[int, np.ndarray] = {}
         self.length = self.start_size = 1.0
+        self._has_fixed_length = self.is_bounded and all(factor.B is None for factor in self.factors)
         self.initial_residual = math.nan
 
     @property
@@ -121,7 +130,7 @@ class Run:
     @property
     def extent(self) -> float:
         """A length that stays meaningful when x passes near the origin."""
-        return max(self.length, self.start_size or 1.0)
+        return max(self.length, self.start_size)
 
     def seconds_left(self) -> float:
         return self.deadline - time.perf_counter()
@@ -143,14 +152,31 @@ class Run:
 
     def begin(self) -> bool:
         """Evaluate the start, which is in `point` already; gives whether it is finite."""
-        if not self.is_bounded:
-            self.start = [block.copy() for block in self.point.blocks]
-        self.start_size = self._length()
-        self.length = self.start_size or 1.0
         with self.clock("evaluations"):
             is_finite = self._evaluate(self.point)
+        self._note_start()
+        self.length = self.start_size = self._length() or (self._length_at_origin() if is_finite else 1.0)
         self.initial_residual = self.point.residual_norm
         return is_finite
+
+    def _note_start(self) -> None:
+        for k, (factor, x) in enumerate(zip(self.factors, self.point.blocks, strict=True)):
+            if not factor.is_bounded and k not in self.start and x.any():
+                self.start[k] = x.copy()
+
+    def _length_at_origin(self) -> float:
+        """The origin has no size of its own, so this is a distance over which the problem changes."""
+        point, space = self.point, self.space
+        with space.borrow(2) as (direction, image):
+            if point.residual_norm:
+                space.combine(direction, 1 / point.residual_norm, point.field)
+            else:
+                self.random_tangent(direction)
+            point.product(direction, image)
+            slope = np.sqrt(space.dot(image, image))
+        residual, cost = np.float64(point.residual_norm), np.abs(point.cost)
+        lengths = residual / slope, np.sqrt(cost / slope), cost / residual
+        return next((float(length) for length in lengths if 0 < length < math.inf), 1.0)
 
     def _length(self) -> float:
         return math.hypot(*(f.length_scale(x) for f, x in zip(self.factors, self.point.blocks, strict=True)))
@@ -197,8 +223,18 @@ class Run:
     def accept(self) -> None:
         self.point, self.trial = self.trial, self.point
         self.visits += 1
-        if not self.is_bounded:
-            self.length = max(self._length(), 1e-3 * self.length)
+        if not self._has_fixed_length:
+            self.length = max(self._length(), _FASTEST_SHRINKING * self.length)
+            self._note_start()
+
+    @contextmanager
+    def visiting_trial(self) -> Iterator[None]:
+        """Makes the trial point the current one, to be measured."""
+        self.point, self.trial, self.visits = self.trial, self.point, self.visits + 1
+        try:
+            yield
+        finally:
+            self.point, self.trial, self.visits = self.trial, self.point, self.visits + 1
 
     def fun(self) -> float:
         point = self.point
@@ -224,8 +260,7 @@ class Run:
         )
 
     def has_escaped(self) -> bool:
-        rows = zip(self.factors, self.point.blocks, self.start, strict=False)
-        return any(factor.has_escaped(x, start) for factor, x, start in rows)
+        return any(self.factors[k].has_escaped(self.point.blocks[k], x) for k, x in self.start.items())
 
     def random_tangent(self, out: Vector) -> Vector:
         """Of unit length, unless the tangent space is empty."""

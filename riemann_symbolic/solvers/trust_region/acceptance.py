@@ -58,8 +58,8 @@ class Acceptance:
             run.check_time()
             if predicted < 1e-300:
                 break
-        self.stopping.halt_if_at_noise()
         is_finite = math.isfinite(run.trial.residual_norm + run.trial.cost)
+        self.stopping.halt_if_at_noise()
         raise Halt(Status.STEP_TOO_SMALL if is_finite else Status.NON_FINITE)
 
     def _longest(self, descent: Descent) -> float:

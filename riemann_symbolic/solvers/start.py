@@ -1,0 +1,82 @@
+"""Brings a random start to the scale of the data.
+
+Along the ray t·x, far from the problem's own scale, one term of the field outweighs the others and ‖X‖ is a
+power of t. The place where that law ends moves with the data's units, and the start is put there.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache
+
+import numpy as np
+
+from .run import Run
+
+# Distances along the ray are in octaves. A start within the first of the problem's scale is left alone: the
+# solution may be a condition number away from that scale anyway.
+_DISTANCES = _NEAR, *_ = 24, 48, 96, 192, 288
+# The law has ended where log₂‖X‖ is off by this much.
+_BEND = 0.1
+# A field that grows faster than this power is an exponential far outside its range.
+_STEEPEST = 32
+# Beyond 2 to this power, squares lose their digits or overflow.
+_RANGE = 480
+
+Height = Callable[[int], float]
+
+
+def fit_to_units(run: Run) -> None:
+    """Scales the unbounded variables: together first, which keeps factors balanced, then each alone."""
+    free = [k for k, factor in enumerate(run.factors) if not factor.is_bounded]
+    for group in ([free] if free else []) + ([[k] for k in free] if len(free) > 1 else []):
+        if octaves := _own_scale(_heights(run, group)):
+            for k in group:
+                run.point.blocks[k] *= 2.0**octaves
+
+
+def _heights(run: Run, group: Sequence[int]) -> Height:
+    """log₂ of the norm of these variables' field when they are scaled, or NaN."""
+    trial = run.trial
+
+    @cache
+    def height(octaves: int) -> float:
+        trial.x[:] = run.point.x
+        for k in group:
+            trial.blocks[k] *= 2.0**octaves
+        is_finite, fields = run.try_point(), run.layout.blocks(trial.field)
+        norm = math.hypot(*(np.linalg.norm(fields[k]) for k in group))
+        return math.log2(norm) if is_finite and 2.0**-_RANGE < norm < 2.0**_RANGE else math.nan
+
+    return height
+
+
+def _own_scale(height: Height) -> int:
+    """The octave nearest to 0 at which the power law ends, or 0 if there is none."""
+    places = (0, *(sign * distance for distance in _DISTANCES for sign in (-1, 1)))
+    base = next((k for k in places if abs(height(k + 1) - height(k)) <= _STEEPEST), None)
+    if base is None:
+        return 0
+    slope = height(base + 1) - height(base)
+
+    def is_lawful(k: int) -> bool:
+        return abs(height(k) - height(base) - slope * (k - base)) <= _BEND
+
+    reached = {-1: base, 1: base}
+    for distance in _DISTANCES:
+        for sign, inside in list(reached.items()):
+            outside = base + sign * distance
+            if is_lawful(outside):
+                reached[sign] = outside
+                continue
+            if base == 0 and distance == _NEAR:
+                return 0
+            while abs(outside - inside) > 1:
+                middle = (inside + outside) // 2
+                inside, outside = (middle, outside) if is_lawful(middle) else (inside, middle)
+            # Only floating point ends the law of a homogeneous field.
+            if base or not math.isnan(height(outside)):
+                return inside
+            del reached[sign]
+    return base

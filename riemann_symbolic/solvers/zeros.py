@@ -1,0 +1,59 @@
+"""Finishes a run whose solution has entries that are exactly zero.
+
+Where those entries are all that the field depends on, as at the origin or at the null vector of an empty row,
+the residual and its rounding error shrink together and no relative test is ever met. An absolute one would
+take a tiny solution for zero. So the zeros are tried, and kept only if that point passes the test.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .run import Move, Run
+from .stopping import Stopping
+
+# Entries below this share of their variable's largest one, now or at the start, may be zeros.
+_VANISHING = 1e-10
+# They are looked for once the residual has fallen by this factor and is still this share of its sensitivity.
+_FALLEN, _UNEXPLAINED = 1e-6, 1e-5
+
+
+class Zeros:
+    def __init__(self, run: Run, stopping: Stopping) -> None:
+        self.run, self.stopping = run, stopping
+        # The origin is a critical point of many costs, and from afar looks like their minimum.
+        self.may_hide_saddle = False
+        self._highest = 0.0
+
+    def move(self) -> Move | None:
+        run, stopping, residual = self.run, self.stopping, self.run.point.residual_norm
+        self._highest = max(self._highest, residual)
+        has_vanished = _UNEXPLAINED * stopping.sensitivity() < residual < _FALLEN * self._highest
+        if stopping.tol is not None or not (has_vanished or stopping.has_unresolved_entries):
+            return None
+        with run.clock("stopping test"):
+            if not (length := self._write_trial()) or not run.try_point():
+                return None
+            with run.visiting_trial():
+                if not stopping.is_solution():
+                    return None
+        self.may_hide_saddle = not run.is_bounded
+        return Move("zeros", 1.0, length, 0, "none", None)
+
+    def _write_trial(self) -> float:
+        """Gives its distance from the point."""
+        run, length = self.run, 0.0
+        for k, (factor, x, trial) in enumerate(zip(run.factors, run.point.blocks, run.trial.blocks, strict=True)):
+            trial[...] = x
+            if not factor.has_ambient_metric:
+                continue
+            sizes = np.abs(x)
+            largest = max(sizes.max(), np.abs(run.start[k]).max() if k in run.start else 0.0)
+            is_vanishing = sizes < _VANISHING * largest
+            if removed := float(np.linalg.norm(x[is_vanishing])):
+                length = math.hypot(length, removed)
+                trial[is_vanishing] = 0
+                trial[...] = factor.normalize(trial)
+        return length
