@@ -1,0 +1,41 @@
+"""A random problem has the same verdict and the same answer in any units and any order of its rows.
+
+RIEMANN_SYMBOLIC_SOLVES sets the number of problems, which the families share. Each is solved once as drawn and
+once for each of its changes.
+"""
+
+import os
+
+import numpy as np
+import pytest
+from solvers.families import FAMILIES, Change, relative
+
+COUNT = int(os.environ.get("RIEMANN_SYMBOLIC_SOLVES", 3 * len(FAMILIES)))
+# The default tolerance is 1e-10, of a matrix that a shift makes up to 1e4 times as large.
+ERROR, DIFFERENCE = 1e-8, 1e-6
+
+
+def faults(family, seed):
+    rng = np.random.default_rng([seed, *family.encode()])
+    case = FAMILIES[family](rng)
+    start, first = case.start, None
+    if start is None and rng.random() < 0.5:
+        start = case.problem.bind(**case.data).manifold.random_point(rng)
+    for change in [Change("as drawn", case.data), *case.changes]:
+        model = case.problem.bind(**change.data)
+        result = case.solver(model, None if start is None else change.forth(start), seed=seed, max_iterations=400)
+        point, label = change.back(result.x), f"{family} {seed}, {change.name}, {result.nit} steps"
+        if not result.success:
+            yield f"{label}: {result.status.name}"
+        elif not (error := case.error(point)) < ERROR:
+            yield f"{label}: a false success, with an error of {error:.0e}"
+        elif case.essence is not None:
+            first = case.essence(point) if first is None else first
+            if not (difference := relative(case.essence(point), first)) < DIFFERENCE:
+                yield f"{label}: another point, by {difference:.0e}"
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_answer_survives_every_change(family):
+    seeds = range(list(FAMILIES).index(family), COUNT, len(FAMILIES))
+    assert [fault for seed in seeds for fault in faults(family, seed)] == []
