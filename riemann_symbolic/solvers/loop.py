@@ -63,7 +63,7 @@ class Loop:
                 raise Halt(Status.MAX_ITERATIONS)
             self.run.check_time()
             try:
-                return self.zeros.move() or self.stepper.advance()
+                return self.zeros.move() or self._advance()
             except Halt as halt:
                 if halt.status is not Status.CONVERGED:
                     raise
@@ -71,6 +71,10 @@ class Loop:
         if move is not None and is_out_of_steps:
             raise Halt(Status.MAX_ITERATIONS)
         return move
+
+    def _advance(self) -> Move:
+        with self.stopping.on_unresolved_entries():
+            return self.stepper.advance()
 
     def _accept(self, move: Move) -> None:
         trial = self.run.trial

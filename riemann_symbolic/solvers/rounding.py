@@ -6,23 +6,24 @@ Every measure is a response to relative changes, so each entry comes out in its 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from ..compiler.evaluate import evaluate
+from ..compiler.evaluate import dense, evaluate
 from .run import Run, Vector
 
 EPSILON = float(np.finfo(float).eps)
+# The rounding error of a sum of some dozen terms.
+FLOOR = 24 * EPSILON
 # With this many random draws, no entry is small by chance.
-_DRAWS = 3
+DRAWS = 3
 # Intermediate values are disturbed by this share: far above rounding, and small enough to act linearly.
 _DISTURBANCE = 1e-13
 
 
-@lru_cache(maxsize=_DRAWS)
+@lru_cache(maxsize=DRAWS)
 def _draw(size: int, number: int) -> np.ndarray:
     """First signs; then weights up to 127, with which the terms of a stencil rarely cancel."""
     rng = np.random.default_rng(number)
@@ -65,27 +66,26 @@ def sensitivity(run: Run, only: int | None = None) -> float:
     return math.sqrt(square) if math.isfinite(square) else 0.0
 
 
-def entrywise_sensitivities(run: Run, allowance: float = 0.0) -> Iterator[Vector]:
-    """The same for each entry of X: lower bounds that improve with each draw, all in one array."""
-    largest = np.zeros(run.layout.size)
-    for number in range(1, _DRAWS + 1):
-        with run.space.borrow(1) as (response,):
-            np.abs(_respond(run, number % _DRAWS, response, allowance), out=response)
-            response[np.isinf(response)] = 0
-            np.fmax(largest, response, out=largest)
-        yield largest
+def raise_to_response(run: Run, draw: int, scales: Vector, allowance: float = 0.0) -> None:
+    """Raises each of `scales` to the change in that entry of X, for one draw."""
+    with run.space.borrow(1) as (response,):
+        np.abs(_respond(run, (draw + 1) % DRAWS, response, allowance), out=response)
+        np.fmax(scales, response, out=scales, where=response < np.inf)
 
 
-def spread(run: Run, errors: Vector) -> Vector:
-    """What the projection carries from the errors of some entries of X to others, through the multipliers."""
+def projection_error(run: Run, scales: Vector) -> Vector:
+    """What the projection adds to these errors: F's own, and all that the multipliers carry between entries."""
+    fields = run.point.values(run.binding.program.derivation.ambient_field)
+    own = np.abs(run.layout.join([dense(field) for field in fields]))
     # With the signs of x the errors add up in xᴴF, so this is the worst case and not a draw.
-    signed = np.copysign(errors, run.point.x)
+    carried = np.copysign(scales + own, run.point.x)
     with run.space.borrow(1) as (tangent,):
-        signed -= run.point.project(signed, tangent)
+        carried -= run.point.project(carried, tangent)
+    own += np.abs(carried)
     for factor, part in zip(run.factors, run.parts, strict=True):
         if not factor.has_ambient_metric:
-            signed[part] = 0
-    return np.abs(signed, out=signed)
+            own[part] = 0
+    return np.nan_to_num(own, copy=False, posinf=0.0)
 
 
 def stiffness(run: Run, k: int) -> float:
@@ -113,7 +113,7 @@ def internal_sensitivity(run: Run) -> Vector:
         return value * (1 + _DISTURBANCE * rng.uniform(-1, 1, value.shape)) if is_dense else value
 
     plain, largest = run.layout.join(evaluate(field, dict(known), binding.sizes)), np.zeros(run.layout.size)
-    for _ in range(_DRAWS):
+    for _ in range(DRAWS):
         disturbed = run.layout.join(evaluate(field, dict(known), binding.sizes, disturb))
         np.fmax(largest, np.abs(disturbed - plain), out=largest)
     return np.nan_to_num(largest / _DISTURBANCE, posinf=0.0)

@@ -122,6 +122,7 @@ class Run:
         self.length = self.start_size = 1.0
         self._has_fixed_length = self.is_bounded and all(factor.B is None for factor in self.factors)
         self.initial_residual = math.nan
+        self._noise: Vector | None = None
 
     @property
     def products(self) -> int:
@@ -185,7 +186,9 @@ class Run:
         self.evaluations += 1
         if not point.evaluate():
             return False
-        if 1e-140 < point.residual_norm < 1e-5 * point.ambient_norm:
+        if self._noise is not None:
+            point.field[np.abs(point.field) <= self._noise] = 0
+        if self._noise is not None or 1e-140 < point.residual_norm < 1e-5 * point.ambient_norm:
             # The rounding error of the projection is normal to the manifold, where no step can reduce it.
             with self.space.borrow(1) as (clean,):
                 point.project(point.field, clean)
@@ -235,6 +238,18 @@ class Run:
             yield
         finally:
             self.point, self.trial, self.visits = self.trial, self.point, self.visits + 1
+
+    @contextmanager
+    def ignoring(self, noise: Vector) -> Iterator[None]:
+        """For one step, entries of the field that are within `noise` count as zero."""
+        self._noise, best = noise, self.best
+        self._evaluate(self.point)
+        try:
+            yield
+        finally:
+            self._noise, self.best = None, best
+            self._evaluate(self.point)
+        self._evaluate(self.trial)
 
     def fun(self) -> float:
         point = self.point

@@ -1,7 +1,8 @@
 """Brings a random start to the scale of the data.
 
 Along the ray t·x, far from the problem's own scale, one term of the field outweighs the others and ‖X‖ is a
-power of t. The place where that law ends moves with the data's units, and the start is put there.
+power of t. The place where that law ends moves with the data's units, and the start is put there. Each
+row of an SPD matrix can have units of its own, and is scaled until its diagonal entry of X changes sign.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ from functools import cache
 
 import numpy as np
 
+from ..manifolds import SPD
 from .run import Run
 
 # Distances along the ray are in octaves. A start within the first of the problem's scale is left alone: the
@@ -23,6 +25,8 @@ _BEND = 0.1
 _STEEPEST = 32
 # Beyond 2 to this power, squares lose their digits or overflow.
 _RANGE = 480
+# The rows affect each other, so no bracket holds. A row's stride shrinks when it turns, and grows if not.
+_SHORTER, _LONGER, _MOST_STRIDES = 0.5, 1.2, 60
 
 Height = Callable[[int], float]
 
@@ -34,6 +38,34 @@ def fit_to_units(run: Run) -> None:
         if octaves := _own_scale(_heights(run, group)):
             for k in group:
                 run.point.blocks[k] *= 2.0**octaves
+    for k in free:
+        if isinstance(run.factors[k], SPD):
+            _fit_rows(run, k)
+
+
+def _fit_rows(run: Run, k: int) -> None:
+    x = run.point.blocks[k]
+
+    def signs(octaves: np.ndarray | float) -> np.ndarray:
+        run.trial.x[:] = run.point.x
+        run.trial.blocks[k][...] = np.diag(x.diagonal() * 2.0**octaves)
+        is_finite = run.try_point()
+        return np.sign(run.layout.blocks(run.trial.field)[k].diagonal()) * is_finite
+
+    if (signs(-_NEAR) * signs(_NEAR) <= 0).all():
+        return
+    # Towards a minimum a positive entry asks for a smaller row; towards a maximum, for a larger one.
+    for sense in (-1, 1):
+        octaves, strides, last = np.zeros(len(x)), np.full(len(x), float(_NEAR)), np.zeros(len(x))
+        for _ in range(_MOST_STRIDES):
+            now = sense * signs(octaves)
+            if not now.any() or np.abs(octaves).max() > _DISTANCES[-1]:
+                break
+            strides *= np.where(now * last > 0, _LONGER, _SHORTER)
+            if strides.max() < 1:
+                x *= np.outer(2.0 ** (octaves / 2), 2.0 ** (octaves / 2))
+                return
+            octaves, last = octaves + now * strides, now
 
 
 def _heights(run: Run, group: Sequence[int]) -> Height:

@@ -8,29 +8,23 @@ residual with quantities at the current point, all of which are in its own units
   relative error. While Newton steps still gain quickly it goes on to 1e-10·σ‖x‖, with σ the smallest
   ‖X‖/‖step‖ seen, which bounds the error of x. A singular solution never gets there.
 
-One stiff row or variable can raise both above everything else, so each variable and each entry of X must also
-be small on its own scale.
+`entries` then judges the parts of X, and `accuracy` whether all that proves anything.
 """
 
 from __future__ import annotations
 
+import contextlib
 import math
 
 import numpy as np
 
 from . import accuracy, rounding
+from .entries import Entries
 from .result import Status
-from .rounding import EPSILON
+from .rounding import FLOOR
 from .run import Halt, Move, Run, Vector
 
-# The relative accuracy that is asked of the whole, and of each entry.
-_RELATIVE, _ENTRYWISE = 1e-10, 1e-7
-# The rounding error of a sum of some dozen terms.
-_FLOOR = 24 * EPSILON
-# A variable's relative residual may be this many times that which is asked of all together.
-_UNEVEN = 10
-# Entries of x below this share of a typical one may be the tails of a localised solution, and count as that.
-_TAILS = 1e-3
+_RELATIVE = 1e-10
 # Tails cannot be told from entries in small units, except by trying to improve them: for this many steps, or
 # until one is this share of the point. Each aims at this share of what is unresolved.
 _ATTEMPTS, _VAIN_STEP, _ATTEMPT_GAIN = 3, 1e-9, 1e-4
@@ -39,8 +33,8 @@ _STALE_RESIDUAL, _STALE_LENGTH = 1e3, 2
 # A step is idle unless it leaves this share of the best residual. After so many, rounding is suspected: if
 # the step was this share of the point, the residual within this factor of the floor, or the cost unchanged.
 _PROGRESS, _PATIENCE, _STIRRING, _NEAR_FLOOR = 0.25, 4, 1e-8, 1e3
-# A run that makes no progress has settled within this factor of the floor, and entries within this error.
-_SETTLED, _SETTLED_ENTRY = 4, 1e4 * EPSILON
+# A run that makes no progress has settled within this factor of the floor.
+_SETTLED = 4
 # A step may be one of a divergent run if it is this share of the point and leaves this share of the residual.
 _LONG_STEP, _SLIGHT_GAIN = 1e-2, 1e-3
 
@@ -57,10 +51,9 @@ class Stopping:
         # While some entries fail their own test: their norm, and the steps taken for their sake.
         self._unresolved, self._attempts = math.inf, 0
         self._last_step, self._last_cost = math.inf, math.nan
-
-    @property
-    def has_unresolved_entries(self) -> bool:
-        return self._unresolved < math.inf
+        # If that is all that fails at this point: which of them may be tails, and every entry's rounding error.
+        self.unresolved_tails: Vector | None = None
+        self._noise: Vector | None = None
 
     def sensitivity(self, fresh: bool = False) -> float:
         run, (visit, residual, length) = self.run, self._measured
@@ -74,7 +67,7 @@ class Stopping:
         return self._sensitivity
 
     def floor(self, fresh: bool = False) -> float:
-        return _FLOOR * (self.sensitivity(fresh) + self.run.point.ambient_norm)
+        return FLOOR * (self.sensitivity(fresh) + self.run.point.ambient_norm)
 
     def target(self, fresh: bool = False) -> float:
         """The residual norm that would end the run here."""
@@ -100,12 +93,18 @@ class Stopping:
         residual = self.run.point.residual_norm
         return residual <= self.target() and residual <= self.target(fresh=True)
 
+    def _entries(self, internal: Vector | None = None) -> Entries:
+        share = max(self.floor(), self.target()) / self._sensitivity if self._sensitivity else FLOOR
+        return Entries(self.run, share, internal)
+
     def is_solution(self) -> bool:
-        """The default test, without any allowance."""
-        return self.run.point.residual_norm == 0 or (self._is_small() and not self._above_rounding())
+        """The default test, without any excuse."""
+        if self.run.point.residual_norm == 0:
+            return True
+        return self._is_small() and not self._entries().unresolved(excuses_tails=False).any()
 
     def is_converged(self) -> bool:
-        run = self.run
+        run, self.unresolved_tails, self._noise = self.run, None, None
         if run.point.residual_norm == 0 or run.dimension == 0:
             return True
         if not self._is_small():
@@ -113,58 +112,26 @@ class Stopping:
         if self.tol is not None:
             return True
         accuracy.halt_if_swamped(run)
-        self._unresolved = self._above_rounding() or math.inf
-        if self.has_unresolved_entries:
-            is_vain = self._attempts and self._last_step < _VAIN_STEP * run.length
-            self._attempts += 1
-            # Where the constraint adds up the entries' squares, they are all in one unit.
-            has_one_unit = all(factor.is_bounded and factor.B is None for factor in run.factors)
-            if not (has_one_unit or is_vain or self._attempts > _ATTEMPTS) or self._above_rounding(_TAILS):
-                return False
-        return accuracy.lost_digits(run) is None
+        # Where a constraint adds up the entries' squares, they are all in one unit.
+        has_one_unit = all(factor.is_bounded and factor.B is None for factor in run.factors)
+        has_tried = self._attempts >= _ATTEMPTS or (self._attempts and self._last_step < _VAIN_STEP * run.length)
+        entries = self._entries()
+        if not (mask := entries.unresolved(excuses_tails=bool(has_one_unit or has_tried))).any():
+            return accuracy.lost_digits(run) is None
+        self._unresolved, self._attempts = entries.norm(mask), self._attempts + 1
+        self.unresolved_tails, self._noise = mask & entries.tails, entries.noise
+        return False
 
-    def _above_rounding(self, allowance: float = 0.0, internal: Vector | None = None) -> float:
-        """The norm of those entries of X that are not small on their own scale, or on their variable's."""
-        run, sizes = self.run, np.abs(self.run.point.field)
-        scales = sizes
-        for scales in rounding.entrywise_sensitivities(run):
-            is_above = sizes > _ENTRYWISE * scales
-            if not (is_above.any() or self._lagging(scales, internal)):
-                return 0.0
-        errors = np.zeros_like(scales)
-        if internal is not None:
-            errors += _SETTLED_ENTRY * internal
-        if any(factor.is_constrained for factor in run.factors):
-            errors += _FLOOR * rounding.spread(run, scales)
-        is_above = sizes > _ENTRYWISE * scales + errors
-        if allowance and is_above.any():
-            *_, generous = rounding.entrywise_sensitivities(run, allowance)
-            is_above &= ~(self._tails() & (sizes <= _ENTRYWISE * generous))
-        for part in self._lagging(scales, internal):
-            is_above[part] = True
-        return float(np.linalg.norm(sizes[is_above]))
-
-    def _tails(self) -> Vector:
-        sizes = np.abs(self.run.point.x)
-        return np.concatenate([sizes[part] <= _TAILS * rounding.typical(sizes[part]) for part in self.run.parts])
-
-    def _lagging(self, scales: Vector, internal: Vector | None) -> list[slice]:
-        """The variables of a product that owe a small total to the units of the others."""
-        run, norm = self.run, np.linalg.norm
-        if len(run.parts) == 1 or not self._sensitivity:
-            return []
-        share = _UNEVEN * max(self.floor() / self._sensitivity, self.target() / self._sensitivity)
-        return [
-            part
-            for part in run.parts
-            if norm(run.point.field[part])
-            > share * norm(scales[part]) + (0 if internal is None else _FLOOR * norm(internal[part]))
-        ]
+    def on_unresolved_entries(self) -> contextlib.AbstractContextManager[None]:
+        """For a step. The rounding errors of the other entries may be larger, and would steer it."""
+        if self._noise is None or self._unresolved > self.floor():
+            return contextlib.nullcontext()
+        return self.run.ignoring(self._noise)
 
     def record(self, move: Move, previous_residual: float) -> None:
         """After each step. Halts a run that diverges, or that only stirs rounding errors."""
         run, residual, cost = self.run, self.run.point.residual_norm, self.run.fun()
-        is_level = abs(cost - self._last_cost) <= _FLOOR * abs(cost)
+        is_level = abs(cost - self._last_cost) <= FLOOR * abs(cost)
         self._last_step, self._last_cost = move.step_norm, cost
         if move.stiffness is not None:
             self._softest = move.stiffness
@@ -189,10 +156,10 @@ class Stopping:
         """For a run that makes no progress: ends it if that is because X is all rounding error."""
         run = self.run
         residual, internal = run.point.residual_norm, rounding.internal_sensitivity(run)
-        if residual > max(_SETTLED * self.floor(fresh=True), _FLOOR * float(np.linalg.norm(internal))):
+        if residual > max(_SETTLED * self.floor(fresh=True), FLOOR * float(np.linalg.norm(internal))):
             return
         accuracy.halt_if_swamped(run)
-        if self._above_rounding(_TAILS, internal):
+        if self._entries(internal).unresolved(excuses_tails=True).any():
             return
         if self.tol is None:
             raise accuracy.lost_digits(run) or Halt(Status.CONVERGED)

@@ -31,7 +31,7 @@ class Zeros:
         run, stopping, residual = self.run, self.stopping, self.run.point.residual_norm
         self._highest = max(self._highest, residual)
         has_vanished = _UNEXPLAINED * stopping.sensitivity() < residual < _FALLEN * self._highest
-        if stopping.tol is not None or not (has_vanished or stopping.has_unresolved_entries):
+        if stopping.tol is not None or not (has_vanished or stopping.unresolved_tails is not None):
             return None
         with run.clock("stopping test"):
             if not (length := self._write_trial()) or not run.try_point():
@@ -39,21 +39,21 @@ class Zeros:
             with run.visiting_trial():
                 if not stopping.is_solution():
                     return None
-        self.may_hide_saddle = not run.is_bounded
+        self.may_hide_saddle = not run.is_bounded or length > _VANISHING * run.length
         return Move("zeros", 1.0, length, 0, "none", None)
 
     def _write_trial(self) -> float:
         """Gives its distance from the point."""
-        run, length = self.run, 0.0
-        for k, (factor, x, trial) in enumerate(zip(run.factors, run.point.blocks, run.trial.blocks, strict=True)):
-            trial[...] = x
+        run, length, tails = self.run, 0.0, self.stopping.unresolved_tails
+        run.trial.x[:] = run.point.x
+        for k, (factor, part, block) in enumerate(zip(run.factors, run.parts, run.trial.blocks, strict=True)):
             if not factor.has_ambient_metric:
                 continue
-            sizes = np.abs(x)
-            largest = max(sizes.max(), np.abs(run.start[k]).max() if k in run.start else 0.0)
-            is_vanishing = sizes < _VANISHING * largest
+            x = run.trial.x[part]
+            largest = max(np.abs(x).max(), np.abs(run.start[k]).max() if k in run.start else 0.0)
+            is_vanishing = (np.abs(x) < _VANISHING * largest) | (False if tails is None else tails[part])
             if removed := float(np.linalg.norm(x[is_vanishing])):
                 length = math.hypot(length, removed)
-                trial[is_vanishing] = 0
-                trial[...] = factor.normalize(trial)
+                x[is_vanishing] = 0
+                block[...] = factor.retract(block, np.zeros_like(block), factor.retractions[0])
         return length

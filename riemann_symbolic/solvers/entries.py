@@ -1,0 +1,92 @@
+"""Judges each entry of X, and each variable of a product, on its own scale.
+
+One stiff row or variable can raise the tolerance of the norm above everything else. The scales are lower bounds
+that get dearer as they get better, so each is measured only while some entry still fails.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from . import rounding
+from .rounding import EPSILON, FLOOR
+from .run import Run, Vector
+
+# The relative accuracy that is asked of each entry.
+_ENTRYWISE = 1e-7
+# Entries of x below this share of a typical one may be the tails of a localised solution, and count as that.
+_TAILS = 1e-3
+# A variable's relative residual may be this many times that which is asked of all together.
+_UNEVEN = 10
+# An entry that no step improves has settled within this error of the values that it is made of.
+_SETTLED = 1e4 * EPSILON
+
+
+class Entries:
+    """Of the run's present point."""
+
+    def __init__(self, run: Run, share: float, internal: Vector | None = None) -> None:
+        """`share` is the relative residual asked of the whole; `internal` is `rounding.internal_sensitivity`."""
+        self.run, self._share, self._internal = run, share, internal
+        self._sizes = np.abs(run.point.field)
+        # The rounding error of each entry, over ε.
+        self._scales = np.zeros_like(self._sizes)
+        self._is_above = self._sizes > (0 if internal is None else _SETTLED * internal)
+        self._refinements = self._refine()
+
+    def unresolved(self, excuses_tails: bool) -> Vector:
+        """A mask of the entries that are not small enough."""
+        for _ in self._refinements:
+            if not (mask := self._failing(excuses_tails)).any():
+                return mask
+        return self._failing(excuses_tails)
+
+    def norm(self, mask: Vector) -> float:
+        return float(np.linalg.norm(self._sizes[mask]))
+
+    @property
+    def noise(self) -> Vector:
+        return FLOOR * self._scales
+
+    @cached_property
+    def tails(self) -> Vector:
+        sizes = np.abs(self.run.point.x)
+        return np.concatenate([sizes[part] <= _TAILS * rounding.typical(sizes[part]) for part in self.run.parts])
+
+    def _refine(self) -> Iterator[None]:
+        run, scales = self.run, self._scales
+        for draw in range(rounding.DRAWS):
+            rounding.raise_to_response(run, draw, scales)
+            self._is_above &= self._sizes > _ENTRYWISE * scales
+            yield
+        if any(factor.is_constrained and factor.has_ambient_metric for factor in run.factors):
+            scales += rounding.projection_error(run, scales)
+            self._is_above &= self._sizes > self.noise
+
+    def _failing(self, excuses_tails: bool) -> Vector:
+        mask = self._is_above.copy()
+        if excuses_tails and mask.any():
+            mask = self._without_tails(mask)
+        if len(self.run.parts) > 1:
+            for part in filter(self._lags, self.run.parts):
+                mask[part] = True
+        return mask
+
+    @cached_property
+    def _tail_scales(self) -> tuple[Vector, Iterator[int]]:
+        return np.zeros_like(self._sizes), iter(range(rounding.DRAWS))
+
+    def _without_tails(self, mask: Vector) -> Vector:
+        scales, draws = self._tail_scales
+        if (draw := next(draws, None)) is not None:
+            rounding.raise_to_response(self.run, draw, scales, _TAILS)
+        return mask & ~(self.tails & (self._sizes <= _ENTRYWISE * scales))
+
+    def _lags(self, part: slice) -> bool:
+        """Whether a variable owes a small total to the units of the others."""
+        norm = np.linalg.norm
+        inside = 0 if self._internal is None else FLOOR * norm(self._internal[part])
+        return bool(norm(self._sizes[part]) > _UNEVEN * self._share * norm(self._scales[part]) + inside)
