@@ -176,7 +176,9 @@ class Run:
             point.product(direction, image)
             slope = np.sqrt(space.dot(image, image))
         residual, cost = np.float64(point.residual_norm), np.abs(point.cost)
-        lengths = residual / slope, np.sqrt(cost / slope), cost / residual
+        # Steepest descent goes residual/slope. The solution is up to a condition number further, and on a
+        # plane mesh that is about the dimension.
+        lengths = self.dimension * residual / slope, np.sqrt(cost / slope), cost / residual
         return next((float(length) for length in lengths if 0 < length < math.inf), 1.0)
 
     def _length(self) -> float:

@@ -31,6 +31,11 @@ class DiagonalSylvester(Inverse):
         self.reciprocals = np.where(is_singular, definite / largest, 1 / np.where(is_singular, 1.0, table))
         self.work = table.size * sum(table.shape) // 8
 
+    def stiffen(self, least: float) -> None:
+        """Gives every direction at least this curvature, so that no nearly flat one takes the whole step."""
+        squares = np.outer(*(np.linalg.norm(basis, axis=0) ** 2 for basis in (self.left, self.right)))
+        np.minimum(self.reciprocals, 1 / (least * squares), out=self.reciprocals)
+
     def apply(self, b: Array, out: Array) -> None:
         core = (adjoint(self.left) @ b @ self.right) * self.reciprocals
         np.matmul(self.left @ core, adjoint(self.right), out=out)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 
 from ..factors.direct import Factorizer
+from ..factors.sylvester import DiagonalSylvester
 from ..interface import Inverse, Price
 from ..systems.columns import ColumnSystems
 from ..systems.separate import Separate
@@ -14,6 +16,8 @@ from .shifted import Columns
 
 # The work of the eigenvalue or Schur decompositions, per n³.
 _DECOMPOSE = 3
+# Curvature below this share of a trust region's shift would send the step far beyond the radius.
+_STIFFENING = 0.1
 
 
 class Sylvester(OnForm[Separate]):
@@ -35,14 +39,17 @@ class Sylvester(OnForm[Separate]):
         return self.form.assembly_work + _DECOMPOSE * cubes
 
     def set_up(self, shift: float) -> Inverse:
-        inverse = self.form.joined(self._inverse)
+        inverse = self.form.joined(partial(self._inverse, shift=shift))
         inverse.is_exact = all(terms.is_sylvester for terms in self.form.variables)
         return inverse
 
-    def _inverse(self, k: int, systems: ColumnSystems) -> Inverse:
+    def _inverse(self, k: int, systems: ColumnSystems, shift: float) -> Inverse:
         terms = self.form.one_sided[k]
         if not terms.is_sylvester:
             return Diagonal(systems, self.site.space)
         if terms.is_dense:
-            return terms.sylvester(self.site.point, self.need.definite)
+            inverse = terms.sylvester(self.site.point, self.need.definite)
+            if shift and self.need.definite and isinstance(inverse, DiagonalSylvester):
+                inverse.stiffen(_STIFFENING * shift)
+            return inverse
         return Columns(systems, Factorizer(False, self.site.check_time, terms.shape[1]), lambda: None)

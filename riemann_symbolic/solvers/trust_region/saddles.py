@@ -54,7 +54,9 @@ class Saddles:
             return
         if is_rough(run, self.stopping):
             with run.space.borrow(1) as (noise,):
-                run.space.combine(step, 1.0, step, NOISE * descent.length, run.random_tangent(noise))
+                # Uphill noise could outweigh the slope of a step along a nearly flat direction.
+                slope = run.space.dot(run.point.field, run.random_tangent(noise))
+                run.space.combine(step, 1.0, step, -math.copysign(NOISE * descent.length, slope), noise)
             self._is_stirred = True
 
     def hear(self, alpha: float) -> None:
