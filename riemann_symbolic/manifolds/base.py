@@ -18,8 +18,8 @@ from ..errors import ExpressionError
 Array = np.ndarray
 # How far from its manifold a given point may be.
 TOLERANCE = 1e-6
-# Growth by this factor is divergence: no choice of units explains it, and squares would soon overflow.
-FARTHEST = 1e80
+# Growth by this factor is divergence: no choice of units explains it, and powers would soon overflow.
+FARTHEST = 1e70
 
 
 class Manifold(ABC):

@@ -13,8 +13,16 @@ from .variables import Variables
 
 
 class Instance:
-    def __init__(self, binding: Binding, variables: Variables, bind_pullback: Callable[[], Binding]) -> None:
+    def __init__(
+        self,
+        binding: Binding,
+        variables: Variables,
+        bind_pullback: Callable[[], Binding],
+        in_units: Callable[[Sequence[float]], Instance],
+    ) -> None:
+        """`in_units` gives the same cost with each flat variable measured in its unit."""
         self.binding, self.variables, self._bind_pullback = binding, variables, bind_pullback
+        self.in_units = in_units
         self.has_cost = binding.program.derivation.cost is not None
 
     @cached_property

@@ -5,7 +5,8 @@ from __future__ import annotations
 import os
 import threading
 import warnings
-from functools import partial
+from collections.abc import Sequence
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from .derivative import Derivative
 from .instance import Instance
 from .point import Point
 from .product_manifold import ProductManifold
+from .rescaling import rescaled, unit_parameters
 from .split import Split
 from .statement import Statement
 from .variables import Ambient, Variables
@@ -50,6 +52,10 @@ class CompiledProblem:
                 program = Program(self._statement.derive(wide, is_pullback))
                 self._programs[wide, is_pullback] = program, module.module_text(self._statement, program)
             return self._programs[wide, is_pullback]
+
+    @cached_property
+    def _rescaled(self) -> CompiledProblem:
+        return CompiledProblem(rescaled(self._statement))
 
     def _binding(
         self, wide: frozenset[Dim], is_pullback: bool, values: dict[Node, Any], sizes: dict[str, int]
@@ -114,7 +120,8 @@ class Model:
         binding = problem._binding(wide, False, values, sizes)
         self._variables = Variables(statement.variables, factors)
         bind_pullback = partial(problem._binding, wide, True, binding.parameters, sizes)
-        self._instance = Instance(binding, self._variables, bind_pullback)
+        in_units = partial(_in_units, problem, binding.parameters, sizes)
+        self._instance = Instance(binding, self._variables, bind_pullback, in_units)
         self.manifold = ProductManifold(binding, self._variables)
         self._spare: dict[str, Any] = {}
 
@@ -155,6 +162,13 @@ class Model:
     def split(self, x: Ambient) -> Split:
         """The derivative at x, as a part that can be assembled and a matrix-free remainder."""
         return Split(self._instance.at(self._variables.on_manifold(x, "the point")))
+
+
+def _in_units(
+    problem: CompiledProblem, values: dict[Node, Any], sizes: dict[str, int], units: Sequence[float]
+) -> Instance:
+    extra = {node: np.full((1, 1), units[k]) for k, node in unit_parameters(problem._statement).items()}
+    return Model(problem._rescaled, values | extra, dict(sizes))._instance
 
 
 def statement_of(problem: CompiledProblem) -> Statement:

@@ -28,7 +28,7 @@ def lost_digits(run: Run) -> Halt | None:
     for k, factor in enumerate(run.factors):
         if factor.has_ambient_metric or not (residual := np.linalg.norm(run.point.field[run.parts[k]])):
             continue
-        error = residual / (rounding.stiffness(run, k) * factor.length_scale(run.point.blocks[k]))
+        error = residual / np.float64(rounding.stiffness(run, k) * factor.length_scale(run.point.blocks[k]))
         if _LEAST_ACCURACY < error < math.inf:
             return Halt(
                 Status.STEP_TOO_SMALL,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from typing import Protocol
 
@@ -28,6 +29,7 @@ class Loop:
     def __init__(self, run: Run, stopping: Stopping, stepper: Stepper, options: Options) -> None:
         self.run, self.stopping, self.stepper, self.options = run, stopping, stepper, options
         self.history: list[Step] = []
+        self._initial_residual = math.nan
         self.zeros = Zeros(run, stopping)
 
     def solve(self) -> Result:
@@ -41,10 +43,12 @@ class Loop:
 
     def _iterate(self) -> None:
         run, callback = self.run, self.options.callback
-        if not run.begin():
+        is_finite = run.begin()
+        self._initial_residual = run.reported_residual()
+        if not is_finite:
             raise Halt(Status.NON_FINITE)
         while True:
-            run.progress.show(len(self.history), run.fun(), run.point.residual_norm)
+            run.progress.show(len(self.history), run.fun(), run.reported_residual())
             previous = run.point.residual_norm
             if (move := self._next_move()) is None:
                 return
@@ -87,7 +91,7 @@ class Loop:
                 move.direction,
                 move.step_length,
                 move.step_norm,
-                trial.residual_norm,
+                self.run.reported_residual(),
                 self.run.fun(),
                 move.inner_iterations,
                 move.linear_solver,
@@ -109,13 +113,16 @@ class Loop:
             raise Halt(Status.STOPPED)
 
     def _ambient(self, coordinates: np.ndarray) -> Ambient:
-        return self.run.variables.wrap(self.run.layout.blocks(coordinates.copy()))
+        run, blocks = self.run, self.run.layout.blocks(coordinates.copy())
+        for block, unit in zip(blocks, run.units or (), strict=False):
+            block *= unit
+        return run.variables.wrap(blocks)
 
     def _result(self, status: Status, message: str | None = None) -> Result:
         run = self.run
-        x, fun, residual = run.point.x, run.fun(), run.point.residual_norm
-        if status is not Status.CONVERGED and run.best is not None and run.best.residual_norm < residual:
-            x, fun, residual, _ = run.best
+        x, fun, residual, best = run.point.x, run.fun(), run.reported_residual(), run.best
+        if status is not Status.CONVERGED and best is not None and best.residual_norm < run.point.residual_norm:
+            x, fun, residual = best.x, best.fun, best.reported_residual
         run.progress.show(len(self.history), fun, residual)
         run.progress.activity = status.name.lower().replace("_", " ")
         return Result(
@@ -128,7 +135,7 @@ class Loop:
             run.evaluations,
             run.products,
             self.history,
-            run.initial_residual,
+            self._initial_residual,
             time.perf_counter() - run.started,
             run.setups,
             run.clock.read(),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
@@ -51,6 +51,7 @@ class Snapshot(NamedTuple):
     fun: float
     residual_norm: float
     length: float
+    reported_residual: float
 
 
 class Memory:
@@ -92,7 +93,10 @@ class Run:
         rng: np.random.Generator,
         max_time: float | None,
         progress: Progress,
+        units: Sequence[float] | None = None,
     ) -> None:
+        """With `units`, the user's variables are these multiples of the instance's."""
+        self.units = units
         self.variables, self.has_cost = instance.variables, instance.has_cost
         self.retractions, self.rng, self.progress = retractions, rng, progress
         (self.point, self.trial), self.space = memory.points, memory.space
@@ -257,9 +261,16 @@ class Run:
         point = self.point
         return point.cost if self.has_cost else 0.5 * point.residual_norm * point.residual_norm
 
+    def reported_residual(self) -> float:
+        """In the user's units."""
+        if self.units is None:
+            return self.point.residual_norm
+        pairs = zip(self.parts, self.units, strict=True)
+        return math.hypot(*(np.linalg.norm(self.point.field[part]) / unit for part, unit in pairs))
+
     def remember(self) -> Snapshot:
         """Before a step that may raise the residual."""
-        snapshot = Snapshot(self.point.x.copy(), self.fun(), self.point.residual_norm, self.length)
+        snapshot = Snapshot(self.point.x.copy(), self.fun(), self.point.residual_norm, self.length, self.reported_residual())
         if self.best is None or snapshot.residual_norm < self.best.residual_norm:
             self.best = snapshot
         return snapshot

@@ -16,9 +16,10 @@ import numpy as np
 from ..manifolds import SPD
 from .run import Run
 
-# Distances along the ray are in octaves. A start within the first of the problem's scale is left alone: the
-# solution may be a condition number away from that scale anyway.
-_DISTANCES = _NEAR, *_ = 24, 48, 96, 192, 288
+# Distances along the ray are in octaves. A start that is near the problem's scale is left alone. The solution
+# may be a condition number from that scale, so "near" grows with the dimension's square, between these bounds.
+_NEAREST, _NEAR = 8, 24
+_DISTANCES = 48, 96, 192, 288
 # The law has ended where log₂‖X‖ is off by this much.
 _BEND = 0.1
 # A field that grows faster than this power is an exponential far outside its range.
@@ -34,8 +35,10 @@ Height = Callable[[int], float]
 def fit_to_units(run: Run) -> None:
     """Scales the unbounded variables: together first, which keeps factors balanced, then each alone."""
     free = [k for k, factor in enumerate(run.factors) if not factor.is_bounded]
+    near = min(_NEAREST + 2 * run.dimension.bit_length(), _NEAR)
     for group in ([free] if free else []) + ([[k] for k in free] if len(free) > 1 else []):
-        if octaves := _own_scale(_heights(run, group)):
+        is_whole = len(group) == len(run.factors) and not any(f.is_constrained for f in run.factors)
+        if octaves := _own_scale(_heights(run, group), near, is_whole):
             for k in group:
                 run.point.blocks[k] *= 2.0**octaves
     for k in free:
@@ -84,9 +87,9 @@ def _heights(run: Run, group: Sequence[int]) -> Height:
     return height
 
 
-def _own_scale(height: Height) -> int:
+def _own_scale(height: Height, near: int, is_flat: bool) -> int:
     """The octave nearest to 0 at which the power law ends, or 0 if there is none."""
-    places = (0, *(sign * distance for distance in _DISTANCES for sign in (-1, 1)))
+    places = (0, *(sign * distance for distance in (near, *_DISTANCES) for sign in (-1, 1)))
     base = next((k for k in places if abs(height(k + 1) - height(k)) <= _STEEPEST), None)
     if base is None:
         return 0
@@ -96,19 +99,21 @@ def _own_scale(height: Height) -> int:
         return abs(height(k) - height(base) - slope * (k - base)) <= _BEND
 
     reached = {-1: base, 1: base}
-    for distance in _DISTANCES:
+    for distance in (near, *_DISTANCES):
         for sign, inside in list(reached.items()):
             outside = base + sign * distance
             if is_lawful(outside):
                 reached[sign] = outside
                 continue
-            if base == 0 and distance == _NEAR:
+            if base == 0 and distance == near:
                 return 0
             while abs(outside - inside) > 1:
                 middle = (inside + outside) // 2
                 inside, outside = (middle, outside) if is_lawful(middle) else (inside, middle)
             # Only floating point ends the law of a homogeneous field.
             if base or not math.isnan(height(outside)):
-                return inside
+                # Where a field is affine, a start that is too large costs a step, and a small one many.
+                is_affine = is_flat and sign < 0 and abs(slope - 1) < _BEND
+                return inside + (near - _NEAREST) * is_affine
             del reached[sign]
     return base
