@@ -18,6 +18,8 @@ from ..errors import ExpressionError
 Array = np.ndarray
 # How far from its manifold a given point may be.
 TOLERANCE = 1e-6
+# Sizes within this ratio count as being in one unit: their squares still share half of their digits.
+ONE_UNIT = 2.0**13
 # Growth by this factor is divergence: no choice of units explains it, and powers would soon overflow.
 FARTHEST = 1e70
 
@@ -139,6 +141,11 @@ class Manifold(ABC):
     def has_escaped(self, x: Array, start: Array) -> bool:
         """Whether x has run off to the edge of what floating point can represent."""
         return not self.is_bounded and bool(np.abs(x).max() > FARTHEST * np.abs(start).max())
+
+    @property
+    def has_one_unit(self) -> bool:
+        """Whether all entries are in the same unit, as when a constraint adds up their squares."""
+        return self.is_bounded
 
     def entry_scales(self, x: Array) -> Array | None:
         """The size of each entry in its own units, if the manifold knows better than the entry's modulus."""

@@ -11,7 +11,7 @@ from ..compiler import algebra as al
 from ..compiler.factorization import adjoint
 from ..compiler.ir import Node
 from ..errors import DataError
-from .base import TOLERANCE, Array, Manifold
+from .base import ONE_UNIT, TOLERANCE, Array, Manifold
 
 
 class Frames(Manifold):
@@ -69,12 +69,17 @@ class Frames(Manifold):
     def gram(self, y: Array) -> Array:
         return adjoint(y) @ self.times_b(y)
 
-    def random_point(self, rng: np.random.Generator) -> Array:
-        """Each row is drawn in the units that B gives it."""
-        if self.B is None:
-            return super().random_point(rng)
+    def row_units(self) -> Array:
+        """A column with the size that B gives each row."""
         masses = self.B.diagonal().real
-        return self.normalize(self.gaussian(rng) / np.sqrt(np.where(masses > 0, masses, masses.max()))[:, None])
+        return np.where(masses > 0, masses, masses.max())[:, None] ** -0.5
+
+    @property
+    def has_one_unit(self) -> bool:
+        return self.B is None or (units := self.row_units()).max() <= ONE_UNIT * units.min()
+
+    def random_point(self, rng: np.random.Generator) -> Array:
+        return self.normalize(self.gaussian(rng) if self.B is None else self.gaussian(rng) * self.row_units())
 
     def violation(self, x: Array) -> str | None:
         defect = np.abs(self.gram(x) - np.eye(self.cols)).max()

@@ -9,6 +9,7 @@ import numpy as np
 
 from .binding import Binding
 from .point import Point
+from .rescaling import Units
 from .variables import Variables
 
 
@@ -18,9 +19,9 @@ class Instance:
         binding: Binding,
         variables: Variables,
         bind_pullback: Callable[[], Binding],
-        in_units: Callable[[Sequence[float]], Instance],
+        in_units: Callable[[Units], Instance],
     ) -> None:
-        """`in_units` gives the same cost with each flat variable measured in its unit."""
+        """`in_units` gives the same cost with its variables measured in those."""
         self.binding, self.variables, self._bind_pullback = binding, variables, bind_pullback
         self.in_units = in_units
         self.has_cost = binding.program.derivation.cost is not None

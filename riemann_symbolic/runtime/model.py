@@ -5,8 +5,7 @@ from __future__ import annotations
 import os
 import threading
 import warnings
-from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +24,7 @@ from .derivative import Derivative
 from .instance import Instance
 from .point import Point
 from .product_manifold import ProductManifold
-from .rescaling import rescaled, unit_parameters
+from .rescaling import Units, rescaled, rescaled_values
 from .split import Split
 from .statement import Statement
 from .variables import Ambient, Variables
@@ -37,6 +36,7 @@ class CompiledProblem:
     def __init__(self, statement: Statement) -> None:
         self._statement = statement
         self._programs: dict[tuple[frozenset[Dim], bool], tuple[Program, str]] = {}
+        self._in_units: dict[frozenset[int], CompiledProblem] = {}
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -53,9 +53,11 @@ class CompiledProblem:
                 self._programs[wide, is_pullback] = program, module.module_text(self._statement, program)
             return self._programs[wide, is_pullback]
 
-    @cached_property
-    def _rescaled(self) -> CompiledProblem:
-        return CompiledProblem(rescaled(self._statement))
+    def _rescaled(self, places: frozenset[int]) -> CompiledProblem:
+        with self._lock:
+            if places not in self._in_units:
+                self._in_units[places] = CompiledProblem(rescaled(self._statement, places))
+            return self._in_units[places]
 
     def _binding(
         self, wide: frozenset[Dim], is_pullback: bool, values: dict[Node, Any], sizes: dict[str, int]
@@ -164,11 +166,9 @@ class Model:
         return Split(self._instance.at(self._variables.on_manifold(x, "the point")))
 
 
-def _in_units(
-    problem: CompiledProblem, values: dict[Node, Any], sizes: dict[str, int], units: Sequence[float]
-) -> Instance:
-    extra = {node: np.full((1, 1), units[k]) for k, node in unit_parameters(problem._statement).items()}
-    return Model(problem._rescaled, values | extra, dict(sizes))._instance
+def _in_units(problem: CompiledProblem, values: dict[Node, Any], sizes: dict[str, int], units: Units) -> Instance:
+    values = rescaled_values(problem._statement, values, units)
+    return Model(problem._rescaled(frozenset(units)), values, dict(sizes))._instance
 
 
 def statement_of(problem: CompiledProblem) -> Statement:

@@ -1,27 +1,54 @@
-"""The same cost with each flat variable z written as unit·z̃."""
+"""The same cost, with variables written as unit∘x̃: one unit for a flat one, and one a row with a mass matrix."""
 
 from __future__ import annotations
 
+import copy
 import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
 
 from ..compiler import algebra as al
 from ..compiler.differentiate import substitute
 from ..compiler.ir import SCALAR, Node, Phase
 from .statement import Statement
 
-
-def unit_parameters(statement: Statement) -> dict[int, Node]:
-    """By the place of their variable."""
-    pairs = enumerate(zip(statement.variables, statement.manifolds, strict=True))
-    return {
-        k: al.symbol(f"unit of {x.name}", SCALAR, Phase.DATA)
-        for k, (x, manifold) in pairs
-        if not manifold.is_constrained
-    }
+# By the place of their variable: a 1 × 1 array, or a column.
+Units = Mapping[int, np.ndarray]
 
 
-def rescaled(statement: Statement) -> Statement:
+def _unit(x: Node, mass: Node | None) -> Node:
+    return al.symbol(f"unit of {x.name}", SCALAR if mass is None else (x.rows, 1), Phase.DATA)
+
+
+def _mass(x: Node, mass: Node) -> Node:
+    return al.symbol(f"mass of {x.name}", mass.shape, Phase.DATA, mass.attr[2], is_complex=mass.is_complex)
+
+
+def rescaled(statement: Statement, places: frozenset[int]) -> Statement:
     assert statement.cost is not None
-    units, variables = unit_parameters(statement), statement.variables
-    (cost,) = substitute([statement.cost], {variables[k]: al.mul(u, variables[k]) for k, u in units.items()})
-    return dataclasses.replace(statement, cost=cost, parameters=[*statement.parameters, *units.values()])
+    manifolds, parameters, products = list(statement.manifolds), list(statement.parameters), {}
+    for k in sorted(places):
+        x, mass = statement.variables[k], manifolds[k].B
+        parameters.append(unit := _unit(x, mass))
+        products[x] = al.mul(unit, x) if mass is None else al.matmul(al.diag(unit), x)
+        if mass is not None:
+            manifolds[k] = copy.copy(manifolds[k])
+            manifolds[k].B = _mass(x, mass)
+            parameters.append(manifolds[k].B)
+    (cost,) = substitute([statement.cost], products)
+    return dataclasses.replace(statement, manifolds=manifolds, cost=cost, parameters=parameters)
+
+
+def rescaled_values(statement: Statement, values: Mapping[Node, Any], units: Units) -> dict[Node, Any]:
+    """The data of the rescaled statement."""
+    new = dict(values)
+    for k, unit in units.items():
+        x, mass = statement.variables[k], statement.manifolds[k].B
+        new[_unit(x, mass)] = unit
+        if mass is not None:
+            scaling = sparse.diags_array(unit[:, 0], format="csr")
+            new[_mass(x, mass)] = scaling @ values[mass] @ scaling
+    return new

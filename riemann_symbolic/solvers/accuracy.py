@@ -39,6 +39,17 @@ def lost_digits(run: Run) -> Halt | None:
     return None
 
 
+def drowned(run: Run, scale: float) -> Halt | None:
+    """For a run on compact manifolds that has settled at the rounding error inside its expression."""
+    if not run.is_bounded or run.point.residual_norm <= _LEAST_ACCURACY * scale:
+        return None
+    return Halt(
+        Status.STEP_TOO_SMALL,
+        "Accuracy is lost: the field is all rounding error here, and that is too large to locate a solution. "
+        "Look for terms that cancel, or for rows of a mass matrix in very different units.",
+    )
+
+
 def halt_if_swamped(run: Run) -> None:
     """For a flat variable that is so large that the rest of the problem drowns in its rounding error."""
     for k, factor in enumerate(run.factors):

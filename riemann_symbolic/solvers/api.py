@@ -129,17 +129,6 @@ def _solve_restricted(instance: Instance, x0: Ambient, tol: float, steps: int) -
     return _solve(instance, x0, Options(minimizes=True, tol=tol, max_iterations=steps, progress=False, **unset))
 
 
-def _in_units(run: Run, instance: Instance, units: list[float], options: Options) -> tuple[Run, Memory]:
-    """Another run from the same start, for the instance whose variables are in these units."""
-    memory = Memory(instance.pullback_binding if options.minimizes else instance.binding)
-    other = Run(instance, memory, run.retractions, run.rng, options.max_time, run.progress, units)
-    other.started, other.deadline, other.clock = run.started, run.deadline, run.clock
-    other.evaluations = run.evaluations
-    for x, unit, target in zip(run.point.blocks, units, other.point.blocks, strict=True):
-        target[...] = x / unit
-    return other, memory
-
-
 def _solve(instance: Instance, x0: Ambient | Result | None, options: Options) -> Result:
     variables, seed = instance.variables, options.seed
     binding = instance.pullback_binding if options.minimizes else instance.binding
@@ -162,8 +151,11 @@ def _solve(instance: Instance, x0: Ambient | Result | None, options: Options) ->
         elif seed is not None:
             # A start drawn from the same seed must not be parallel to the run's own noise.
             run.rng = rng.spawn(1)[0]
-        if (units := shared_units(run, options)) is not None:
-            run, memory = _in_units(run, instance.in_units(units), units, options)
+        if units := shared_units(run, options):
+            instance, original = instance.in_units(units), run
+            memory = Memory(instance.pullback_binding if options.minimizes else instance.binding)
+            run = Run(instance, memory, retractions, run.rng, options.max_time, display)
+            run.take_over(original, units)
         stopping = Stopping(run, None if options.tol is None else float(options.tol))
         result = Loop(run, stopping, _stepper(run, stopping, options, x0 is None), options).solve()
     if result.success:

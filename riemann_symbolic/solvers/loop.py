@@ -48,7 +48,8 @@ class Loop:
         if not is_finite:
             raise Halt(Status.NON_FINITE)
         while True:
-            run.progress.show(len(self.history), run.fun(), run.reported_residual())
+            shown = self.history[-1].residual_norm if self.history else self._initial_residual
+            run.progress.show(len(self.history), run.fun(), shown)
             previous = run.point.residual_norm
             if (move := self._next_move()) is None:
                 return
@@ -113,10 +114,7 @@ class Loop:
             raise Halt(Status.STOPPED)
 
     def _ambient(self, coordinates: np.ndarray) -> Ambient:
-        run, blocks = self.run, self.run.layout.blocks(coordinates.copy())
-        for block, unit in zip(blocks, run.units or (), strict=False):
-            block *= unit
-        return run.variables.wrap(blocks)
+        return self.run.variables.wrap(self.run.reported_point(coordinates))
 
     def _result(self, status: Status, message: str | None = None) -> Result:
         run = self.run

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..compiler.evaluate import dense, evaluate
+from ..manifolds.frames import Frames
 from .run import Run, Vector
 
 EPSILON = float(np.finfo(float).eps)
@@ -81,10 +82,16 @@ def projection_error(run: Run, scales: Vector) -> Vector:
     carried = np.copysign(scales + own, run.point.x)
     with run.space.borrow(1) as (tangent,):
         carried -= run.point.project(carried, tangent)
-    own += np.abs(carried)
+    np.abs(carried, out=carried)
     for factor, part in zip(run.factors, run.parts, strict=True):
         if not factor.has_ambient_metric:
             own[part] = 0
+        elif isinstance(factor, Frames) and factor.has_one_unit:
+            # A row whose stiffness is below the multiplier's error is as good as empty, however small its x.
+            columns = own[part].reshape(factor.rows, -1)
+            columns += np.linalg.norm(carried[part].reshape(factor.rows, -1), axis=0)
+        else:
+            own[part] += carried[part]
     return np.nan_to_num(own, copy=False, posinf=0.0)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
@@ -17,6 +17,7 @@ from ..native.clock import Clock
 from ..runtime.binding import Binding
 from ..runtime.instance import Instance
 from ..runtime.point import Point, Temporaries
+from ..runtime.rescaling import Units
 from .progress import Progress
 from .result import Setup, Status
 
@@ -93,10 +94,7 @@ class Run:
         rng: np.random.Generator,
         max_time: float | None,
         progress: Progress,
-        units: Sequence[float] | None = None,
     ) -> None:
-        """With `units`, the user's variables are these multiples of the instance's."""
-        self.units = units
         self.variables, self.has_cost = instance.variables, instance.has_cost
         self.retractions, self.rng, self.progress = retractions, rng, progress
         (self.point, self.trial), self.space = memory.points, memory.space
@@ -127,6 +125,9 @@ class Run:
         self._has_fixed_length = self.is_bounded and all(factor.B is None for factor in self.factors)
         self.initial_residual = math.nan
         self._noise: Vector | None = None
+        # If the run is in other units than the user's: those, and a point of the user's own problem.
+        self._units: Units = {}
+        self._original: Point | None = None
 
     @property
     def products(self) -> int:
@@ -261,12 +262,28 @@ class Run:
         point = self.point
         return point.cost if self.has_cost else 0.5 * point.residual_norm * point.residual_norm
 
+    def take_over(self, other: Run, units: Units) -> None:
+        """Starts where `other` would, whose variables are these multiples of this run's."""
+        self._units, self._original = units, other.point
+        self.started, self.deadline, self.clock = other.started, other.deadline, other.clock
+        self.evaluations = other.evaluations
+        for k, (x, target) in enumerate(zip(other.point.blocks, self.point.blocks, strict=True)):
+            target[...] = x / units.get(k, 1.0)
+
+    def reported_point(self, x: Vector) -> list[np.ndarray]:
+        """A copy, in the user's units."""
+        blocks = self.layout.blocks(x.copy())
+        for k, unit in self._units.items():
+            blocks[k] *= unit
+        return blocks
+
     def reported_residual(self) -> float:
         """In the user's units."""
-        if self.units is None:
+        if self._original is None:
             return self.point.residual_norm
-        pairs = zip(self.parts, self.units, strict=True)
-        return math.hypot(*(np.linalg.norm(self.point.field[part]) / unit for part, unit in pairs))
+        self.layout.join(self.reported_point(self.point.x), self._original.x)
+        self._original.evaluate()
+        return self._original.residual_norm
 
     def remember(self) -> Snapshot:
         """Before a step that may raise the residual."""

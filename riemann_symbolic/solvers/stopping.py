@@ -112,8 +112,7 @@ class Stopping:
         if self.tol is not None:
             return True
         accuracy.halt_if_swamped(run)
-        # Where a constraint adds up the entries' squares, they are all in one unit.
-        has_one_unit = all(factor.is_bounded and factor.B is None for factor in run.factors)
+        has_one_unit = all(factor.has_one_unit for factor in run.factors)
         has_tried = self._attempts >= _ATTEMPTS or (self._attempts and self._last_step < _VAIN_STEP * run.length)
         entries = self._entries()
         if not (mask := entries.unresolved(excuses_tails=bool(has_one_unit or has_tried))).any():
@@ -162,7 +161,8 @@ class Stopping:
         if self._entries(internal).unresolved(excuses_tails=True).any():
             return
         if self.tol is None:
-            raise accuracy.lost_digits(run) or Halt(Status.CONVERGED)
+            scale = self.sensitivity() + run.point.ambient_norm
+            raise accuracy.lost_digits(run) or accuracy.drowned(run, scale) or Halt(Status.CONVERGED)
         if residual <= self.tol:
             raise Halt(Status.CONVERGED)
         raise Halt(

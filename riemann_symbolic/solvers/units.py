@@ -1,35 +1,45 @@
-"""Units in which one step can serve all variables of a product.
+"""Units in which one step, and one length, can serve all entries of a point.
 
-A step has one length. Beside a flat variable of size 1e12, any length that moves it would throw a unit vector
-anywhere. So such a variable is measured in a unit of its own size.
+Beside a flat variable of size 1e12, any length that moves it would throw a unit vector anywhere. A mass matrix
+with a widely spread diagonal does the same to the rows of one variable, and its projection loses their digits.
+The run then takes place in units that remove this.
 """
 
 from __future__ import annotations
 
 import math
 
+import numpy as np
+
+from ..manifolds.base import ONE_UNIT
+from ..manifolds.frames import Frames
+from ..runtime.rescaling import Units
 from . import rounding
 from .options import Options
 from .run import Run
 
-# Up to this ratio of sizes the steps adapt, which is cheaper than compiling the cost in other units.
-_BEARABLE = 2.0**14
 
-
-def shared_units(run: Run, options: Options) -> list[float] | None:
-    """One for each variable, from the start; None if the user's will do, or must."""
+def shared_units(run: Run, options: Options) -> Units:
+    """From the start. Variables whose own units will do are left out."""
     # The published methods, and the user's own solvers and tolerance, refer to the variables as they are.
     is_plain = options.method == "auto" and options.tol is None and isinstance(options.linear_solver, str)
     is_plain &= options.preconditioner is None or isinstance(options.preconditioner, str)
-    flat = [k for k, factor in enumerate(run.factors) if not factor.is_constrained]
-    if not (is_plain and run.has_cost and 0 < len(flat) < len(run.factors)):
-        return None
-    units = [1.0] * len(run.factors)
-    for k in flat:
-        if _BEARABLE < (size := _size(run, k)) < math.inf:
-            # A power of two changes no digit.
-            units[k] = 2.0 ** round(math.log2(size))
-    return units if max(units) > 1 else None
+    if not (is_plain and run.has_cost):
+        return {}
+    units, has_others = {}, len(run.factors) > 1
+    for k, factor in enumerate(run.factors):
+        if isinstance(factor, Frames) and factor.B is not None:
+            if not factor.has_one_unit or (has_others and factor.row_units().max() > ONE_UNIT):
+                units[k] = _exact(factor.row_units())
+        elif not factor.is_constrained and any(other.is_constrained for other in run.factors):
+            if ONE_UNIT < (size := _size(run, k)) < math.inf:
+                units[k] = _exact(np.full((1, 1), size))
+    return units
+
+
+def _exact(sizes: np.ndarray) -> np.ndarray:
+    """Powers of two, which change no digit."""
+    return np.ldexp(1.0, np.frexp(sizes)[1])
 
 
 def _size(run: Run, k: int) -> float:

@@ -186,7 +186,7 @@ def eigenvectors(rng, problem, has_mass=False):
         with_empty_rows(rng, data),
     ]
     if has_mass:
-        factor, d = extreme(rng), grades(rng, size, 7)[:, None]
+        factor, d = extreme(rng), grades(rng, size, rng.choice([2, 7, 15]))[:, None]
         changes += [
             stretched(f"B times {factor:.0e}", data | {"B": mass * factor}, factor**-0.5),
             stretched("congruence", data | {"A": data["A"] * (d * d.T), "B": mass * (d * d.T)}, 1 / d),
