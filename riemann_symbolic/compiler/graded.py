@@ -12,7 +12,7 @@ import math
 import numpy as np
 import scipy.linalg as la
 
-from ..native.store import entry_point
+from ..native.store import entry_point, helper
 
 Array = np.ndarray
 # Up to this ratio of diagonal entries the usual methods lose at most three digits, and are much faster.
@@ -39,7 +39,7 @@ def spectrum(matrix: Array) -> tuple[Array, Array]:
         values, vectors = np.linalg.eigh(matrix)
         return values, vectors
     rows = np.ascontiguousarray(np.tril(factor).T)
-    sweep = entry_point(_sweep, f"float64({rows.dtype.name}[:, ::1])")
+    sweep = entry_point(_complex_sweep if rows.dtype.kind == "c" else _real_sweep, f"float64({rows.dtype.name}[:, ::1])")
     for _ in range(_MOST_SWEEPS):
         if sweep(rows) <= len(rows) * np.finfo(float).eps:
             break
@@ -48,6 +48,16 @@ def spectrum(matrix: Array) -> tuple[Array, Array]:
     return lengths[order] ** 2, (rows.T / lengths)[np.ix_(np.argsort(pivots), order)]
 
 
+# The store keeps one signature for each function.
+def _real_sweep(rows: Array) -> float:
+    return _sweep(rows)
+
+
+def _complex_sweep(rows: Array) -> float:
+    return _sweep(rows)
+
+
+@helper
 def _sweep(rows: Array) -> float:
     """Turns each pair of rows until it is orthogonal; gives the largest cosine that it met."""
     n, worst = len(rows), 0.0

@@ -67,11 +67,11 @@ def check_admissible(statement: Statement, binding: Binding, factors: Sequence[M
                         "function on the Grassmann manifold; use Stiefel"
                     )
                 continue
-            after = at(derivation.field, moved)
-            for j, (old, new) in enumerate(zip(before, after, strict=True)):
-                if np.linalg.norm(new - (old @ change if j == k else old)) > _TOLERANCE * np.linalg.norm(
-                    ambient[j]
-                ):
+            # Where F itself passes, the projection, which a graded B makes inexact, need not be asked.
+            own, after = at(derivation.ambient_field, moved), at(derivation.field, moved)
+            for j, pairs in enumerate(zip(zip(ambient, own, strict=True), zip(before, after, strict=True), strict=True)):
+                errors = [np.linalg.norm(new - (old @ change if j == k else old)) for old, new in pairs]
+                if min(errors) > _TOLERANCE * np.linalg.norm(ambient[j]):
                     raise DataError(
                         f"the field depends on the basis of {name!r}: on the Grassmann manifold it must "
                         "satisfy F(XQ) = F(X)Q for every orthogonal Q; use Stiefel"

@@ -21,7 +21,7 @@ class Instance:
         bind_pullback: Callable[[], Binding],
         in_units: Callable[[Units], Instance],
     ) -> None:
-        """`in_units` gives the same cost with its variables measured in those."""
+        """`in_units` gives the same problem with its variables measured in those."""
         self.binding, self.variables, self._bind_pullback = binding, variables, bind_pullback
         self.in_units = in_units
         self.has_cost = binding.program.derivation.cost is not None

@@ -1,4 +1,4 @@
-"""The same cost, with variables written as unit∘x̃: one unit for a flat one, and one a row with a mass matrix."""
+"""The same problem, with variables written as unit∘x̃: one unit for a flat one, and one a row with a mass matrix."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ def _mass(x: Node, mass: Node) -> Node:
 
 
 def rescaled(statement: Statement, places: frozenset[int]) -> Statement:
-    assert statement.cost is not None
+    field = list(statement.field or ())
     manifolds, parameters, products = list(statement.manifolds), list(statement.parameters), {}
     for k in sorted(places):
         x, mass = statement.variables[k], manifolds[k].B
@@ -38,8 +38,13 @@ def rescaled(statement: Statement, places: frozenset[int]) -> Statement:
             manifolds[k] = copy.copy(manifolds[k])
             manifolds[k].B = _mass(x, mass)
             parameters.append(manifolds[k].B)
-    (cost,) = substitute([statement.cost], products)
-    return dataclasses.replace(statement, manifolds=manifolds, cost=cost, parameters=parameters)
+            if field:
+                # It vanishes where it is normal, so it changes as the normals B·x do.
+                field[k] = al.matmul(al.diag(unit), field[k])
+    statement = dataclasses.replace(statement, manifolds=manifolds, parameters=parameters)
+    if statement.cost is None:
+        return dataclasses.replace(statement, field=substitute(field, products))
+    return dataclasses.replace(statement, cost=substitute([statement.cost], products)[0])
 
 
 def rescaled_values(statement: Statement, values: Mapping[Node, Any], units: Units) -> dict[Node, Any]:

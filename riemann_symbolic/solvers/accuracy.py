@@ -9,8 +9,13 @@ import math
 
 import numpy as np
 
+from ..compiler.evaluate import dense
+from ..compiler.factorization import adjoint
+from ..manifolds import SPD, Grassmann
+from ..manifolds.frames import Frames
 from . import rounding
 from .result import Status
+from .rounding import EPSILON
 from .run import Halt, Run
 
 # A metric without units gives errors a meaning. A solution must be right to this.
@@ -24,19 +29,57 @@ _GROWN = 1e6
 
 
 def lost_digits(run: Run) -> Halt | None:
-    """For a variable such as an SPD matrix, whose entries may be too coarse to resolve it in its metric."""
-    for k, factor in enumerate(run.factors):
-        if factor.has_ambient_metric or not (residual := np.linalg.norm(run.point.field[run.parts[k]])):
-            continue
-        error = residual / np.float64(rounding.stiffness(run, k) * factor.length_scale(run.point.blocks[k]))
-        if _LEAST_ACCURACY < error < math.inf:
+    """For variables whose geometry may be too ill-conditioned for floating point."""
+    for k, (name, factor) in enumerate(zip(run.variables.names, run.factors, strict=True)):
+        if isinstance(factor, SPD) and (error := _error_in_metric(run, k)) > _LEAST_ACCURACY:
             return Halt(
                 Status.STEP_TOO_SMALL,
-                f"Accuracy is lost: rounding leaves {run.variables.names[k]!r} uncertain by about {error:.0e} "
-                "or more, relative to its own eigenvalues. It or the data is nearly singular, in a way that "
-                "no scaling of rows and columns removes. Change the basis, or regularise.",
+                f"Accuracy is lost: rounding leaves {name!r} uncertain by about {min(error, 1):.0e}, relative "
+                "to its own eigenvalues. The solution lies on the boundary of the cone, or it or the data is "
+                "nearly singular in a way that no scaling of rows removes. Change the basis, or regularise.",
+            )
+        if isinstance(factor, Frames) and not factor.has_one_unit and not _is_projected_well(run, k, factor):
+            return Halt(
+                Status.STEP_TOO_SMALL,
+                f"Accuracy is lost: the rows of the mass matrix of {name!r} are in such different units that "
+                "the field cannot be judged. Scale the matrices by diag(B)^−½ on both sides.",
             )
     return None
+
+
+def _is_projected_well(run: Run, k: int, factor: Frames) -> bool:
+    """For a mass matrix in mixed units, when the run could not be moved to better ones."""
+    x, derivation = run.point.blocks[k], run.binding.program.derivation
+    normals = factor.times_b(x)
+    if np.linalg.cond(normals / np.linalg.norm(normals, axis=0)) ** 2 * EPSILON > _LEAST_ACCURACY:
+        return False
+    if derivation.is_pullback:
+        return True
+    # The covariant derivative mixes the rows' units, and then overstates the rounding error.
+    field, units = dense(run.point.values([derivation.ambient_field[k]])[0]), factor.row_units()
+    multiplier = adjoint(x) @ field
+    rest = field - normals @ (multiplier if isinstance(factor, Grassmann) else (multiplier + adjoint(multiplier)) / 2)
+    return bool(np.linalg.norm(units * rest) <= _LEAST_ACCURACY * np.linalg.norm(units * field))
+
+
+def _error_in_metric(run: Run, k: int) -> float:
+    """An estimate of the step to the solution: as a whole, and along each eigenvector of the SPD variable."""
+    field, x = run.layout.blocks(run.point.field)[k], run.point.blocks[k]
+    if not field.any():
+        return 0.0
+    errors = [np.linalg.norm(field) / (rounding.stiffness(run, k) * math.sqrt(len(x)))]
+    values, vectors = run.point.factorization(run.variables.nodes[k]).spectrum
+    # Near the boundary the metric shrinks the field along the small eigenvalues, but not the step.
+    if values[0] < _LEAST_ACCURACY * values[-1]:
+        with run.space.borrow(2) as (move, image):
+            move.fill(0.0)
+            run.layout.blocks(move)[k][...] = vectors * np.random.default_rng(0).uniform(1, 2, len(x)) @ vectors.T
+            run.point.product(move, image)
+            slopes, curvatures = (
+                np.einsum("ij,ij->j", vectors, w @ vectors) for w in (field, run.layout.blocks(image)[k])
+            )
+        errors += list(np.abs(slopes / curvatures))
+    return float(max((error for error in errors if error < math.inf), default=0.0))
 
 
 def drowned(run: Run, scale: float) -> Halt | None:

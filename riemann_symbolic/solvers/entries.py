@@ -6,6 +6,7 @@ that get dearer as they get better, so each is measured only while some entry st
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -35,7 +36,8 @@ class Entries:
         # The rounding error of each entry, over ε.
         self._scales = np.zeros_like(self._sizes)
         self._is_above = self._sizes > (0 if internal is None else _SETTLED * internal)
-        self._refinements = self._refine()
+        self._refinements, self._tail_draws = self._refine(), itertools.count()
+        self._tail_scales: Vector | None = None
 
     def unresolved(self, excuses_tails: bool) -> Vector:
         """A mask of the entries that are not small enough."""
@@ -52,14 +54,21 @@ class Entries:
         return FLOOR * self._scales
 
     @cached_property
+    def _least(self) -> Vector:
+        """For each entry of x, the size below which it may be a tail."""
+        run, least = self.run, np.zeros_like(self._sizes)
+        for factor, part in zip(run.factors, run.parts, strict=True):
+            least[part] = _TAILS * rounding.typical(run.point.x[part]) * factor.has_ambient_metric
+        return least
+
+    @cached_property
     def tails(self) -> Vector:
-        sizes = np.abs(self.run.point.x)
-        return np.concatenate([sizes[part] <= _TAILS * rounding.typical(sizes[part]) for part in self.run.parts])
+        return np.abs(self.run.point.x) < self._least
 
     def _refine(self) -> Iterator[None]:
         run, scales = self.run, self._scales
         for draw in range(rounding.DRAWS):
-            rounding.raise_to_response(run, draw, scales)
+            rounding.raise_to_response(run, draw + 1, scales)
             self._is_above &= self._sizes > _ENTRYWISE * scales
             yield
         if any(factor.is_constrained and factor.has_ambient_metric for factor in run.factors):
@@ -75,15 +84,20 @@ class Entries:
                 mask[part] = True
         return mask
 
-    @cached_property
-    def _tail_scales(self) -> tuple[Vector, Iterator[int]]:
-        return np.zeros_like(self._sizes), iter(range(rounding.DRAWS))
-
     def _without_tails(self, mask: Vector) -> Vector:
-        scales, draws = self._tail_scales
-        if (draw := next(draws, None)) is not None:
-            rounding.raise_to_response(self.run, draw, scales, _TAILS)
-        return mask & ~(self.tails & (self._sizes <= _ENTRYWISE * scales))
+        """Tails are excused together: if correcting them takes next to nothing, and the rest would not feel it."""
+        run, sizes, draw = self.run, self._sizes, next(self._tail_draws)
+        if (mask & ~self.tails).any():
+            return mask
+        changes = self._least * mask
+        self._tail_scales = stiffness = rounding.raise_to_response(
+            run, draw, np.zeros_like(sizes) if self._tail_scales is None else self._tail_scales, changes
+        )
+        if (mask & (sizes > _ENTRYWISE * stiffness)).any():
+            return mask
+        corrections = np.divide(changes * sizes, stiffness, out=changes, where=mask)
+        felt = rounding.raise_to_response(run, draw, np.zeros_like(sizes), corrections) > _ENTRYWISE * self._scales
+        return mask if (felt & ~self.tails).any() else np.zeros_like(mask)
 
     def _lags(self, part: slice) -> bool:
         """Whether a variable owes a small total to the units of the others."""

@@ -33,22 +33,24 @@ def _draw(size: int, number: int) -> np.ndarray:
     return rng.integers(-127, 128, size, np.int8)
 
 
-def _respond(run: Run, number: int, out: Vector, allowance: float = 0.0, only: int | None = None) -> Vector:
-    """out = ∇X·(|x|∘draw). Each |x| grows by `allowance` times a typical entry of its variable."""
+def _sizes(run: Run, out: Vector) -> Vector:
+    """Of each entry of x, in its own units."""
     np.abs(run.point.x, out=out)
-    for k, (factor, x, part) in enumerate(zip(run.factors, run.point.blocks, run.parts, strict=True)):
-        if only is not None and k != only:
-            out[part] = 0
-        elif (scales := factor.entry_scales(x)) is not None:
-            out[part] = scales.ravel()
-        elif allowance:
-            out[part] += allowance * typical(out[part])
-    out *= _draw(len(out), number)
-    if number:
-        out /= 127
-    with run.space.borrow(1) as (change,):
-        run.point.product(run.point.apply("to_coordinates", out, change), out)
+    if run.binding.program.has_coordinates:
+        for factor, x, part in zip(run.factors, run.point.blocks, run.parts, strict=True):
+            if (scales := factor.entry_scales(x)) is not None:
+                out[part] = scales.ravel()
     return out
+
+
+def _respond(run: Run, number: int, sizes: Vector) -> Vector:
+    """Replaces them by ∇X·(sizes∘draw)."""
+    sizes *= _draw(len(sizes), number)
+    if number:
+        sizes /= 127
+    with run.space.borrow(1) as (change,):
+        run.point.product(run.point.apply("to_coordinates", sizes, change), sizes)
+    return sizes
 
 
 def typical(entries: Vector) -> float:
@@ -61,17 +63,23 @@ def sensitivity(run: Run, only: int | None = None) -> float:
     With `only`, the change in that variable's field when it alone changes.
     """
     with run.space.borrow(1) as (response,):
-        _respond(run, 0, response, only=only)
-        own = response if only is None else response[run.parts[only]]
+        _sizes(run, response)
+        if only is not None:
+            response[: run.parts[only].start] = response[run.parts[only].stop :] = 0
+        own = _respond(run, 0, response)[slice(None) if only is None else run.parts[only]]
         square = run.space.dot(own, own) if only is None else float(own @ own)
     return math.sqrt(square) if math.isfinite(square) else 0.0
 
 
-def raise_to_response(run: Run, draw: int, scales: Vector, allowance: float = 0.0) -> None:
-    """Raises each of `scales` to the change in that entry of X, for one draw."""
+def raise_to_response(run: Run, draw: int, scales: Vector, changes: Vector | None = None) -> Vector:
+    """Raises each of `scales` to the change in that entry of X, when x changes by these sizes or its own."""
     with run.space.borrow(1) as (response,):
-        np.abs(_respond(run, (draw + 1) % DRAWS, response, allowance), out=response)
-        np.fmax(scales, response, out=scales, where=response < np.inf)
+        if changes is None:
+            _sizes(run, response)
+        else:
+            np.copyto(response, changes)
+        np.abs(_respond(run, draw % DRAWS, response), out=response)
+        return np.fmax(scales, response, out=scales, where=response < np.inf)
 
 
 def projection_error(run: Run, scales: Vector) -> Vector:

@@ -24,14 +24,14 @@ def shared_units(run: Run, options: Options) -> Units:
     # The published methods, and the user's own solvers and tolerance, refer to the variables as they are.
     is_plain = options.method == "auto" and options.tol is None and isinstance(options.linear_solver, str)
     is_plain &= options.preconditioner is None or isinstance(options.preconditioner, str)
-    if not (is_plain and run.has_cost):
+    if not is_plain:
         return {}
     units, has_others = {}, len(run.factors) > 1
     for k, factor in enumerate(run.factors):
         if isinstance(factor, Frames) and factor.B is not None:
             if not factor.has_one_unit or (has_others and factor.row_units().max() > ONE_UNIT):
                 units[k] = _exact(factor.row_units())
-        elif not factor.is_constrained and any(other.is_constrained for other in run.factors):
+        elif run.has_cost and not factor.is_constrained and any(other.is_constrained for other in run.factors):
             if ONE_UNIT < (size := _size(run, k)) < math.inf:
                 units[k] = _exact(np.full((1, 1), size))
     return units

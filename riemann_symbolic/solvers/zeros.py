@@ -45,12 +45,14 @@ class Zeros:
     def _write_trial(self) -> float:
         """Gives its distance from the point."""
         run, length, tails = self.run, 0.0, self.stopping.unresolved_tails
+        # A run that goes on after its zeros has left a saddle, and must not be sent back.
+        starts = {} if self.may_hide_saddle else run.start
         run.trial.x[:] = run.point.x
         for k, (factor, part, block) in enumerate(zip(run.factors, run.parts, run.trial.blocks, strict=True)):
             if not factor.has_ambient_metric:
                 continue
             x = run.trial.x[part]
-            largest = max(np.abs(x).max(), np.abs(run.start[k]).max() if k in run.start else 0.0)
+            largest = max(np.abs(x).max(), np.abs(starts[k]).max() if k in starts else 0.0)
             is_vanishing = (np.abs(x) < _VANISHING * largest) | (False if tails is None else tails[part])
             if removed := float(np.linalg.norm(x[is_vanishing])):
                 length = math.hypot(length, removed)

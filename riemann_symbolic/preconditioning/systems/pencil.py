@@ -22,6 +22,8 @@ from .terms import product_entries
 # The lowest eigenvalue rarely lies more than this many residuals below its Ritz value. A shift that is nearer
 # than this share of the wanted values' spread gains nothing more.
 _RESIDUALS, _NEAREST = 2.0, 0.05
+# A shift within this share of the spread makes the matrix singular, and its null vectors swamp every solve.
+_SINGULAR = 1e-6
 # A shift that fails is moved this many times as far, so many times.
 _FURTHER, _TRIES = 8.0, 12
 # A bolder shift is worth its risk, or a new set-up, if it leaves this share of the wanted values' distance.
@@ -136,6 +138,8 @@ class Shifted(Form):
     def shifts(self, is_bold: bool) -> Iterator[float]:
         """Falling. Bold ones are for a solver that can prove a matrix definite."""
         (lowest, error, spread), (certain, probable) = self._estimates(), self._floors
+        if abs(lowest - probable) < _SINGULAR * spread:
+            certain, probable = min(certain, lowest - _NEAREST * spread), lowest - _NEAREST * spread
         floor = probable if lowest + 1e-9 * (spread + error) > probable else certain
         distance = max(_RESIDUALS * error, _NEAREST * spread, 1e-12 * abs(lowest))
         if self.pencil.b is not None and floor == -np.inf:
@@ -161,6 +165,8 @@ class Shifted(Form):
         if self.shift is None:
             return False
         lowest, _, spread = self._estimates()
+        if abs(lowest - self.shift) < _SINGULAR * spread:
+            return True
         reach = lowest + spread
         return reach - next(self.shifts(is_bold=True)) < _WORTH_RENEWING * (reach - self.shift)
 
