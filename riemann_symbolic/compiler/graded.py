@@ -39,7 +39,9 @@ def spectrum(matrix: Array) -> tuple[Array, Array]:
         values, vectors = np.linalg.eigh(matrix)
         return values, vectors
     rows = np.ascontiguousarray(np.tril(factor).T)
-    sweep = entry_point(_complex_sweep if rows.dtype.kind == "c" else _real_sweep, f"float64({rows.dtype.name}[:, ::1])")
+    sweep = entry_point(
+        _complex_sweep if rows.dtype.kind == "c" else _real_sweep, f"float64({rows.dtype.name}[:, ::1])"
+    )
     for _ in range(_MOST_SWEEPS):
         if sweep(rows) <= len(rows) * np.finfo(float).eps:
             break

@@ -69,7 +69,9 @@ def check_admissible(statement: Statement, binding: Binding, factors: Sequence[M
                 continue
             # Where F itself passes, the projection, which a graded B makes inexact, need not be asked.
             own, after = at(derivation.ambient_field, moved), at(derivation.field, moved)
-            for j, pairs in enumerate(zip(zip(ambient, own, strict=True), zip(before, after, strict=True), strict=True)):
+            for j, pairs in enumerate(
+                zip(zip(ambient, own, strict=True), zip(before, after, strict=True), strict=True)
+            ):
                 errors = [np.linalg.norm(new - (old @ change if j == k else old)) for old, new in pairs]
                 if min(errors) > _TOLERANCE * np.linalg.norm(ambient[j]):
                     raise DataError(

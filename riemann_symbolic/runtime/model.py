@@ -166,7 +166,9 @@ class Model:
         return Split(self._instance.at(self._variables.on_manifold(x, "the point")))
 
 
-def _in_units(problem: CompiledProblem, values: dict[Node, Any], sizes: dict[str, int], units: Units) -> Instance:
+def _in_units(
+    problem: CompiledProblem, values: dict[Node, Any], sizes: dict[str, int], units: Units
+) -> Instance:
     values = rescaled_values(problem._statement, values, units)
     return Model(problem._rescaled(frozenset(units)), values, dict(sizes))._instance
 

@@ -1,4 +1,4 @@
-"""The same problem, with variables written as unit∘x̃: one unit for a flat one, and one a row with a mass matrix."""
+"""The same problem with variables written as unit∘x̃. A mass matrix gives each row a unit of its own."""
 
 from __future__ import annotations
 

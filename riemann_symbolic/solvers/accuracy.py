@@ -34,9 +34,10 @@ def lost_digits(run: Run) -> Halt | None:
         if isinstance(factor, SPD) and (error := _error_in_metric(run, k)) > _LEAST_ACCURACY:
             return Halt(
                 Status.STEP_TOO_SMALL,
-                f"Accuracy is lost: rounding leaves {name!r} uncertain by about {min(error, 1):.0e}, relative "
-                "to its own eigenvalues. The solution lies on the boundary of the cone, or it or the data is "
-                "nearly singular in a way that no scaling of rows removes. Change the basis, or regularise.",
+                f"Accuracy is lost: rounding leaves {name!r} uncertain by about {min(error, 1):.0e}, "
+                "relative to its own eigenvalues. The solution lies on the boundary of the cone, or it or "
+                "the data is nearly singular in a way that no scaling of rows removes. Change the basis, or "
+                "regularise.",
             )
         if isinstance(factor, Frames) and not factor.has_one_unit and not _is_projected_well(run, k, factor):
             return Halt(
@@ -58,7 +59,9 @@ def _is_projected_well(run: Run, k: int, factor: Frames) -> bool:
     # The covariant derivative mixes the rows' units, and then overstates the rounding error.
     field, units = dense(run.point.values([derivation.ambient_field[k]])[0]), factor.row_units()
     multiplier = adjoint(x) @ field
-    rest = field - normals @ (multiplier if isinstance(factor, Grassmann) else (multiplier + adjoint(multiplier)) / 2)
+    rest = field - normals @ (
+        multiplier if isinstance(factor, Grassmann) else (multiplier + adjoint(multiplier)) / 2
+    )
     return bool(np.linalg.norm(units * rest) <= _LEAST_ACCURACY * np.linalg.norm(units * field))
 
 
@@ -73,7 +76,9 @@ def _error_in_metric(run: Run, k: int) -> float:
     if values[0] < _LEAST_ACCURACY * values[-1]:
         with run.space.borrow(2) as (move, image):
             move.fill(0.0)
-            run.layout.blocks(move)[k][...] = vectors * np.random.default_rng(0).uniform(1, 2, len(x)) @ vectors.T
+            run.layout.blocks(move)[k][...] = (
+                vectors * np.random.default_rng(0).uniform(1, 2, len(x)) @ vectors.T
+            )
             run.point.product(move, image)
             slopes, curvatures = (
                 np.einsum("ij,ij->j", vectors, w @ vectors) for w in (field, run.layout.blocks(image)[k])
@@ -102,7 +107,9 @@ def halt_if_swamped(run: Run) -> None:
         if 0 < at_origin < math.inf:
             has_gained = at_origin > _CONTRAST * residual
         else:
-            has_grown = k in run.start and np.abs(run.point.blocks[k]).max() > _GROWN * np.abs(run.start[k]).max()
+            has_grown = (
+                k in run.start and np.abs(run.point.blocks[k]).max() > _GROWN * np.abs(run.start[k]).max()
+            )
             has_gained = not has_grown or run.initial_residual > _CONTRAST * residual
         if has_gained or _residual_when_scaled(run, k, 0.5) > _CONTRAST * residual:
             continue

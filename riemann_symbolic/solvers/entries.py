@@ -1,7 +1,7 @@
 """Judges each entry of X, and each variable of a product, on its own scale.
 
-One stiff row or variable can raise the tolerance of the norm above everything else. The scales are lower bounds
-that get dearer as they get better, so each is measured only while some entry still fails.
+One stiff row or variable can raise the tolerance of the norm above everything else. The scales are lower
+bounds that get dearer as they get better, so each is measured only while some entry still fails.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ class Entries:
     """Of the run's present point."""
 
     def __init__(self, run: Run, share: float, internal: Vector | None = None) -> None:
-        """`share` is the relative residual asked of the whole; `internal` is `rounding.internal_sensitivity`."""
+        """`share` is the relative residual asked of the whole; `internal` is the internal sensitivity."""
         self.run, self._share, self._internal = run, share, internal
         self._sizes = np.abs(run.point.field)
         # The rounding error of each entry, over ε.
@@ -85,7 +85,7 @@ class Entries:
         return mask
 
     def _without_tails(self, mask: Vector) -> Vector:
-        """Tails are excused together: if correcting them takes next to nothing, and the rest would not feel it."""
+        """Tails are excused together, if their correction is tiny and the other entries would not feel it."""
         run, sizes, draw = self.run, self._sizes, next(self._tail_draws)
         if (mask & ~self.tails).any():
             return mask
@@ -96,7 +96,10 @@ class Entries:
         if (mask & (sizes > _ENTRYWISE * stiffness)).any():
             return mask
         corrections = np.divide(changes * sizes, stiffness, out=changes, where=mask)
-        felt = rounding.raise_to_response(run, draw, np.zeros_like(sizes), corrections) > _ENTRYWISE * self._scales
+        felt = (
+            rounding.raise_to_response(run, draw, np.zeros_like(sizes), corrections)
+            > _ENTRYWISE * self._scales
+        )
         return mask if (felt & ~self.tails).any() else np.zeros_like(mask)
 
     def _lags(self, part: slice) -> bool:

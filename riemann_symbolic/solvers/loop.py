@@ -119,7 +119,11 @@ class Loop:
     def _result(self, status: Status, message: str | None = None) -> Result:
         run = self.run
         x, fun, residual, best = run.point.x, run.fun(), run.reported_residual(), run.best
-        if status is not Status.CONVERGED and best is not None and best.residual_norm < run.point.residual_norm:
+        if (
+            status is not Status.CONVERGED
+            and best is not None
+            and best.residual_norm < run.point.residual_norm
+        ):
             x, fun, residual = best.x, best.fun, best.reported_residual
         run.progress.show(len(self.history), fun, residual)
         run.progress.activity = status.name.lower().replace("_", " ")

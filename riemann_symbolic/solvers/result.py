@@ -64,7 +64,8 @@ MESSAGES = {
 class Step:
     """One iteration. `residual_norm` and `fun` are those of the point it reached."""
 
-    # "newton", "gradient", "levenberg-marquardt", "trust-region boundary", "negative curvature" or "escape"
+    # "newton", "gradient", "levenberg-marquardt", "look-ahead", "escape", "trust-region boundary",
+    # "negative curvature", "subspace" or "zeros"
     direction: str
     # The multiple α of the direction that was taken, and the length of that step in the metric.
     step_length: float

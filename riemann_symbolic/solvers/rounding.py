@@ -83,7 +83,7 @@ def raise_to_response(run: Run, draw: int, scales: Vector, changes: Vector | Non
 
 
 def projection_error(run: Run, scales: Vector) -> Vector:
-    """What the projection adds to these errors: F's own, and all that the multipliers carry between entries."""
+    """What the projection adds to these errors: F's own, and what multipliers carry between entries."""
     fields = run.point.values(run.binding.program.derivation.ambient_field)
     own = np.abs(run.layout.join([dense(field) for field in fields]))
     # With the signs of x the errors add up in xᴴF, so this is the worst case and not a draw.

@@ -287,7 +287,9 @@ class Run:
 
     def remember(self) -> Snapshot:
         """Before a step that may raise the residual."""
-        snapshot = Snapshot(self.point.x.copy(), self.fun(), self.point.residual_norm, self.length, self.reported_residual())
+        snapshot = Snapshot(
+            self.point.x.copy(), self.fun(), self.point.residual_norm, self.length, self.reported_residual()
+        )
         if self.best is None or snapshot.residual_norm < self.best.residual_norm:
             self.best = snapshot
         return snapshot

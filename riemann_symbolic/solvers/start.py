@@ -16,8 +16,8 @@ import numpy as np
 from ..manifolds import SPD
 from .run import Run
 
-# Distances along the ray are in octaves. A start that is near the problem's scale is left alone. The solution
-# may be a condition number from that scale, so "near" grows with the dimension's square, between these bounds.
+# Distances along the ray are in octaves. A start near the problem's scale is left alone. The solution may be
+# a condition number from that scale, so "near" grows with the dimension's square, between these bounds.
 _NEAREST, _NEAR = 8, 24
 _DISTANCES = 48, 96, 192, 288
 # The law has ended where log₂‖X‖ is off by this much.

@@ -51,7 +51,7 @@ class Stopping:
         # While some entries fail their own test: their norm, and the steps taken for their sake.
         self._unresolved, self._attempts = math.inf, 0
         self._last_step, self._last_cost = math.inf, math.nan
-        # If that is all that fails at this point: which of them may be tails, and every entry's rounding error.
+        # If that is all that fails at this point: which of them may be tails, and all rounding errors.
         self.unresolved_tails: Vector | None = None
         self._noise: Vector | None = None
 
@@ -113,7 +113,9 @@ class Stopping:
             return True
         accuracy.halt_if_swamped(run)
         has_one_unit = all(factor.has_one_unit for factor in run.factors)
-        has_tried = self._attempts >= _ATTEMPTS or (self._attempts and self._last_step < _VAIN_STEP * run.length)
+        has_tried = self._attempts >= _ATTEMPTS or (
+            self._attempts and self._last_step < _VAIN_STEP * run.length
+        )
         entries = self._entries()
         if not (mask := entries.unresolved(excuses_tails=bool(has_one_unit or has_tried))).any():
             return accuracy.lost_digits(run) is None

@@ -1,8 +1,8 @@
 """Units in which one step, and one length, can serve all entries of a point.
 
-Beside a flat variable of size 1e12, any length that moves it would throw a unit vector anywhere. A mass matrix
-with a widely spread diagonal does the same to the rows of one variable, and its projection loses their digits.
-The run then takes place in units that remove this.
+Beside a flat variable of size 1e12, any length that moves it would throw a unit vector anywhere. A mass
+matrix with a widely spread diagonal does the same to the rows of one variable, and its projection loses their
+digits. The run then takes place in units that remove this.
 """
 
 from __future__ import annotations
@@ -27,13 +27,18 @@ def shared_units(run: Run, options: Options) -> Units:
     if not is_plain:
         return {}
     units, has_others = {}, len(run.factors) > 1
+    has_curved = any(factor.is_constrained for factor in run.factors)
     for k, factor in enumerate(run.factors):
         if isinstance(factor, Frames) and factor.B is not None:
             if not factor.has_one_unit or (has_others and factor.row_units().max() > ONE_UNIT):
                 units[k] = _exact(factor.row_units())
-        elif run.has_cost and not factor.is_constrained and any(other.is_constrained for other in run.factors):
-            if ONE_UNIT < (size := _size(run, k)) < math.inf:
-                units[k] = _exact(np.full((1, 1), size))
+        elif (
+            has_curved
+            and run.has_cost
+            and not factor.is_constrained
+            and ONE_UNIT < (size := _size(run, k)) < math.inf
+        ):
+            units[k] = _exact(np.full((1, 1), size))
     return units
 
 

@@ -285,10 +285,14 @@ def least_squares(rng):
         stretched(f"J times {factor:.0e}", data | {"J": matrix * factor}, 1 / factor),
         Change("permuted", {"J": matrix[order], "b": data["b"][order]}),
         Change("empty rows", {"J": padded(matrix, 3), "b": padded(data["b"], 3)}),
-        Change("empty columns", data | {"J": padded(matrix, 0, 2)}, partial(padded, rows=2), lambda v: v[:cols]),
+        Change(
+            "empty columns", data | {"J": padded(matrix, 0, 2)}, partial(padded, rows=2), lambda v: v[:cols]
+        ),
     ]
     solver, start = rng.choice([rs.minimize, rs.find_zero]), np.zeros(cols) if rng.random() < 0.3 else None
-    return Case(SQUARES, data, lambda v: relative(matrix @ v, best), changes, matrix.__matmul__, solver, start)
+    return Case(
+        SQUARES, data, lambda v: relative(matrix @ v, best), changes, matrix.__matmul__, solver, start
+    )
 
 
 def condensate(rng):
@@ -359,7 +363,9 @@ def cubic(rng):
     changes = [
         scaled(rng, data, "G", "g", "c"),
         permuted(rng, data, ["G"], ["g"]),
-        stretched(f"y times {factor:.0e}", data | {"g": data["g"] * factor, "c": data["c"] / factor**2}, factor),
+        stretched(
+            f"y times {factor:.0e}", data | {"g": data["g"] * factor, "c": data["c"] / factor**2}, factor
+        ),
         Change("nearly empty rows", data | wider, partial(padded, rows=2), lambda point: point[:size]),
     ]
 

@@ -1,6 +1,6 @@
 """A random problem has the same verdict and the same answer in any units and any order of its rows.
 
-RIEMANN_SYMBOLIC_SOLVES sets the number of problems, which the families share. Each is solved once as drawn and
+RIEMANN_SYMBOLIC_SOLVES sets the number of problems, which the families share. Each is solved as drawn and
 once for each of its changes.
 """
 
@@ -23,7 +23,9 @@ def faults(family, seed):
         start = case.problem.bind(**case.data).manifold.random_point(rng)
     for change in [Change("as drawn", case.data), *case.changes]:
         model = case.problem.bind(**change.data)
-        result = case.solver(model, None if start is None else change.forth(start), seed=seed, max_iterations=400)
+        result = case.solver(
+            model, None if start is None else change.forth(start), seed=seed, max_iterations=400
+        )
         point, label = change.back(result.x), f"{family} {seed}, {change.name}, {result.nit} steps"
         if not result.success:
             yield f"{label}: {result.status.name}"

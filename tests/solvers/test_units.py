@@ -200,7 +200,9 @@ def test_a_field_on_a_graded_mass_matrix(method):
 
 def test_isolated_nodes():
     path = sparse.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(15, 15))
-    model = RAYLEIGH.bind(A=laplacian(sparse.block_diag([sparse.kronsum(path, path), sparse.csr_array((2, 2))])))
+    model = RAYLEIGH.bind(
+        A=laplacian(sparse.block_diag([sparse.kronsum(path, path), sparse.csr_array((2, 2))]))
+    )
     for seed in range(20):
         result = rs.minimize(model, seed=seed)
         assert result.success and result.nit < 15 and abs(result.fun) < 1e-14

@@ -114,7 +114,7 @@ class Saddles:
         run, step = self.run, self.quadratic.step
         length = min(run.length, run.longest_fraction(step))
         noise = _COST_NOISE * abs(run.point.cost)
-        # At the origin there is no length to compare with, and the way out may be as short as the data is small.
+        # The origin has no length to compare with, and the way out may be as short as the data is small.
         shortest = _SHORTEST * run.length if run.is_bounded or not noise else 0.0
         while (predicted := -0.5 * length**2 * descent.curvature) > noise and length > shortest:
             if run.try_step(step, length) and run.point.cost - run.trial.cost > max(
