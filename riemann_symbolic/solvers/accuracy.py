@@ -107,10 +107,7 @@ def halt_if_swamped(run: Run) -> None:
         if 0 < at_origin < math.inf:
             has_gained = at_origin > _CONTRAST * residual
         else:
-            has_grown = (
-                k in run.start and np.abs(run.point.blocks[k]).max() > _GROWN * np.abs(run.start[k]).max()
-            )
-            has_gained = not has_grown or run.initial_residual > _CONTRAST * residual
+            has_gained = run.growth(k) < _GROWN or run.initial_residual > _CONTRAST * residual
         if has_gained or _residual_when_scaled(run, k, 0.5) > _CONTRAST * residual:
             continue
         if residual < _EXPLAINED * rounding.sensitivity(run, only=k):

@@ -306,6 +306,14 @@ class Run:
             0.9 if self.can_overshoot else 1
         )
 
+    def growth(self, k: int) -> float:
+        """Of an unbounded variable's largest entry, since the start."""
+        return (
+            float(np.abs(self.point.blocks[k]).max() / np.abs(self.start[k]).max())
+            if k in self.start
+            else 1.0
+        )
+
     def has_escaped(self) -> bool:
         return any(self.factors[k].has_escaped(self.point.blocks[k], x) for k, x in self.start.items())
 

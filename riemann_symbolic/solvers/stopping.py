@@ -37,6 +37,8 @@ _PROGRESS, _PATIENCE, _STIRRING, _NEAR_FLOOR = 0.25, 4, 1e-8, 1e3
 _SETTLED = 4
 # A step may be one of a divergent run if it is this share of the point and leaves this share of the residual.
 _LONG_STEP, _SLIGHT_GAIN = 1e-2, 1e-3
+# A field that decays at infinity would soon underflow from this size. By then x has grown by this factor.
+_DECAYED, _FAR = 1e-100, 1e30
 
 
 class Stopping:
@@ -149,9 +151,12 @@ class Stopping:
             self.halt_if_at_noise()
 
     def _is_running(self, move: Move) -> bool:
+        run = self.run
         # The length of a product says nothing about any one of its variables.
-        is_far = len(self.run.factors) > 1 or move.step_norm > _LONG_STEP * self.run.length
-        return is_far and self.run.has_escaped()
+        if len(run.factors) == 1 and move.step_norm <= _LONG_STEP * run.length:
+            return False
+        has_decayed = run.point.residual_norm < _DECAYED and any(run.growth(k) > _FAR for k in run.start)
+        return has_decayed or run.has_escaped()
 
     def halt_if_at_noise(self) -> None:
         """For a run that makes no progress: ends it if that is because X is all rounding error."""

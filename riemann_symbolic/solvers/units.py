@@ -18,6 +18,9 @@ from . import rounding
 from .options import Options
 from .run import Run
 
+# A small variable may be about to grow, and a trust region serves it anyway. A line search fails below this.
+_TINY = 1e-12
+
 
 def shared_units(run: Run, options: Options) -> Units:
     """From the start. Variables whose own units will do are left out."""
@@ -28,17 +31,15 @@ def shared_units(run: Run, options: Options) -> Units:
         return {}
     units, has_others = {}, len(run.factors) > 1
     has_curved = any(factor.is_constrained for factor in run.factors)
+    least = 0.0 if options.minimizes else _TINY
     for k, factor in enumerate(run.factors):
         if isinstance(factor, Frames) and factor.B is not None:
             if not factor.has_one_unit or (has_others and factor.row_units().max() > ONE_UNIT):
                 units[k] = _exact(factor.row_units())
-        elif (
-            has_curved
-            and run.has_cost
-            and not factor.is_constrained
-            and ONE_UNIT < (size := _size(run, k)) < math.inf
-        ):
-            units[k] = _exact(np.full((1, 1), size))
+        elif has_curved and run.has_cost and not factor.is_constrained:
+            size = _size(run, k)
+            if ONE_UNIT < size < math.inf or 0 < size < least:
+                units[k] = _exact(np.full((1, 1), size))
     return units
 
 

@@ -31,6 +31,7 @@ import riemann_symbolic as rs
 NEAREST = rs.Problem(cost=rs.norm(P - S) ** 2)
 GAUSSIAN = rs.Problem(cost=rs.logdet(P) + sp.Trace(P**-1 * (S + (y - g) * (y - g).T)))
 INVARIANT = rs.Problem(field=A * Y)
+DECAYING = rs.Problem(cost=rs.sum(sp.HadamardPower(y, -2)))
 RANK_ONE = rs.Problem(cost=rs.norm(y * y.T - S) ** 2)
 COUNTS = rs.Problem(cost=rs.sum((G * y).applyfunc(sp.exp)) - rs.inner(g, G * y))
 
@@ -224,6 +225,23 @@ def test_a_factorisation_is_shifted_off_a_zero_eigenvalue(weight):
     result = rs.minimize(SUBSPACE.bind(A=matrix, p=3), seed=0, preconditioner="direct", max_iterations=30)
     assert result.success
     assert result.fun == pytest.approx(la.eigvalsh(matrix)[:3].sum(), abs=1e-13)
+
+
+@pytest.mark.parametrize("solver", [rs.minimize, rs.find_zero])
+def test_a_cost_that_decays_at_infinity_is_unbounded(solver):
+    model = DECAYING.bind(n=3)
+    assert solver(model, [1, 2, 3]).status is rs.Status.UNBOUNDED
+
+
+@pytest.mark.parametrize("unit", [1e-30, 1e30])
+def test_a_critical_point_of_a_product_in_mixed_units(unit):
+    line, coupling = poisson(6, 1).toarray(), np.eye(6) / 4
+    response = la.solve(line, coupling)
+    vector = la.eigh(line - coupling @ response / 2)[1][:, 2]
+    model = PAIR.bind(A=line, K=line / unit**2, J=coupling / unit)
+    result = rs.find_zero(model, {"x": vector, "z": 1.1 * unit * response @ vector})
+    assert result.success
+    assert relative(result.x["z"] / unit, response @ vector) < 1e-9
 
 
 def test_a_singular_zero_beside_regular_ones():
