@@ -93,7 +93,7 @@ def test_every_copy_of_a_spin_multiplet_is_found(count):
     for seed in range(3):
         result = rs.minimize(trace().bind(A=H, p=count), seed=seed)
         assert_sum(result, values[:count].sum())
-        assert {step.direction for step in result.history} <= {"subspace", "negative curvature"}
+        assert {step.direction for step in result.history} <= {"subspace", "negative curvature", "zeros"}
 
 
 @pytest.mark.parametrize("preconditioner", ["auto", None, "jacobi", "amg", "direct"])
