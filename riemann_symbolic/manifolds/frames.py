@@ -79,7 +79,9 @@ class Frames(Manifold):
         return self.B is None or (units := self.row_units()).max() <= ONE_UNIT * units.min()
 
     def random_point(self, rng: np.random.Generator) -> Array:
-        return self.normalize(self.gaussian(rng) if self.B is None else self.gaussian(rng) * self.row_units())
+        return self.normalize(
+            self.gaussian(rng) if self.has_one_unit else self.gaussian(rng) * self.row_units()
+        )
 
     def violation(self, x: Array) -> str | None:
         defect = np.abs(self.gram(x) - np.eye(self.cols)).max()

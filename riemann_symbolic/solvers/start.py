@@ -14,7 +14,9 @@ from functools import cache
 import numpy as np
 
 from ..manifolds import SPD
+from ..manifolds.frames import Frames
 from .run import Run
+from .units import has_row_units
 
 # Distances along the ray are in octaves. A start near the problem's scale is left alone. The solution may be
 # a condition number from that scale, so "near" grows with the dimension's square, between these bounds.
@@ -35,15 +37,20 @@ Height = Callable[[int], float]
 def fit_to_units(run: Run) -> None:
     """Scales the unbounded variables: together first, which keeps factors balanced, then each alone."""
     free = [k for k, factor in enumerate(run.factors) if not factor.is_bounded]
-    near = min(_NEAREST + 2 * run.dimension.bit_length(), _NEAR)
     for group in ([free] if free else []) + ([[k] for k in free] if len(free) > 1 else []):
         is_whole = len(group) == len(run.factors) and not any(f.is_constrained for f in run.factors)
-        if octaves := _own_scale(_heights(run, group), near, is_whole):
+        if octaves := _own_scale(_heights(run, group), 2 * run.dimension.bit_length(), is_whole):
             for k in group:
                 run.point.blocks[k] *= 2.0**octaves
     for k in free:
         if isinstance(run.factors[k], SPD):
             _fit_rows(run, k)
+    for k, factor in enumerate(run.factors):
+        if isinstance(factor, Frames) and not factor.has_one_unit and not has_row_units(run, k, factor):
+            # The small masses are no units, and a start that is large in their rows is needlessly rough.
+            plain = factor.normalize(run.point.blocks[k] / factor.row_units())
+            if np.isfinite(plain).all():
+                run.point.blocks[k][...] = plain
 
 
 def _fit_rows(run: Run, k: int) -> None:
@@ -87,8 +94,9 @@ def _heights(run: Run, group: Sequence[int]) -> Height:
     return height
 
 
-def _own_scale(height: Height, near: int, is_flat: bool) -> int:
-    """The octave nearest to 0 at which the power law ends, or 0 if there is none."""
+def _own_scale(height: Height, condition: int, is_flat: bool) -> int:
+    """The nearest octave at which the power law ends, or 0. `condition` is a likely one, in octaves."""
+    near = min(_NEAREST + condition, _NEAR)
     places = (0, *(sign * distance for distance in (near, *_DISTANCES) for sign in (-1, 1)))
     base = next((k for k in places if abs(height(k + 1) - height(k)) <= _STEEPEST), None)
     if base is None:
@@ -114,6 +122,8 @@ def _own_scale(height: Height, near: int, is_flat: bool) -> int:
             if base or not math.isnan(height(outside)):
                 # Where a field is affine, a start that is too large costs a step, and a small one many.
                 is_affine = is_flat and sign < 0 and abs(slope - 1) < _BEND
-                return inside + (near - _NEAREST) * is_affine
+                if not is_affine or base:
+                    return inside
+                return inside + condition if inside + condition < -_NEAREST else 0
             del reached[sign]
     return base

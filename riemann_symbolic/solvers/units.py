@@ -11,6 +11,7 @@ import math
 
 import numpy as np
 
+from ..compiler.evaluate import dense
 from ..manifolds.base import ONE_UNIT
 from ..manifolds.frames import Frames
 from ..runtime.rescaling import Units
@@ -34,13 +35,27 @@ def shared_units(run: Run, options: Options) -> Units:
     least = 0.0 if options.minimizes else _TINY
     for k, factor in enumerate(run.factors):
         if isinstance(factor, Frames) and factor.B is not None:
-            if not factor.has_one_unit or (has_others and factor.row_units().max() > ONE_UNIT):
+            # The covariant derivative mixes the rows, whatever has made their masses differ.
+            is_mixed = not factor.has_one_unit and (not options.minimizes or has_row_units(run, k, factor))
+            if is_mixed or (has_others and factor.row_units().max() > ONE_UNIT):
                 units[k] = _exact(factor.row_units())
         elif has_curved and run.has_cost and not factor.is_constrained:
             size = _size(run, k)
             if ONE_UNIT < size < math.inf or 0 < size < least:
                 units[k] = _exact(np.full((1, 1), size))
     return units
+
+
+def has_row_units(run: Run, k: int, factor: Frames) -> bool:
+    """Whether the rows' stiffnesses are more alike in B's units. On a graded mesh they are less so."""
+    trial, units = run.trial, factor.row_units()[:, 0]
+    trial.x[:] = run.point.x
+    trial.blocks[k][...] = factor.random_point(np.random.default_rng(0))
+    trial.evaluate()
+    (field,) = trial.values([run.binding.program.derivation.ambient_field[k]])
+    sizes = np.linalg.norm(dense(field), axis=1)
+    rows = (sizes > 0) & (sizes < math.inf)
+    return bool(rows.any() and np.log(sizes * units)[rows].std() < np.log(sizes / units)[rows].std())
 
 
 def _exact(sizes: np.ndarray) -> np.ndarray:

@@ -194,6 +194,26 @@ def eigenvectors(rng, problem, has_mass=False):
     return Case(problem, data, eigen_error(data["A"], mass, count), changes, projector)
 
 
+def uneven_masses(rng):
+    """The masses are graded and the stiffness is not, so no units suit both."""
+    size, count = any_size(rng), int(rng.integers(1, 4))
+    matrix, masses = laplacian(rng, size) + np.eye(size), 10 ** rng.uniform(-rng.choice([4, 12]), 0, size)
+    masses[:4] = rng.uniform(0.5, 2, 4)
+    data, d = {"A": matrix, "B": np.diag(masses), "p": count}, grades(rng, size, rng.choice([2, 7]))[:, None]
+    lowest = 1 / la.eigvalsh(data["B"], matrix)[::-1][:count]
+
+    def error(point):
+        small = point.T @ matrix @ point
+        return max(relative(data["B"] @ point @ small, matrix @ point), relative(la.eigvalsh(small), lowest))
+
+    changes = [
+        scaled(rng, data, "A"),
+        permuted(rng, data, ["A", "B"]),
+        stretched("congruence", data | {"A": matrix * (d * d.T), "B": data["B"] * (d * d.T)}, 1 / d),
+    ]
+    return Case(MODES, data, error, changes, projector)
+
+
 def null_vectors(rng):
     """The lowest eigenvalue is zero, and belongs to empty or nearly empty rows, and often to a graph too."""
     size, count, extra = any_size(rng), int(rng.integers(0, 4)), int(rng.integers(1, 4))
@@ -401,6 +421,7 @@ FAMILIES = {
 } | {
     family.__name__: family
     for family in (
+        uneven_masses,
         null_vectors,
         singular_vectors,
         mean,
