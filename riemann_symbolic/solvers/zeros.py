@@ -29,9 +29,11 @@ class Zeros:
 
     def move(self) -> Move | None:
         run, stopping, residual = self.run, self.stopping, self.run.point.residual_norm
+        if stopping.tol is not None:
+            return None
         self._highest = max(self._highest, residual)
         has_vanished = _UNEXPLAINED * stopping.sensitivity() < residual < _FALLEN * self._highest
-        if stopping.tol is not None or not (has_vanished or stopping.unresolved_tails is not None):
+        if not has_vanished and stopping.unresolved_tails is None:
             return None
         with run.clock("stopping test"):
             if not (length := self._write_trial()) or not run.try_point():

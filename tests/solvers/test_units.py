@@ -24,7 +24,7 @@ from solvers.families import (
     relative,
     y,
 )
-from support import RAYLEIGH, A, poisson, poisson_eigenvalues
+from support import RAYLEIGH, A, n, poisson, poisson_eigenvalues
 
 import riemann_symbolic as rs
 
@@ -183,6 +183,20 @@ def test_a_mass_matrix_with_rows_in_different_units(size, decades):
     result = rs.minimize(model, seed=0)
     assert result.success and result.nit < 20
     assert result.fun == pytest.approx(poisson_eigenvalues(size, 1)[:3].sum(), rel=1e-10)
+
+
+@pytest.mark.parametrize("size", [12, 230])
+def test_a_dense_complex_mass_matrix_in_mixed_units_that_the_cost_contains(size):
+    H, M = (rs.Parameter(name, (n, n), complex=True, hermitian=True) for name in "HM")
+    z = rs.Variable("z", rs.Sphere(n, B=M, complex=True))
+    rng = np.random.default_rng(0)
+    first, second = (f @ f.conj().T for f in rng.standard_normal((2, size, 6 * size)).view(complex))
+    scale = np.outer(*[10 ** rng.uniform(-12, 12, size)] * 2)
+    model = rs.Problem(cost=z.adjoint() * (H + M) * z).bind(H=first * scale, M=second * scale)
+    result = rs.minimize(model, seed=0)
+    assert result.success
+    assert result.fun == pytest.approx(la.eigvalsh(first, second)[0] + 1, rel=1e-11)
+    assert model.cost(result.x) == pytest.approx(result.fun, rel=1e-11)
 
 
 @pytest.mark.parametrize("method", ["auto", "damped"])
