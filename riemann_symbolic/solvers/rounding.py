@@ -114,7 +114,7 @@ def stiffness(run: Run, k: int) -> float:
 
 
 def internal_sensitivity(run: Run) -> Vector:
-    """For each entry of X, the change when every intermediate value changes by its own size.
+    """For each entry of X, the change when x and every intermediate value change by their own size.
 
     This sees cancellation inside the expression, as in exp(x) − 1, at the price of some NumPy evaluations.
     """
@@ -129,6 +129,8 @@ def internal_sensitivity(run: Run) -> Vector:
 
     plain, largest = run.layout.join(evaluate(field, dict(known), binding.sizes)), np.zeros(run.layout.size)
     for _ in range(DRAWS):
-        disturbed = run.layout.join(evaluate(field, dict(known), binding.sizes, disturb))
+        # x too, since the one draw of `sensitivity` can fall into a null space.
+        moved = known | {x: disturb(known[x]) for x in program.derivation.variables}
+        disturbed = run.layout.join(evaluate(field, moved, binding.sizes, disturb))
         np.fmax(largest, np.abs(disturbed - plain), out=largest)
     return np.nan_to_num(largest / _DISTURBANCE, posinf=0.0)

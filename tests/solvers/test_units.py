@@ -258,6 +258,19 @@ def test_a_critical_point_of_a_product_in_mixed_units(unit):
     assert relative(result.x["z"] / unit, response @ vector) < 1e-9
 
 
+@pytest.mark.parametrize("solver", [rs.minimize, rs.find_zero])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_continuum_of_solutions_far_from_the_origin(sign, solver):
+    """For one sign, the random change that measures the rounding error lies along the continuum."""
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        column, row = rng.standard_normal(20), rng.uniform(1, 2, 2) * [1, sign]
+        start = 1e4 * np.array([row[1], -row[0]]) + rng.standard_normal(2)
+        result = solver(SQUARES.bind(J=np.outer(column, row), b=column), start)
+        assert result.success and result.nit < 10
+        assert row @ result.x == pytest.approx(1, rel=1e-10)
+
+
 def test_a_singular_zero_beside_regular_ones():
     model = CUBIC.bind(G=np.diag([0.3, 1, 0]), g=[0.7, 0, 0], c=1.1)
     result = rs.find_zero(model, seed=0)
