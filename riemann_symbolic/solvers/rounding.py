@@ -127,10 +127,11 @@ def internal_sensitivity(run: Run) -> Vector:
         is_dense = isinstance(value, np.ndarray)
         return value * (1 + _DISTURBANCE * rng.uniform(-1, 1, value.shape)) if is_dense else value
 
+    # The one draw of `sensitivity` can fall into a null space. An SPD matrix could leave its cone.
+    movable = [x for x, f in zip(run.variables.nodes, run.factors, strict=True) if f.has_ambient_metric]
     plain, largest = run.layout.join(evaluate(field, dict(known), binding.sizes)), np.zeros(run.layout.size)
     for _ in range(DRAWS):
-        # x too, since the one draw of `sensitivity` can fall into a null space.
-        moved = known | {x: disturb(known[x]) for x in program.derivation.variables}
+        moved = known | {x: disturb(known[x]) for x in movable}
         disturbed = run.layout.join(evaluate(field, moved, binding.sizes, disturb))
         np.fmax(largest, np.abs(disturbed - plain), out=largest)
     return np.nan_to_num(largest / _DISTURBANCE, posinf=0.0)
