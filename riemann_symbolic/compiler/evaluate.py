@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from ..errors import DataError
+from ..native import stacks
 from . import elementary
 from .factorization import Factorization
 from .ir import Dim, Node, postorder
@@ -78,7 +79,7 @@ def _peak(node: Node, sizes: Sizes, exponents: Any, mask: Any, pattern: Any = No
 
 
 def _matmul(a: Any, b: Any) -> Any:
-    return dense(a) @ dense(b) if 3 in (a.ndim, b.ndim) else a @ b
+    return stacks.matmul(dense(a), dense(b)) if 3 in (a.ndim, b.ndim) else a @ b
 
 
 def _sum(node: Node, sizes: Sizes, value: Any) -> np.ndarray:
@@ -139,7 +140,7 @@ def _sparse_product(matrix: Any, operand: np.ndarray, entries: np.ndarray | None
 def _factored(node: Node, value: Any) -> Factorization:
     if isinstance(value, Factorization):
         return value
-    return Factorization(value, node.args[0].declared("definite"))
+    return Factorization(value, node.args[0].declared("definite"), node.attr == "hermitian")
 
 
 def _scalar(value: Any) -> np.ndarray:

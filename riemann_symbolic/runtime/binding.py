@@ -18,6 +18,7 @@ from ..compiler.ir import Node, Phase, postorder
 from ..compiler.program import Kernel, Program
 from ..errors import DataError
 from ..native.launch import THREADED_FROM
+from ..native.stacks import is_shared
 from .data import with_kernel_indices
 
 
@@ -168,3 +169,14 @@ class Binding:
         """Whether dense products dominate, so that the threads go to BLAS and not to the kernels."""
         host, kernels = self._product_work
         return host > max(2 * kernels, 4 * THREADED_FROM)
+
+    @cached_property
+    def keeps_blas_threads(self) -> bool:
+        """Not if it has stacks whose items are shared among threads of our own."""
+        steps = self.program.routines["product"].steps
+        stacked = [
+            (extent(step.stack, self.sizes), max(extents(step, self.sizes)))
+            for step in steps
+            if isinstance(step, Node) and step.stack is not None
+        ]
+        return self.prefers_blas and not any(is_shared(count, n, count * n**3) for count, n in stacked)

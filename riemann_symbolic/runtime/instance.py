@@ -9,12 +9,21 @@ import numpy as np
 
 from .binding import Binding
 from .point import Point
+from .rescaling import Units
 from .variables import Variables
 
 
 class Instance:
-    def __init__(self, binding: Binding, variables: Variables, bind_pullback: Callable[[], Binding]) -> None:
+    def __init__(
+        self,
+        binding: Binding,
+        variables: Variables,
+        bind_pullback: Callable[[], Binding],
+        in_units: Callable[[Units], Instance],
+    ) -> None:
+        """`in_units` gives the same problem with its variables measured in those."""
         self.binding, self.variables, self._bind_pullback = binding, variables, bind_pullback
+        self.in_units = in_units
         self.has_cost = binding.program.derivation.cost is not None
 
     @cached_property

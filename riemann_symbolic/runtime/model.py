@@ -24,6 +24,7 @@ from .derivative import Derivative
 from .instance import Instance
 from .point import Point
 from .product_manifold import ProductManifold
+from .rescaling import Units, rescaled, rescaled_values
 from .split import Split
 from .statement import Statement
 from .variables import Ambient, Variables
@@ -35,6 +36,7 @@ class CompiledProblem:
     def __init__(self, statement: Statement) -> None:
         self._statement = statement
         self._programs: dict[tuple[frozenset[Dim], bool], tuple[Program, str]] = {}
+        self._in_units: dict[frozenset[int], CompiledProblem] = {}
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -50,6 +52,12 @@ class CompiledProblem:
                 program = Program(self._statement.derive(wide, is_pullback))
                 self._programs[wide, is_pullback] = program, module.module_text(self._statement, program)
             return self._programs[wide, is_pullback]
+
+    def _rescaled(self, places: frozenset[int]) -> CompiledProblem:
+        with self._lock:
+            if places not in self._in_units:
+                self._in_units[places] = CompiledProblem(rescaled(self._statement, places))
+            return self._in_units[places]
 
     def _binding(
         self, wide: frozenset[Dim], is_pullback: bool, values: dict[Node, Any], sizes: dict[str, int]
@@ -114,7 +122,8 @@ class Model:
         binding = problem._binding(wide, False, values, sizes)
         self._variables = Variables(statement.variables, factors)
         bind_pullback = partial(problem._binding, wide, True, binding.parameters, sizes)
-        self._instance = Instance(binding, self._variables, bind_pullback)
+        in_units = partial(_in_units, problem, binding.parameters, sizes)
+        self._instance = Instance(binding, self._variables, bind_pullback, in_units)
         self.manifold = ProductManifold(binding, self._variables)
         self._spare: dict[str, Any] = {}
 
@@ -155,6 +164,13 @@ class Model:
     def split(self, x: Ambient) -> Split:
         """The derivative at x, as a part that can be assembled and a matrix-free remainder."""
         return Split(self._instance.at(self._variables.on_manifold(x, "the point")))
+
+
+def _in_units(
+    problem: CompiledProblem, values: dict[Node, Any], sizes: dict[str, int], units: Units
+) -> Instance:
+    values = rescaled_values(problem._statement, values, units)
+    return Model(problem._rescaled(frozenset(units)), values, dict(sizes))._instance
 
 
 def statement_of(problem: CompiledProblem) -> Statement:

@@ -21,9 +21,11 @@ from .options import Callback, LinearSolver, Options
 from .progress import Progress, ProgressBar
 from .result import Result
 from .run import Memory, Run
+from .start import fit_to_units
 from .stopping import Stopping
 from .subspace import Accelerated, SubspaceSteps, eigenproblem_of, restriction_for
 from .trust_region import TrustRegion
+from .units import shared_units
 
 
 def minimize(
@@ -141,14 +143,21 @@ def _solve(instance: Instance, x0: Ambient | Result | None, options: Options) ->
         display = ProgressBar() if options.progress else Progress()
         stack.callback(display.close)
         stack.enter_context(np.errstate(all="ignore"))
-        stack.enter_context(limited_blas(keep_numpy_threads=binding.prefers_blas))
+        stack.enter_context(limited_blas(keep_numpy_threads=binding.keeps_blas_threads))
         memory = Memory.borrow(binding)
         run = Run(instance, memory, retractions, rng, options.max_time, display)
         for k, (factor, target) in enumerate(zip(run.factors, run.point.blocks, strict=True)):
             target[...] = factor.random_point(rng) if given is None else factor.normalize(given[k])
-        if given is not None and seed is not None:
+        if given is None:
+            fit_to_units(run)
+        elif seed is not None:
             # A start drawn from the same seed must not be parallel to the run's own noise.
             run.rng = rng.spawn(1)[0]
+        if units := shared_units(run, options):
+            instance, original = instance.in_units(units), run
+            memory = Memory(instance.pullback_binding if options.minimizes else instance.binding)
+            run = Run(instance, memory, retractions, run.rng, options.max_time, display)
+            run.take_over(original, units)
         stopping = Stopping(run, None if options.tol is None else float(options.tol))
         result = Loop(run, stopping, _stepper(run, stopping, options, x0 is None), options).solve()
     if result.success:

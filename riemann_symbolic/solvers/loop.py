@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from typing import Protocol
 
@@ -14,6 +15,7 @@ from .options import Callback, Options
 from .result import MESSAGES, Iterate, Result, Status, Step
 from .run import Halt, Move, Run
 from .stopping import Stopping
+from .zeros import Zeros
 
 
 class Stepper(Protocol):
@@ -28,6 +30,8 @@ class Loop:
     def __init__(self, run: Run, stopping: Stopping, stepper: Stepper, options: Options) -> None:
         self.run, self.stopping, self.stepper, self.options = run, stopping, stepper, options
         self.history: list[Step] = []
+        self._initial_residual = math.nan
+        self.zeros = Zeros(run, stopping)
 
     def solve(self) -> Result:
         try:
@@ -44,10 +48,13 @@ class Loop:
 
     def _iterate(self) -> None:
         run, callback = self.run, self.options.callback
-        if not run.begin():
+        is_finite = run.begin()
+        self._initial_residual = run.reported_residual()
+        if not is_finite:
             raise Halt(Status.NON_FINITE)
         while True:
-            run.progress.show(len(self.history), run.fun(), run.point.residual_norm)
+            shown = self.history[-1].residual_norm if self.history else self._initial_residual
+            run.progress.show(len(self.history), run.fun(), shown)
             previous = run.point.residual_norm
             if (move := self._next_move()) is None:
                 return
@@ -66,14 +73,18 @@ class Loop:
                 raise Halt(Status.MAX_ITERATIONS)
             self.run.check_time()
             try:
-                return self.stepper.advance()
+                return self.zeros.move() or self._advance()
             except Halt as halt:
                 if halt.status is not Status.CONVERGED:
                     raise
-        move = self.stepper.leave_critical_point(bool(self.history))
+        move = self.stepper.leave_critical_point(bool(self.history) and not self.zeros.may_hide_saddle)
         if move is not None and is_out_of_steps:
             raise Halt(Status.MAX_ITERATIONS)
         return move
+
+    def _advance(self) -> Move:
+        with self.stopping.on_unresolved_entries():
+            return self.stepper.advance()
 
     def _accept(self, move: Move) -> None:
         trial = self.run.trial
@@ -86,7 +97,7 @@ class Loop:
                 move.direction,
                 move.step_length,
                 move.step_norm,
-                trial.residual_norm,
+                self.run.reported_residual(),
                 self.run.fun(),
                 move.inner_iterations,
                 move.linear_solver,
@@ -108,13 +119,17 @@ class Loop:
             raise Halt(Status.STOPPED)
 
     def _ambient(self, coordinates: np.ndarray) -> Ambient:
-        return self.run.variables.wrap(self.run.layout.blocks(coordinates.copy()))
+        return self.run.variables.wrap(self.run.reported_point(coordinates))
 
     def _result(self, status: Status, message: str | None = None) -> Result:
         run = self.run
-        x, fun, residual = run.point.x, run.fun(), run.point.residual_norm
-        if status is not Status.CONVERGED and run.best is not None and run.best.residual_norm < residual:
-            x, fun, residual, _ = run.best
+        x, fun, residual, best = run.point.x, run.fun(), run.reported_residual(), run.best
+        if (
+            status is not Status.CONVERGED
+            and best is not None
+            and best.residual_norm < run.point.residual_norm
+        ):
+            x, fun, residual = best.x, best.fun, best.reported_residual
         run.progress.show(len(self.history), fun, residual)
         run.progress.activity = status.name.lower().replace("_", " ")
         return Result(
@@ -127,7 +142,7 @@ class Loop:
             run.evaluations,
             run.products,
             self.history,
-            run.initial_residual,
+            self._initial_residual,
             time.perf_counter() - run.started,
             run.setups,
             run.clock.read(),

@@ -1,4 +1,7 @@
-"""Measures how much of the field at the current point is rounding error."""
+"""Measures how much of the field at the current point is rounding error.
+
+Every measure is a response to relative changes, so each entry comes out in its own units.
+"""
 
 from __future__ import annotations
 
@@ -8,63 +11,127 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.evaluate import evaluate
-from .run import Run
+from ..compiler.evaluate import dense, evaluate
+from ..manifolds.frames import Frames
+from .run import Run, Vector
 
 EPSILON = float(np.finfo(float).eps)
+# The rounding error of a sum of some dozen terms.
+FLOOR = 24 * EPSILON
+# With this many random draws, no entry is small by chance.
+DRAWS = 3
+# Intermediate values are disturbed by this share: far above rounding, and small enough to act linearly.
+_DISTURBANCE = 1e-13
 
 
-@lru_cache(maxsize=1)
-def _signs(size: int) -> np.ndarray:
-    return np.random.default_rng(0).integers(0, 2, size, np.int8) * np.int8(2) - np.int8(1)
+@lru_cache(maxsize=DRAWS)
+def _draw(size: int, number: int) -> np.ndarray:
+    """First signs; then weights up to 127, with which the terms of a stencil rarely cancel."""
+    rng = np.random.default_rng(number)
+    if number == 0:
+        return rng.integers(0, 2, size, np.int8) * np.int8(2) - np.int8(1)
+    return rng.integers(-127, 128, size, np.int8)
 
 
-def _respond(run: Run, factors: np.ndarray, out: np.ndarray, allowance: float = 0.0) -> None:
-    """out = ∇X·(|x|∘factors). Each |x| grows by `allowance` times a typical entry."""
+def _sizes(run: Run, out: Vector) -> Vector:
+    """Of each entry of x, in its own units."""
     np.abs(run.point.x, out=out)
-    # Entries that tend to zero count as rounding errors of the others, or of the start.
-    out += EPSILON * run.start_size / math.sqrt(run.layout.size)
-    if allowance:
-        for start, stop in zip(run.layout.starts, run.layout.starts[1:], strict=False):
-            out[start:stop] += allowance * np.linalg.norm(out[start:stop]) / math.sqrt(stop - start)
-    out *= factors
+    if run.binding.program.has_coordinates:
+        for factor, x, part in zip(run.factors, run.point.blocks, run.parts, strict=True):
+            if (scales := factor.entry_scales(x)) is not None:
+                out[part] = scales.ravel()
+    return out
+
+
+def _respond(run: Run, number: int, sizes: Vector) -> Vector:
+    """Replaces them by ∇X·(sizes∘draw)."""
+    sizes *= _draw(len(sizes), number)
+    if number:
+        sizes /= 127
     with run.space.borrow(1) as (change,):
-        run.point.product(run.point.apply("to_coordinates", out, change), out)
+        run.point.product(run.point.apply("to_coordinates", sizes, change), sizes)
+    return sizes
 
 
-def sensitivity(run: Run) -> float:
-    """The change in X when each entry of x changes by its own size, with a random sign."""
+def typical(entries: Vector) -> float:
+    return math.sqrt(entries @ entries / len(entries))
+
+
+def sensitivity(run: Run, only: int | None = None) -> float:
+    """The change in X when each entry of x changes by its own size, with a random sign.
+
+    With `only`, the change in that variable's field when it alone changes.
+    """
     with run.space.borrow(1) as (response,):
-        _respond(run, _signs(run.layout.size), response)
-        square = run.space.dot(response, response)
+        _sizes(run, response)
+        if only is not None:
+            response[: run.parts[only].start] = response[run.parts[only].stop :] = 0
+        own = _respond(run, 0, response)[slice(None) if only is None else run.parts[only]]
+        square = run.space.dot(own, own) if only is None else float(own @ own)
     return math.sqrt(square) if math.isfinite(square) else 0.0
 
 
-def entrywise_sensitivity(run: Run, allowance: float) -> np.ndarray:
-    """The same for each entry of X. Three draws, so that no entry is small by chance."""
-    rng, largest = np.random.default_rng(0), np.zeros(run.layout.size)
+def raise_to_response(run: Run, draw: int, scales: Vector, changes: Vector | None = None) -> Vector:
+    """Raises each of `scales` to the change in that entry of X, when x changes by these sizes or its own."""
     with run.space.borrow(1) as (response,):
-        for _ in range(3):
-            _respond(run, rng.uniform(-1, 1, run.layout.size), response, allowance)
-            np.fmax(largest, np.abs(response, out=response), out=largest)
-    return largest
+        if changes is None:
+            _sizes(run, response)
+        else:
+            np.copyto(response, changes)
+        np.abs(_respond(run, draw % DRAWS, response), out=response)
+        return np.fmax(scales, response, out=scales, where=response < np.inf)
 
 
-def internal_sensitivity(run: Run) -> np.ndarray:
-    """For each entry of X, the change when every intermediate value changes by its own size.
+def projection_error(run: Run, scales: Vector) -> Vector:
+    """What the projection adds to these errors: F's own, and what multipliers carry between entries."""
+    fields = run.point.values(run.binding.program.derivation.ambient_field)
+    own = np.abs(run.layout.join([dense(field) for field in fields]))
+    # With the signs of x the errors add up in xᴴF, so this is the worst case and not a draw.
+    carried = np.copysign(scales + own, run.point.x)
+    with run.space.borrow(1) as (tangent,):
+        carried -= run.point.project(carried, tangent)
+    np.abs(carried, out=carried)
+    for factor, part in zip(run.factors, run.parts, strict=True):
+        if not factor.has_ambient_metric:
+            own[part] = 0
+        elif isinstance(factor, Frames) and factor.has_one_unit:
+            # A row whose stiffness is below the multiplier's error is as good as empty, however small its x.
+            columns = own[part].reshape(factor.rows, -1)
+            columns += np.linalg.norm(carried[part].reshape(factor.rows, -1), axis=0)
+        else:
+            own[part] += carried[part]
+    return np.nan_to_num(own, copy=False, posinf=0.0)
 
-    This sees cancellation inside the expression, as in exp(x) − 1, at the price of two NumPy evaluations.
+
+def stiffness(run: Run, k: int) -> float:
+    """The change in variable k's field per unit of a random move of it, in the metric."""
+    part = run.parts[k]
+    with run.space.borrow(2) as (move, image):
+        image.fill(0.0)
+        image[part] = _draw(len(image), 1)[part]
+        run.point.product(run.point.project(image, move), image)
+        return float(np.linalg.norm(image[part]) / np.linalg.norm(move))
+
+
+def internal_sensitivity(run: Run) -> Vector:
+    """For each entry of X, the change when x and every intermediate value change by their own size.
+
+    This sees cancellation inside the expression, as in exp(x) − 1, at the price of some NumPy evaluations.
     """
-    binding, rng, size = run.binding, np.random.default_rng(0), 1e-11
+    binding, rng = run.binding, np.random.default_rng(0)
     program = binding.program
     field = program.lower(program.derivation.field)
     known = binding.known_values() | dict(zip(program.derivation.variables, run.point.blocks, strict=True))
 
     def disturb(value: Any) -> Any:
         is_dense = isinstance(value, np.ndarray)
-        return value * (1 + size * rng.uniform(-1, 1, value.shape)) if is_dense else value
+        return value * (1 + _DISTURBANCE * rng.uniform(-1, 1, value.shape)) if is_dense else value
 
-    plain, disturbed = (
-        run.layout.join(evaluate(field, dict(known), binding.sizes, how)) for how in (None, disturb)
-    )
-    return np.nan_to_num(np.abs(disturbed - plain) / size, posinf=0.0)
+    # The one draw of `sensitivity` can fall into a null space. An SPD matrix could leave its cone.
+    movable = [x for x, f in zip(run.variables.nodes, run.factors, strict=True) if f.has_ambient_metric]
+    plain, largest = run.layout.join(evaluate(field, dict(known), binding.sizes)), np.zeros(run.layout.size)
+    for _ in range(DRAWS):
+        moved = known | {x: disturb(known[x]) for x in movable}
+        disturbed = run.layout.join(evaluate(field, moved, binding.sizes, disturb))
+        np.fmax(largest, np.abs(disturbed - plain), out=largest)
+    return np.nan_to_num(largest / _DISTURBANCE, posinf=0.0)

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -14,10 +17,13 @@ from ..native.clock import Clock
 from ..runtime.binding import Binding
 from ..runtime.instance import Instance
 from ..runtime.point import Point, Temporaries
+from ..runtime.rescaling import Units
 from .progress import Progress
 from .result import Setup, Status
 
 Vector = np.ndarray
+# A point that passes near the origin has not become small, so `length` falls by at most this factor a step.
+_FASTEST_SHRINKING = 1e-3
 
 
 class Halt(Exception):
@@ -46,6 +52,7 @@ class Snapshot(NamedTuple):
     fun: float
     residual_norm: float
     length: float
+    reported_residual: float
 
 
 class Memory:
@@ -96,6 +103,8 @@ class Run:
             self.point.layout,
             self.variables.factors,
         )
+        # Each variable's place in a vector.
+        self.parts = [slice(a, b) for a, b in pairwise(self.layout.starts)]
         self.point.products = self.trial.products = self.evaluations = 0
         # Changes whenever the current point does.
         self.visits = 0
@@ -110,9 +119,15 @@ class Run:
         self.can_overshoot = any(not (f.has_ambient_metric or name.startswith("exp")) for f, name in pairs)
         # The point of least residual, kept only once the run has left it for a worse one.
         self.best: Snapshot | None = None
-        self.start: list[np.ndarray] = []
+        # For each unbounded variable, its first value that is not zero.
+        self.start: dict[int, np.ndarray] = {}
         self.length = self.start_size = 1.0
+        self._has_fixed_length = self.is_bounded and all(factor.B is None for factor in self.factors)
         self.initial_residual = math.nan
+        self._noise: Vector | None = None
+        # If the run is in other units than the user's: those, and a point of the user's own problem.
+        self._units: Units = {}
+        self._original: Point | None = None
 
     @property
     def products(self) -> int:
@@ -121,7 +136,7 @@ class Run:
     @property
     def extent(self) -> float:
         """A length that stays meaningful when x passes near the origin."""
-        return max(self.length, self.start_size or 1.0)
+        return max(self.length, self.start_size)
 
     def seconds_left(self) -> float:
         return self.deadline - time.perf_counter()
@@ -143,14 +158,33 @@ class Run:
 
     def begin(self) -> bool:
         """Evaluate the start, which is in `point` already; gives whether it is finite."""
-        if not self.is_bounded:
-            self.start = [block.copy() for block in self.point.blocks]
-        self.start_size = self._length()
-        self.length = self.start_size or 1.0
         with self.clock("evaluations"):
             is_finite = self._evaluate(self.point)
+        self._note_start()
+        self.length = self.start_size = self._length() or (self._length_at_origin() if is_finite else 1.0)
         self.initial_residual = self.point.residual_norm
         return is_finite
+
+    def _note_start(self) -> None:
+        for k, (factor, x) in enumerate(zip(self.factors, self.point.blocks, strict=True)):
+            if not factor.is_bounded and k not in self.start and x.any():
+                self.start[k] = x.copy()
+
+    def _length_at_origin(self) -> float:
+        """The origin has no size of its own, so this is a distance over which the problem changes."""
+        point, space = self.point, self.space
+        with space.borrow(2) as (direction, image):
+            if point.residual_norm:
+                space.combine(direction, 1 / point.residual_norm, point.field)
+            else:
+                self.random_tangent(direction)
+            point.product(direction, image)
+            slope = np.sqrt(space.dot(image, image))
+        residual, cost = np.float64(point.residual_norm), np.abs(point.cost)
+        # Steepest descent goes residual/slope. The solution is up to a condition number further, and on a
+        # plane mesh that is about the dimension.
+        lengths = self.dimension * residual / slope, np.sqrt(cost / slope), cost / residual
+        return next((float(length) for length in lengths if 0 < length < math.inf), 1.0)
 
     def _length(self) -> float:
         return math.hypot(*(f.length_scale(x) for f, x in zip(self.factors, self.point.blocks, strict=True)))
@@ -159,7 +193,9 @@ class Run:
         self.evaluations += 1
         if not point.evaluate():
             return False
-        if 1e-140 < point.residual_norm < 1e-5 * point.ambient_norm:
+        if self._noise is not None:
+            point.field[np.abs(point.field) <= self._noise] = 0
+        if self._noise is not None or 1e-140 < point.residual_norm < 1e-5 * point.ambient_norm:
             # The rounding error of the projection is normal to the manifold, where no step can reduce it.
             with self.space.borrow(1) as (clean,):
                 point.project(point.field, clean)
@@ -197,16 +233,63 @@ class Run:
     def accept(self) -> None:
         self.point, self.trial = self.trial, self.point
         self.visits += 1
-        if not self.is_bounded:
-            self.length = max(self._length(), 1e-3 * self.length)
+        if not self._has_fixed_length:
+            self.length = max(self._length(), _FASTEST_SHRINKING * self.length)
+            self._note_start()
+
+    @contextmanager
+    def visiting_trial(self) -> Iterator[None]:
+        """Makes the trial point the current one, to be measured."""
+        self.point, self.trial, self.visits = self.trial, self.point, self.visits + 1
+        try:
+            yield
+        finally:
+            self.point, self.trial, self.visits = self.trial, self.point, self.visits + 1
+
+    @contextmanager
+    def ignoring(self, noise: Vector) -> Iterator[None]:
+        """For one step, entries of the field that are within `noise` count as zero."""
+        self._noise, best = noise, self.best
+        self._evaluate(self.point)
+        try:
+            yield
+        finally:
+            self._noise, self.best = None, best
+            self._evaluate(self.point)
+        self._evaluate(self.trial)
 
     def fun(self) -> float:
         point = self.point
         return point.cost if self.has_cost else 0.5 * point.residual_norm * point.residual_norm
 
+    def take_over(self, other: Run, units: Units) -> None:
+        """Starts where `other` would, whose variables are these multiples of this run's."""
+        self._units, self._original = units, other.point
+        self.started, self.deadline, self.clock = other.started, other.deadline, other.clock
+        self.evaluations = other.evaluations
+        for k, (x, target) in enumerate(zip(other.point.blocks, self.point.blocks, strict=True)):
+            target[...] = x / units.get(k, 1.0)
+
+    def reported_point(self, x: Vector) -> list[np.ndarray]:
+        """A copy, in the user's units."""
+        blocks = self.layout.blocks(x.copy())
+        for k, unit in self._units.items():
+            blocks[k] *= unit
+        return blocks
+
+    def reported_residual(self) -> float:
+        """In the user's units."""
+        if self._original is None:
+            return self.point.residual_norm
+        self.layout.join(self.reported_point(self.point.x), self._original.x)
+        self._original.evaluate()
+        return self._original.residual_norm
+
     def remember(self) -> Snapshot:
         """Before a step that may raise the residual."""
-        snapshot = Snapshot(self.point.x.copy(), self.fun(), self.point.residual_norm, self.length)
+        snapshot = Snapshot(
+            self.point.x.copy(), self.fun(), self.point.residual_norm, self.length, self.reported_residual()
+        )
         if self.best is None or snapshot.residual_norm < self.best.residual_norm:
             self.best = snapshot
         return snapshot
@@ -223,9 +306,16 @@ class Run:
             0.9 if self.can_overshoot else 1
         )
 
+    def growth(self, k: int) -> float:
+        """Of an unbounded variable's largest entry, since the start."""
+        return (
+            float(np.abs(self.point.blocks[k]).max() / np.abs(self.start[k]).max())
+            if k in self.start
+            else 1.0
+        )
+
     def has_escaped(self) -> bool:
-        rows = zip(self.factors, self.point.blocks, self.start, strict=False)
-        return any(factor.has_escaped(x, start) for factor, x, start in rows)
+        return any(self.factors[k].has_escaped(self.point.blocks[k], x) for k, x in self.start.items())
 
     def random_tangent(self, out: Vector) -> Vector:
         """Of unit length, unless the tangent space is empty."""

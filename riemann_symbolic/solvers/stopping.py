@@ -1,32 +1,44 @@
 """When a residual is small enough.
 
 A reduction relative to the first residual proves nothing on badly scaled data, so the default compares the
-residual with quantities at the current point, all of which scale with the problem. Its norm must be below
+residual with quantities at the current point, all of which are in its own units. Its norm must be below
 
 - the rounding floor: the change in X that rounding x causes. Nothing smaller can be computed; or
 - 1e-10 times ‖F‖, the field before projection (2|λ| for an eigenvalue), which bounds the multiplier's
   relative error. While Newton steps still gain quickly it goes on to 1e-10·σ‖x‖, with σ the smallest
   ‖X‖/‖step‖ seen, which bounds the error of x. A singular solution never gets there.
 
-One stiff row can raise both above everything else, so each entry of X must also be small on its own scale.
+`entries` then judges the parts of X, and `accuracy` whether all that proves anything.
 """
 
 from __future__ import annotations
 
+import contextlib
 import math
 
 import numpy as np
 
-from . import rounding
+from . import accuracy, rounding
+from .entries import Entries
 from .result import Status
-from .rounding import EPSILON
-from .run import Halt, Move, Run
+from .rounding import FLOOR
+from .run import Halt, Move, Run, Vector
 
-_RELATIVE, _ENTRYWISE = 1e-10, 1e-7
-_FLOOR = 24 * EPSILON
-# In the tails of a localised solution, entries of x count as this fraction of a typical one.
-_TAILS = 1e-3
-_PATIENCE = 4
+_RELATIVE = 1e-10
+# Tails cannot be told from entries in small units, except by trying to improve them: for this many steps, or
+# until one is this share of the point. Each aims at this share of what is unresolved.
+_ATTEMPTS, _VAIN_STEP, _ATTEMPT_GAIN = 3, 1e-9, 1e-4
+# A measured sensitivity serves until the residual or the length has changed by these factors.
+_STALE_RESIDUAL, _STALE_LENGTH = 1e3, 2
+# A step is idle unless it leaves this share of the best residual. After so many, rounding is suspected: if
+# the step was this share of the point, the residual within this factor of the floor, or the cost unchanged.
+_PROGRESS, _PATIENCE, _STIRRING, _NEAR_FLOOR = 0.25, 4, 1e-8, 1e3
+# A run that makes no progress has settled within this factor of the floor.
+_SETTLED = 4
+# A step may be one of a divergent run if it is this share of the point and leaves this share of the residual.
+_LONG_STEP, _SLIGHT_GAIN = 1e-2, 1e-3
+# A field that decays at infinity would soon underflow from this size. By then x has grown by this factor.
+_DECAYED, _FAR = 1e-100, 1e30
 
 
 class Stopping:
@@ -38,22 +50,26 @@ class Stopping:
         self._measured = (-1, math.inf, math.inf)
         self._softest = math.inf
         self._best, self._idle = math.inf, 0
-        # The length and residual after each step.
-        self._trail: list[tuple[float, float]] = []
         # While some entries fail their own test: their norm, and the steps taken for their sake.
         self._unresolved, self._attempts = math.inf, 0
-        self._last_step = 0.0
+        self._last_step, self._last_cost = math.inf, math.nan
+        # If that is all that fails at this point: which of them may be tails, and all rounding errors.
+        self.unresolved_tails: Vector | None = None
+        self._noise: Vector | None = None
 
     def sensitivity(self, fresh: bool = False) -> float:
         run, (visit, residual, length) = self.run, self._measured
-        is_near = 1e-3 < run.point.residual_norm / residual < 1e3 and 0.5 < run.length / length < 2
+        is_near = (
+            1 / _STALE_RESIDUAL < run.point.residual_norm / residual < _STALE_RESIDUAL
+            and 1 / _STALE_LENGTH < run.length / length < _STALE_LENGTH
+        )
         if visit != run.visits and (fresh or not is_near):
             self._sensitivity = rounding.sensitivity(run)
             self._measured = (run.visits, run.point.residual_norm or 1e-300, run.length)
         return self._sensitivity
 
     def floor(self, fresh: bool = False) -> float:
-        return _FLOOR * (self.sensitivity(fresh) + self.run.point.ambient_norm)
+        return FLOOR * (self.sensitivity(fresh) + self.run.point.ambient_norm)
 
     def target(self, fresh: bool = False) -> float:
         """The residual norm that would end the run here."""
@@ -70,74 +86,91 @@ class Stopping:
         if self.tol is None:
             # Any closer to the floor, a solver would chase rounding errors along flat directions.
             scale = min(point.ambient_norm, self.sensitivity(), 1e8 * point.residual_norm)
-            target = min(max(target, 1e-2 * _RELATIVE * scale), 1e-4 * self._unresolved)
+            target = min(max(target, 1e-2 * _RELATIVE * scale), _ATTEMPT_GAIN * self._unresolved)
         elif self.tol < 1e-9 * point.residual_norm or self._idle > 1:
             target = max(target, 0.1 * self.floor())
         return min(0.5 * target, 0.25 * point.residual_norm)
 
-    def is_converged(self) -> bool:
+    def _is_small(self) -> bool:
         residual = self.run.point.residual_norm
-        if residual == 0 or self.run.dimension == 0:
+        return residual <= self.target() and residual <= self.target(fresh=True)
+
+    def _entries(self, internal: Vector | None = None) -> Entries:
+        share = max(self.floor(), self.target()) / self._sensitivity if self._sensitivity else FLOOR
+        return Entries(self.run, share, internal)
+
+    def is_solution(self) -> bool:
+        """The default test, without any excuse."""
+        if self.run.point.residual_norm == 0:
             return True
-        if not (residual <= self.target() and residual <= self.target(fresh=True)):
+        return self._is_small() and not self._entries().unresolved(excuses_tails=False).any()
+
+    def is_converged(self) -> bool:
+        run, self.unresolved_tails, self._noise = self.run, None, None
+        if run.point.residual_norm == 0 or run.dimension == 0:
+            return True
+        if not self._is_small():
             return False
         if self.tol is not None:
             return True
-        self._halt_if_floor_has_risen()
-        self._unresolved = self._above_rounding(0.0)
-        if not self._unresolved:
-            return True
-        # Tails cannot be told from badly scaled entries, except by trying to improve them.
-        has_tried = self._attempts >= 3 or (self._attempts and self._last_step < 1e-9 * self.run.length)
-        self._attempts += 1
-        return bool(has_tried or not self._trail) and not self._above_rounding(_TAILS)
+        accuracy.halt_if_swamped(run)
+        has_one_unit = all(factor.has_one_unit for factor in run.factors)
+        has_tried = self._attempts >= _ATTEMPTS or (
+            self._attempts and self._last_step < _VAIN_STEP * run.length
+        )
+        entries = self._entries()
+        if not (mask := entries.unresolved(excuses_tails=bool(has_one_unit or has_tried))).any():
+            return accuracy.lost_digits(run) is None
+        self._unresolved, self._attempts = entries.norm(mask), self._attempts + 1
+        self.unresolved_tails, self._noise = mask & entries.tails, entries.noise
+        return False
 
-    def _above_rounding(self, allowance: float, extra: np.ndarray | float = 0.0) -> float:
-        """The norm of those entries of X that are not small on their own scale."""
-        point = self.run.point
-        # Coordinates that mix all entries of x give none a scale of its own.
-        allowance = 1.0 if self.run.binding.program.has_coordinates else allowance
-        bound = rounding.entrywise_sensitivity(self.run, allowance)
-        bound *= _ENTRYWISE
-        # A projection spreads the rounding error of the largest entries over all.
-        bound += extra + 8 * EPSILON * point.residual_norm * self.run.is_bounded
-        return float(np.linalg.norm(point.field[np.abs(point.field) > bound]))
+    def on_unresolved_entries(self) -> contextlib.AbstractContextManager[None]:
+        """For a step. The rounding errors of the other entries may be larger, and would steer it."""
+        if self._noise is None or self._unresolved > self.floor():
+            return contextlib.nullcontext()
+        return self.run.ignoring(self._noise)
 
     def record(self, move: Move, previous_residual: float) -> None:
         """After each step. Halts a run that diverges, or that only stirs rounding errors."""
-        run, residual = self.run, self.run.point.residual_norm
-        self._last_step = move.step_norm
-        self._trail.append((run.length, residual))
+        run, residual, cost = self.run, self.run.point.residual_norm, self.run.fun()
+        is_level = abs(cost - self._last_cost) <= FLOOR * abs(cost)
+        self._last_step, self._last_cost = move.step_norm, cost
         if move.stiffness is not None:
             self._softest = move.stiffness
         elif move.step_norm > 0 and previous_residual > 0:
             self._softest = min(self._softest, previous_residual / move.step_norm)
-        is_far = move.step_norm > 1e-2 * run.length and residual > 1e-3 * previous_residual
-        if self.halts_divergence and is_far and run.has_escaped():
+        if self.halts_divergence and residual > _SLIGHT_GAIN * previous_residual and self._is_running(move):
             raise Halt(Status.UNBOUNDED)
-        self._idle = 0 if residual < 0.25 * self._best else self._idle + 1
+        self._idle = 0 if residual < _PROGRESS * self._best else self._idle + 1
         self._best = residual if self._idle == 0 else self._best
         is_due = self._idle and self._idle % _PATIENCE == 0
-        if is_due and (move.step_norm < 1e-8 * run.length or residual < 1e3 * self.floor()):
+        if is_due and (
+            is_level or move.step_norm < _STIRRING * run.length or residual < _NEAR_FLOOR * self.floor()
+        ):
             self.halt_if_at_noise()
 
-    def _halt_if_floor_has_risen(self) -> None:
-        """When x grows without bound, the floor rises to meet a residual that never fell."""
+    def _is_running(self, move: Move) -> bool:
         run = self.run
-        earlier = [residual for length, residual in self._trail if length < 1e-4 * run.length]
-        has_grown = bool(self._trail) and run.length > 1e6 * run.start_size
-        if has_grown and run.point.residual_norm > 1e-2 * min(earlier, default=run.initial_residual):
-            raise Halt(Status.UNBOUNDED)
+        # The length of a product says nothing about any one of its variables.
+        if len(run.factors) == 1 and move.step_norm <= _LONG_STEP * run.length:
+            return False
+        has_decayed = run.point.residual_norm < _DECAYED and any(run.growth(k) > _FAR for k in run.start)
+        return has_decayed or run.has_escaped()
 
     def halt_if_at_noise(self) -> None:
         """For a run that makes no progress: ends it if that is because X is all rounding error."""
-        residual, internal = self.run.point.residual_norm, rounding.internal_sensitivity(self.run)
-        if residual > max(4 * self.floor(fresh=True), _FLOOR * float(np.linalg.norm(internal))):
+        run = self.run
+        residual, internal = run.point.residual_norm, rounding.internal_sensitivity(run)
+        if residual > max(_SETTLED * self.floor(fresh=True), FLOOR * float(np.linalg.norm(internal))):
             return
-        self._halt_if_floor_has_risen()
-        if self._above_rounding(_TAILS, 1e4 * EPSILON * internal):
+        accuracy.halt_if_swamped(run)
+        if self._entries(internal).unresolved(excuses_tails=True).any():
             return
-        if self.tol is None or residual <= self.tol:
+        if self.tol is None:
+            scale = self.sensitivity() + run.point.ambient_norm
+            raise accuracy.lost_digits(run) or accuracy.drowned(run, scale) or Halt(Status.CONVERGED)
+        if residual <= self.tol:
             raise Halt(Status.CONVERGED)
         raise Halt(
             Status.STEP_TOO_SMALL,

@@ -54,7 +54,9 @@ class Saddles:
             return
         if is_rough(run, self.stopping):
             with run.space.borrow(1) as (noise,):
-                run.space.combine(step, 1.0, step, NOISE * descent.length, run.random_tangent(noise))
+                # Uphill noise could outweigh the slope of a step along a nearly flat direction.
+                slope = run.space.dot(run.point.field, run.random_tangent(noise))
+                run.space.combine(step, 1.0, step, -math.copysign(NOISE * descent.length, slope), noise)
             self._is_stirred = True
 
     def hear(self, alpha: float) -> None:
@@ -112,7 +114,9 @@ class Saddles:
         run, step = self.run, self.quadratic.step
         length = min(run.length, run.longest_fraction(step))
         noise = _COST_NOISE * abs(run.point.cost)
-        while (predicted := -0.5 * length**2 * descent.curvature) > noise and length > _SHORTEST * run.length:
+        # The origin has no length to compare with, and the way out may be as short as the data is small.
+        shortest = _SHORTEST * run.length if run.is_bounded or not noise else 0.0
+        while (predicted := -0.5 * length**2 * descent.curvature) > noise and length > shortest:
             if run.try_step(step, length) and run.point.cost - run.trial.cost > max(
                 _LEAST_GAIN * predicted, noise
             ):

@@ -1,0 +1,109 @@
+"""Judges each entry of X, and each variable of a product, on its own scale.
+
+One stiff row or variable can raise the tolerance of the norm above everything else. The scales are lower
+bounds that get dearer as they get better, so each is measured only while some entry still fails.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from . import rounding
+from .rounding import EPSILON, FLOOR
+from .run import Run, Vector
+
+# The relative accuracy that is asked of each entry.
+_ENTRYWISE = 1e-7
+# Entries of x below this share of a typical one may be the tails of a localised solution, and count as that.
+_TAILS = 1e-3
+# A variable's relative residual may be this many times that which is asked of all together.
+_UNEVEN = 10
+# An entry that no step improves has settled within this error of the values that it is made of.
+_SETTLED = 1e4 * EPSILON
+
+
+class Entries:
+    """Of the run's present point."""
+
+    def __init__(self, run: Run, share: float, internal: Vector | None = None) -> None:
+        """`share` is the relative residual asked of the whole; `internal` is the internal sensitivity."""
+        self.run, self._share, self._internal = run, share, internal
+        self._sizes = np.abs(run.point.field)
+        # The rounding error of each entry, over ε.
+        self._scales = np.zeros_like(self._sizes)
+        self._is_above = self._sizes > (0 if internal is None else _SETTLED * internal)
+        self._refinements, self._tail_draws = self._refine(), itertools.count()
+        self._tail_scales: Vector | None = None
+
+    def unresolved(self, excuses_tails: bool) -> Vector:
+        """A mask of the entries that are not small enough."""
+        for _ in self._refinements:
+            if not (mask := self._failing(excuses_tails)).any():
+                return mask
+        return self._failing(excuses_tails)
+
+    def norm(self, mask: Vector) -> float:
+        return float(np.linalg.norm(self._sizes[mask]))
+
+    @property
+    def noise(self) -> Vector:
+        return FLOOR * self._scales
+
+    @cached_property
+    def _least(self) -> Vector:
+        """For each entry of x, the size below which it may be a tail."""
+        run, least = self.run, np.zeros_like(self._sizes)
+        for factor, part in zip(run.factors, run.parts, strict=True):
+            least[part] = _TAILS * rounding.typical(run.point.x[part]) * factor.has_ambient_metric
+        return least
+
+    @cached_property
+    def tails(self) -> Vector:
+        return np.abs(self.run.point.x) < self._least
+
+    def _refine(self) -> Iterator[None]:
+        run, scales = self.run, self._scales
+        for draw in range(rounding.DRAWS):
+            rounding.raise_to_response(run, draw + 1, scales)
+            self._is_above &= self._sizes > _ENTRYWISE * scales
+            yield
+        if any(factor.is_constrained and factor.has_ambient_metric for factor in run.factors):
+            scales += rounding.projection_error(run, scales)
+            self._is_above &= self._sizes > self.noise
+
+    def _failing(self, excuses_tails: bool) -> Vector:
+        mask = self._is_above.copy()
+        if excuses_tails and mask.any():
+            mask = self._without_tails(mask)
+        if len(self.run.parts) > 1:
+            for part in filter(self._lags, self.run.parts):
+                mask[part] = True
+        return mask
+
+    def _without_tails(self, mask: Vector) -> Vector:
+        """Tails are excused together, if their correction is tiny and the other entries would not feel it."""
+        run, sizes, draw = self.run, self._sizes, next(self._tail_draws)
+        if (mask & ~self.tails).any():
+            return mask
+        changes = self._least * mask
+        self._tail_scales = stiffness = rounding.raise_to_response(
+            run, draw, np.zeros_like(sizes) if self._tail_scales is None else self._tail_scales, changes
+        )
+        if (mask & (sizes > _ENTRYWISE * stiffness)).any():
+            return mask
+        corrections = np.divide(changes * sizes, stiffness, out=changes, where=mask)
+        felt = (
+            rounding.raise_to_response(run, draw, np.zeros_like(sizes), corrections)
+            > _ENTRYWISE * self._scales
+        )
+        return mask if (felt & ~self.tails).any() else np.zeros_like(mask)
+
+    def _lags(self, part: slice) -> bool:
+        """Whether a variable owes a small total to the units of the others."""
+        norm = np.linalg.norm
+        inside = 0 if self._internal is None else FLOOR * norm(self._internal[part])
+        return bool(norm(self._sizes[part]) > _UNEVEN * self._share * norm(self._scales[part]) + inside)

@@ -1,0 +1,72 @@
+"""Units in which one step, and one length, can serve all entries of a point.
+
+Beside a flat variable of size 1e12, any length that moves it would throw a unit vector anywhere. A mass
+matrix with a widely spread diagonal does the same to the rows of one variable, and its projection loses their
+digits. The run then takes place in units that remove this.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..compiler.evaluate import dense
+from ..manifolds.base import ONE_UNIT
+from ..manifolds.frames import Frames
+from ..runtime.rescaling import Units
+from . import rounding
+from .options import Options
+from .run import Run
+
+# A small variable may be about to grow, and a trust region serves it anyway. A line search fails below this.
+_TINY = 1e-12
+
+
+def shared_units(run: Run, options: Options) -> Units:
+    """From the start. Variables whose own units will do are left out."""
+    # The published methods, and the user's own solvers and tolerance, refer to the variables as they are.
+    is_plain = options.method == "auto" and options.tol is None and isinstance(options.linear_solver, str)
+    is_plain &= options.preconditioner is None or isinstance(options.preconditioner, str)
+    if not is_plain:
+        return {}
+    units, has_others = {}, len(run.factors) > 1
+    has_curved = any(factor.is_constrained for factor in run.factors)
+    least = 0.0 if options.minimizes else _TINY
+    for k, factor in enumerate(run.factors):
+        if isinstance(factor, Frames) and factor.B is not None:
+            # The covariant derivative mixes the rows, whatever has made their masses differ.
+            is_mixed = not factor.has_one_unit and (not options.minimizes or has_row_units(run, k, factor))
+            if is_mixed or (has_others and factor.row_units().max() > ONE_UNIT):
+                units[k] = _exact(factor.row_units())
+        elif has_curved and run.has_cost and not factor.is_constrained:
+            size = _size(run, k)
+            if ONE_UNIT < size < math.inf or 0 < size < least:
+                units[k] = _exact(np.full((1, 1), size))
+    return units
+
+
+def has_row_units(run: Run, k: int, factor: Frames) -> bool:
+    """Whether the rows' stiffnesses are more alike in B's units. On a graded mesh they are less so."""
+    trial, units = run.trial, factor.row_units()[:, 0]
+    trial.x[:] = run.point.x
+    trial.blocks[k][...] = factor.random_point(np.random.default_rng(0))
+    trial.evaluate()
+    (field,) = trial.values([run.binding.program.derivation.ambient_field[k]])
+    sizes = np.linalg.norm(dense(field), axis=1)
+    rows = (sizes > 0) & (sizes < math.inf)
+    return bool(rows.any() and np.log(sizes * units)[rows].std() < np.log(sizes / units)[rows].std())
+
+
+def _exact(sizes: np.ndarray) -> np.ndarray:
+    """Powers of two, which change no digit."""
+    return np.ldexp(1.0, np.frexp(sizes)[1])
+
+
+def _size(run: Run, k: int) -> float:
+    """Of a typical entry. A variable that starts at zero has that of its first step."""
+    if size := rounding.typical(run.point.x[run.parts[k]]):
+        return size
+    if not run.point.evaluate() or not (stiffness := rounding.stiffness(run, k)):
+        return 0.0
+    return rounding.typical(run.point.field[run.parts[k]]) / stiffness
