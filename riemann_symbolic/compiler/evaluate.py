@@ -14,7 +14,6 @@ import numpy as np
 import scipy.sparse as sparse
 
 from ..errors import DataError
-from ..native import stacks
 from . import elementary
 from .factorization import Factorization
 from .ir import Dim, Node, postorder
@@ -79,7 +78,7 @@ def _peak(node: Node, sizes: Sizes, exponents: Any, mask: Any, pattern: Any = No
 
 
 def _matmul(a: Any, b: Any) -> Any:
-    return stacks.matmul(dense(a), dense(b)) if 3 in (a.ndim, b.ndim) else a @ b
+    return dense(a) @ dense(b) if 3 in (a.ndim, b.ndim) else a @ b
 
 
 def _sum(node: Node, sizes: Sizes, value: Any) -> np.ndarray:

@@ -20,7 +20,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from ..native.quiet import warnings_ignored
-from ..native.stacks import by_items, matmul
+from ..native.stacks import by_items
 from . import graded
 
 Array = np.ndarray
@@ -29,8 +29,6 @@ Function = tuple[str, float]
 # Three eigenvalues closer than this, relative to the function's scale, use a Taylor series.
 CLUSTER = 4e-3
 _SLAB_ENTRIES = 2**21
-# Each takes as long as so many products.
-_EIGENSOLVER, _INVERSION = 15, 6
 # The asymmetry that a few roundings explain.
 _ASYMMETRY = 2e-14
 # Scaling by the diagonal suits a matrix if it leaves no entry above this.
@@ -136,7 +134,7 @@ class Factorization:
             def decompose(part: slice) -> None:
                 values[part], vectors[part] = np.linalg.eigh(a[part])
 
-            by_items(decompose, a, _EIGENSOLVER)
+            by_items(decompose, a)
             for k in np.flatnonzero(self._is_graded):
                 values[k], vectors[k] = graded.spectrum(a[k])
         return (np.where(values > 0, values, np.nan) if self.definite else values), vectors
@@ -169,7 +167,7 @@ class Factorization:
             return self.solve(np.eye(self.matrix.shape[0]))
         try:
             scaled, inverse = self._scaled, np.empty_like(self._scaled)
-            by_items(lambda part: np.copyto(inverse[part], np.linalg.inv(scaled[part])), scaled, _INVERSION)
+            by_items(lambda part: np.copyto(inverse[part], np.linalg.inv(scaled[part])), scaled)
         except np.linalg.LinAlgError:
             return self.matrix * np.nan
         return inverse if self._units is None else inverse / (self._units * adjoint(self._units))
@@ -204,7 +202,7 @@ class Factorization:
             # A matrix times its own transpose takes half the work.
             half = vectors * np.sqrt(images)
             return half @ adjoint(half)
-        return matmul(vectors * images[..., None, :], adjoint(vectors))
+        return (vectors * images[..., None, :]) @ adjoint(vectors)
 
     def frechet(self, function: Function, *directions: Array) -> Array:
         if not self.is_hermitian:
@@ -212,7 +210,7 @@ class Factorization:
                 return self._corner(function, directions)
             return self._corner(function, directions) + self._corner(function, directions[::-1])
         values, vectors = self.spectrum
-        turned = [matmul(matmul(adjoint(vectors), direction), vectors) for direction in directions]
+        turned = [adjoint(vectors) @ direction @ vectors for direction in directions]
         if len(turned) == 1:
             if (function, 1) not in self._differences:
                 pairs = values[..., :, None], values[..., None, :]
@@ -224,7 +222,7 @@ class Factorization:
                 for part, table in self._second_differences(function)
                 for e, f in (turned, turned[::-1])
             )
-        return matmul(matmul(vectors, core), adjoint(vectors))
+        return vectors @ core @ adjoint(vectors)
 
     def _second_differences(self, function: Function) -> Iterator[tuple[slice, Array]]:
         """The n × n × n table, in slabs along its middle axis. It is kept if one slab holds it all."""

@@ -1,6 +1,7 @@
 """Shares the items of a stack of matrices among threads.
 
-BLAS's own threads gain nothing on matrices of a hundred rows, and slow its eigensolver down.
+BLAS's own threads gain nothing on matrices of a hundred rows, and slow its eigensolver down. Mere products are
+over before a thread has started, so only factorisations are shared.
 """
 
 from __future__ import annotations
@@ -16,20 +17,20 @@ import numpy as np
 from .blas import limited_blas
 from .team import team
 
-# Multiply-adds. Starting a thread takes about as long as this many.
-SHARED_FROM = 8e6
+# Items times the cube of their order, from which a thread is worth starting.
+SHARED_FROM = 4e6
 # Larger items are better left to BLAS.
 LARGEST_ITEM = 300
 
 
-def is_shared(count: int, order: int, work: float) -> bool:
-    return count > 1 and order <= LARGEST_ITEM and work >= SHARED_FROM
+def is_shared(count: int, order: int) -> bool:
+    return count > 1 and order <= LARGEST_ITEM and count * order**3 >= SHARED_FROM
 
 
-def by_items(job: Callable[[slice], object], stack: np.ndarray, passes: float = 1.0) -> None:
-    """`job` fills in its items' results, and takes as long for each as so many products."""
+def by_items(job: Callable[[slice], object], stack: np.ndarray) -> None:
+    """`job` fills in its items' results."""
     count, order = len(stack), max(stack.shape[1:])
-    if not is_shared(count, order, passes * stack.size * order):
+    if not is_shared(count, order):
         job(slice(None))
         return
     threads = min(team.start(), count)
@@ -56,11 +57,3 @@ def by_items(job: Callable[[slice], object], stack: np.ndarray, passes: float = 
             worker.join()
     if errors:
         raise errors[0]
-
-
-def matmul(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    if 3 not in (a.ndim, b.ndim):
-        return a @ b
-    out = np.empty((len(a if a.ndim == 3 else b), a.shape[-2], b.shape[-1]), np.result_type(a, b))
-    by_items(lambda part: np.matmul(*(m[part] if m.ndim == 3 else m for m in (a, b)), out=out[part]), out)
-    return out

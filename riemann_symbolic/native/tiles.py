@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from .lanes import WIDTH, axpy, fma, load, plus_i_times, splat, store, total, zeros_for
-from .pointers import prefetch
+from .pointers import prefetch, shift
 from .store import helper, inlined
 
 Pointer = Any
@@ -62,45 +62,66 @@ def sparse_rows(
 
 @helper
 def row_product(out: Pointer, x: Pointer, small: Pointer, rows: int, p: int, q: int) -> None:
-    """Four rows at a time hide the latency of the multiply-add; a short last block repeats its last row."""
+    """Eight rows of `small` stay in registers. Those beyond its end are zero, and meet x's last column."""
+    zero = splat(0.0)
     for j in range(0, q, WIDTH):
-        for a in range(0, rows, 4):
-            b, c, d = min(a + 1, rows - 1), min(a + 2, rows - 1), min(a + 3, rows - 1)
-            sum_a = sum_b = sum_c = sum_d = splat(0.0)
-            # The next tile arrives while this one is worked on.
-            for k in range(0, 4 * p, WIDTH):
-                prefetch(x, (rows + a) * p + k)
-            for k in range(p):
-                row = load(small, k * q + j, q - j)
-                sum_a = axpy(x[a * p + k], row, sum_a)
-                sum_b = axpy(x[b * p + k], row, sum_b)
-                sum_c = axpy(x[c * p + k], row, sum_c)
-                sum_d = axpy(x[d * p + k], row, sum_d)
-            store(out, a * q + j, q - j, sum_a)
-            store(out, b * q + j, q - j, sum_b)
-            store(out, c * q + j, q - j, sum_c)
-            store(out, d * q + j, q - j, sum_d)
+        for k in range(0, p, 8):
+            last, left, at = p - 1 - k, q - j, k * q + j
+            s0, s1 = load(small, at, left), load(small, at + q, left * (last > 0))
+            s2, s3 = load(small, at + 2 * q, left * (last > 1)), load(small, at + 3 * q, left * (last > 2))
+            s4, s5 = load(small, at + 4 * q, left * (last > 3)), load(small, at + 5 * q, left * (last > 4))
+            s6, s7 = load(small, at + 6 * q, left * (last > 5)), load(small, at + 7 * q, left * (last > 6))
+            b, c, d, e, f, g, h = _columns(last)
+            i = 0
+            while i < rows:
+                row = shift(x, i * p + k)
+                # The next tile arrives while this one is worked on.
+                prefetch(row, rows * p)
+                value = load(out, i * q + j, left) if k else zero
+                value = axpy(row[d], s3, axpy(row[c], s2, axpy(row[b], s1, axpy(row[0], s0, value))))
+                if last > 3:
+                    value = axpy(row[h], s7, axpy(row[g], s6, axpy(row[f], s5, axpy(row[e], s4, value))))
+                store(out, i * q + j, left, value)
+                i += 1
+
+
+@inlined
+def _columns(last: int) -> tuple[int, ...]:
+    return min(1, last), min(2, last), min(3, last), min(4, last), min(5, last), min(6, last), min(7, last)
+
+
+@inlined
+def _add_to(out: Pointer, place: int, count: int, value: Any) -> None:
+    store(out, place, count, axpy(1.0, value, load(out, place, count)))
 
 
 @helper
 def gram(out: Pointer, x: Pointer, y: Pointer, rows: int, p: int, q: int) -> None:
-    """out += xᵀy, four rows of it at a time."""
+    """out += xᵀy, eight rows of it at a time."""
     for j in range(0, q, WIDTH):
-        for a in range(0, p, 4):
-            b, c, d = min(a + 1, p - 1), min(a + 2, p - 1), min(a + 3, p - 1)
-            sum_a, sum_b = load(out, a * q + j, q - j), load(out, b * q + j, q - j)
-            sum_c, sum_d = load(out, c * q + j, q - j), load(out, d * q + j, q - j)
-            for i in range(rows):
-                row = load(y, i * q + j, q - j)
-                prefetch(x if a else y, (rows + i) * (p if a else q) + j)
-                sum_a = axpy(x[i * p + a], row, sum_a)
-                sum_b = axpy(x[i * p + b], row, sum_b)
-                sum_c = axpy(x[i * p + c], row, sum_c)
-                sum_d = axpy(x[i * p + d], row, sum_d)
-            store(out, a * q + j, q - j, sum_a)
-            store(out, b * q + j, q - j, sum_b)
-            store(out, c * q + j, q - j, sum_c)
-            store(out, d * q + j, q - j, sum_d)
+        for k in range(0, p, 8):
+            last, left, at = p - 1 - k, q - j, k * q + j
+            s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat(0.0)
+            b, c, d, e, f, g, h = _columns(last)
+            i = 0
+            while i < rows:
+                row, other = shift(x, i * p + k), load(y, i * q + j, left)
+                prefetch(row, rows * p)
+                prefetch(y, (rows + i) * q + j)
+                s0, s1 = axpy(row[0], other, s0), axpy(row[b], other, s1)
+                s2, s3 = axpy(row[c], other, s2), axpy(row[d], other, s3)
+                if last > 3:
+                    s4, s5 = axpy(row[e], other, s4), axpy(row[f], other, s5)
+                    s6, s7 = axpy(row[g], other, s6), axpy(row[h], other, s7)
+                i += 1
+            _add_to(out, at, left, s0)
+            _add_to(out, at + q, left * (last > 0), s1)
+            _add_to(out, at + 2 * q, left * (last > 1), s2)
+            _add_to(out, at + 3 * q, left * (last > 2), s3)
+            _add_to(out, at + 4 * q, left * (last > 3), s4)
+            _add_to(out, at + 5 * q, left * (last > 4), s5)
+            _add_to(out, at + 6 * q, left * (last > 5), s6)
+            _add_to(out, at + 7 * q, left * (last > 6), s7)
 
 
 @helper

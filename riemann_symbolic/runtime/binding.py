@@ -179,4 +179,4 @@ class Binding:
             for step in steps
             if isinstance(step, Node) and step.stack is not None
         ]
-        return self.prefers_blas and not any(is_shared(count, n, count * n**3) for count, n in stacked)
+        return self.prefers_blas and not any(is_shared(count, n) for count, n in stacked)

@@ -28,8 +28,8 @@ _SUPERNODAL_FROM = 1e9
 _ROUGHNESS = 10
 # The entries and multiply-adds that free pivots were measured to need, as shares of their bounds.
 _SHARES_OF_THE_BOUND = 0.5, 0.2
-# And those that unstructured meshes were measured to need, of a rough estimate that is fitted to grids.
-_SHARES_OF_THE_ROUGH = 0.5, 0.25
+# And those that unstructured meshes were measured to need at best, of a rough estimate that is fitted to grids.
+_SHARES_OF_THE_ROUGH = 0.35, 0.15
 # Work of about five seconds. Anything longer goes to a process that can be ended.
 _LONG = 1e10
 # Static pivots are given up if they leave this residual, relative to the rows' sizes.

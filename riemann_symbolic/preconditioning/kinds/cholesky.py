@@ -23,7 +23,6 @@ class Cholesky(Factorization[Form]):
 
     def __init__(self, form: Form) -> None:
         super().__init__(form)
-        self.columns = form.columns
         # A coupled matrix is chosen to be close, so it gets the least shift from the start.
         self._caution, self._is_near = 1.0, form.is_coupled or form.starts_near
 
@@ -35,6 +34,9 @@ class Cholesky(Factorization[Form]):
 
     def iterations(self) -> float:
         return FEW * self.form.rounds(is_exact=True)
+
+    def iteration_work(self, entries: float) -> float:
+        return self.form.solve_work(entries)
 
     def set_up(self, shift: float) -> Inverse:
         inverse = self.form.joined(self._factors)

@@ -22,8 +22,8 @@ _SCATTERED = 10
 
 class Factorization(OnForm[AnyForm]):
     name = "direct"
-    # The columns that share one factorisation, and the factorisations of each matrix.
-    columns = copies = 1
+    # The factorisations of each matrix.
+    copies = 1
 
     def __init__(self, form: AnyForm) -> None:
         super().__init__(form)
@@ -46,6 +46,9 @@ class Factorization(OnForm[AnyForm]):
     def iterations(self) -> float:
         """Those that a solve is expected to need."""
 
+    def iteration_work(self, entries: float) -> float:
+        return 2 * self.plain_work + 3 * self.copies * entries
+
     def factorizer(self, k: int) -> Factorizer:
         if k not in self._factorizers:
             self._factorizers[k] = Factorizer(
@@ -53,7 +56,7 @@ class Factorization(OnForm[AnyForm]):
                 self.site.check_time,
                 self.copies,
                 self.need.damped,
-                self.iterations() * self.form.width,
+                self.iterations() * self.form.columns,
             )
         return self._factorizers[k]
 
@@ -77,9 +80,7 @@ class Factorization(OnForm[AnyForm]):
             yield Price(self.form.assembly_work + _SCATTERED * _LEAST * self.form.entries)
         for is_exact in (False, True):
             entries, work = self._estimate(is_exact, matrices)
-            each = (
-                2 * self.plain_work + self.form.outer_work + self.copies * entries * (3 + self.columns // 2)
-            )
+            each = self.iteration_work(entries)
             yield Price(self.form.assembly_work + self.copies * work, self.iterations() * each)
 
     def setup_work(self) -> float:

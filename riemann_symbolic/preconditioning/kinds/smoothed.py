@@ -25,8 +25,6 @@ from .common import OnForm, Shared, first_that_works
 
 # The interpreter's share of a set-up, and its work per stored entry.
 HIERARCHY, COARSEN = 2e7, 250
-# An iteration with a cycle costs about this many without.
-_CYCLE = 3
 # What multigrid leaves of a matrix that suits it, its factors would mostly leave too.
 LOYALTY = 4.0
 # The share of the diagonal that must agree in sign.
@@ -76,7 +74,7 @@ class SmoothedAggregation(OnForm[Form]):
         if form.entries and (
             self.need.definite or (len(self.site.factors) == 1 and form.derivation.is_self_adjoint)
         ):
-            each = _CYCLE * self.plain_work + form.outer_work
+            each = form.cycle_work
             yield Price(self.setup_work(), FEW * each)
             if form.has_scattered_data:
                 yield Price(self.setup_work(), MANY * each)

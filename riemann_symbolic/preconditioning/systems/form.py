@@ -12,6 +12,9 @@ from ..interface import Inverse, Need, Site
 from ..ledger import plain_work
 from .columns import ColumnSystems
 
+# An iteration with a cycle costs about this many without.
+_CYCLE = 3
+
 
 class Form(ABC):
     # Words for the report, and whether it spans all variables and columns.
@@ -32,12 +35,21 @@ class Form(ABC):
     def __init__(self, site: Site, need: Need) -> None:
         self.site, self.need = site, need
         self.derivation = site.binding.program.derivation
-        # The columns that share one matrix, and as how many a solve with them counts.
-        self.width = self.columns = 1 if self.is_coupled else site.layout.shapes[0][1]
+        # Those that share one matrix.
+        self.columns = 1 if self.is_coupled else site.layout.shapes[0][1]
 
     @cached_property
     def plain_work(self) -> float:
         return plain_work(self.site, 2 if self.need.damped else 1)
+
+    @property
+    def cycle_work(self) -> float:
+        """Of an iteration with a multigrid cycle."""
+        return _CYCLE * self.plain_work
+
+    def solve_work(self, entries: float) -> float:
+        """Of an iteration with factors of so many entries."""
+        return 2 * self.plain_work + entries * (3 + self.columns // 2)
 
     def rounds(self, is_exact: bool) -> float:
         """A run's iterations as a multiple of those of one linear solve, with exact solves or with cycles."""

@@ -28,7 +28,7 @@ class Mass(Form):
         super().__init__(whole.site, whole.need)
         self._whole, self._b = whole, whole.site.factors[0].B
         self.plain_work, self.outer_work, self.columns = whole.plain_work, whole.outer_work, whole.columns
-        self.width, self.windows = whole.width, whole.windows
+        self.windows = whole.windows
 
     @property
     def applies(self) -> bool:
@@ -60,6 +60,13 @@ class Mass(Form):
                     np.abs(part.left) if part.left.ndim == 1 else part.rows.norms
                 )
         return float(np.mean(rest / mass)) if mass.min() > 0 else math.inf
+
+    @property
+    def cycle_work(self) -> float:
+        return self._whole.cycle_work
+
+    def solve_work(self, entries: float) -> float:
+        return self._whole.solve_work(entries)
 
     def rounds(self, is_exact: bool) -> float:
         return _UNSHIFTED * self.windows

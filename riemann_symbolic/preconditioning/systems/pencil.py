@@ -30,6 +30,8 @@ _FURTHER, _TRIES = 8.0, 12
 _WORTH_RISKING, _WORTH_RENEWING = 0.5, 0.1
 # In the ledger's units: the interpreter's share of an iteration and an assembly; an assembly's per entry.
 _ITERATION, _ASSEMBLY, _ASSEMBLE = 3e5, 2e5, 10
+# A cycle on a panel costs this many products with A.
+_CYCLE = 5
 # Passes over the basis in an iteration, and the width from which arithmetic bounds them, not memory.
 _PASSES, _BUSY_WIDTH = 4, 8
 # Iterations, as multiples of a linear solve's: a window's with multigrid; the first's and a later one's with
@@ -62,7 +64,7 @@ class Shifted(Form):
         self.rows = davidson.basis.panels.rows
         self.plain_work = sum(operator.work(width) for operator in self.pencil[1:3] if operator)
         self.outer_work = _ITERATION + _PASSES * self.rows * davidson.capacity * max(1, width / _BUSY_WIDTH)
-        self.width, self.columns, self.windows = width, min(width, 4), davidson.wanted / width + 0.5
+        self.columns, self.windows = width, davidson.wanted / width + 0.5
         # That of the last matrix that was offered.
         self.shift: float | None = None
 
@@ -93,6 +95,13 @@ class Shifted(Form):
 
     def iterate(self) -> np.ndarray:
         return self.davidson.lowest(self.davidson.basis.panels.new(self.davidson.width))
+
+    @property
+    def cycle_work(self) -> float:
+        return self.plain_work + self.outer_work + _CYCLE * self.pencil.a.work(self.columns)
+
+    def solve_work(self, entries: float) -> float:
+        return self.plain_work + self.outer_work + (2 + self.columns // 8) * entries
 
     def rounds(self, is_exact: bool) -> float:
         if is_exact:
