@@ -1,6 +1,6 @@
 """Shares the items of a stack of matrices among threads.
 
-BLAS's own threads gain nothing on matrices of a hundred rows, and slow its eigensolver down. Mere products are
+BLAS's own threads gain nothing on matrices of a hundred rows, and slow its eigensolver down. Products are
 over before a thread has started, so only factorisations are shared.
 """
 

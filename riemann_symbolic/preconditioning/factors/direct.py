@@ -28,7 +28,7 @@ _SUPERNODAL_FROM = 1e9
 _ROUGHNESS = 10
 # The entries and multiply-adds that free pivots were measured to need, as shares of their bounds.
 _SHARES_OF_THE_BOUND = 0.5, 0.2
-# And those that unstructured meshes were measured to need at best, of a rough estimate that is fitted to grids.
+# And those that unstructured meshes were measured to need at best, of a rough estimate fitted to grids.
 _SHARES_OF_THE_ROUGH = 0.35, 0.15
 # Work of about five seconds. Anything longer goes to a process that can be ended.
 _LONG = 1e10
