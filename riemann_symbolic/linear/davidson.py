@@ -22,6 +22,8 @@ Array = np.ndarray
 _LEAST_GROWTH = 2
 # Residuals this far below the largest since the images were computed may be their rounding errors.
 _FADED = 1e-13
+# Ritz values this far below the terms that they are made of would hand their rounding errors on.
+_CANCELLED = 1e6
 # A converged Ritz value moves by less than these shares of the wanted ones' spread and of their size.
 _MOVED, _ROUNDING = 1e-6, 1e-10
 
@@ -172,7 +174,16 @@ class Davidson:
             return vectors
         previous = np.zeros((len(vectors), self.width), vectors.dtype)
         previous[: len(self._previous)] = self._previous[:, np.minimum(numbers, self._previous.shape[1] - 1)]
+        values, sizes = (
+            self.ritz.values[: self.wanted + 1],
+            np.abs(self.basis.projections[0].diagonal()) ** 0.5,
+        )
+        has_cancelled = (sizes @ np.abs(vectors[:, : self.wanted])).max() ** 2 > _CANCELLED * np.abs(
+            values
+        ).max()
         change = self.basis.shrink(np.hstack([vectors[:, :kept], previous]))
+        if has_cancelled:
+            self.basis.refresh()
         self._previous = None
         return change @ vectors[:, :kept]
 

@@ -52,7 +52,7 @@ def analyse_even_tiny_matrices(monkeypatch):
 def library(request, monkeypatch):
     if request.param == "PARDISO" and not pardiso.is_installed():
         pytest.skip('needs the "direct" extra')
-    monkeypatch.setattr(direct, "_SUPERNODAL_FROM", 0 if request.param == "PARDISO" else np.inf)
+    monkeypatch.setattr(Factorizer, "_favours_supernodes", lambda self, core: request.param == "PARDISO")
     return request.param
 
 

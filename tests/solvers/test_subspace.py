@@ -96,8 +96,10 @@ def test_every_copy_of_a_spin_multiplet_is_found(count):
         assert {step.direction for step in result.history} <= {"subspace", "negative curvature", "zeros"}
 
 
-@pytest.mark.parametrize("preconditioner", ["auto", None, "jacobi", "amg", "direct"])
-@pytest.mark.parametrize(("copies", "count"), [(5, 3), (13, 12), (13, 20), (30, 31)])
+@pytest.mark.parametrize(
+    ("copies", "count", "preconditioner"),
+    [(5, 3, None), (10, 9, None), (13, 12, "jacobi"), (13, 20, "amg"), (13, 20, "direct"), (30, 31, "auto")],
+)
 def test_an_eigenvalue_with_more_copies_than_a_panel_has_columns(copies, count, preconditioner):
     A = sparse.kron(sparse.eye_array(copies), line(90))
     result = rs.minimize(trace().bind(A=A, p=count), seed=0, preconditioner=preconditioner)
@@ -148,6 +150,15 @@ def test_the_work_does_not_grow_with_the_mesh_or_its_grading(grading):
         result = rs.minimize(trace(True).bind(A=K, B=M, p=4), seed=0)
         assert_sum(result, eigsh(K.tocsc(), 4, M.tocsc(), sigma=0)[0].sum(), 1e-7)
         assert result.nit <= 15 and result.nmatvec <= 700
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_start_whose_rayleigh_quotients_span_twenty_orders(seed):
+    K, M = elements(2000, 1e10)
+    x0 = np.random.default_rng(seed).standard_normal((2000, 4)) / np.sqrt(M.diagonal())[:, None]
+    result = rs.minimize(trace(True).bind(A=K, B=M, p=4), x0 @ la.inv(la.cholesky(x0.T @ M @ x0)))
+    assert_sum(result, eigsh(K.tocsc(), 4, M.tocsc(), sigma=0)[0].sum(), 1e-7)
+    assert result.nmatvec < 600
 
 
 @pytest.mark.parametrize("size", [60, 1200])

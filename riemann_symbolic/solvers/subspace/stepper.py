@@ -27,6 +27,8 @@ _WHOLE = 200
 _STEP_GAIN, _LAST_STRETCH = 100.0, 30.0
 # It ends anyway after this many iterations, and so many more for each pair.
 _ITERATIONS, _ITERATIONS_PER_PAIR = 8, 3
+# Within this factor of the rounding floor, it ends after so many without progress, and one for each window.
+_NEAR_FLOOR, _IDLE = 30.0, 4
 # A step that neither lowers the cost nor cuts the residual to this share has stalled.
 _PROGRESS = 0.5
 # The chance, roughly, that a search from noise overlooks a lower eigenvalue.
@@ -55,7 +57,7 @@ class SubspaceSteps:
         self._newton: Stepper | None = None
         self._stalls, self._products, self._is_started = 0, 0.0, False
         # Since the cost last fell. Only a new record is progress, since rounding errors rise and fall.
-        self._least_residual = self._least_distance = math.inf
+        self._least_residual = math.inf
 
     @cached_property
     def davidson(self) -> Davidson:
@@ -143,10 +145,6 @@ class SubspaceSteps:
             math.inf if gain > noise else min(self._least_residual, run.point.residual_norm)
         )
         has_gained = run.trial.residual_norm < _PROGRESS * self._least_residual
-        has_gained |= (
-            bool(iterations) and self._distance * goal < _PROGRESS ** (1 / self.wanted) * self._least_distance
-        )
-        self._least_distance = math.inf if gain > noise else min(self._least_distance, self._distance * goal)
         self._stalls = 0 if has_gained else self._stalls + 1
         return move
 
@@ -171,7 +169,8 @@ class SubspaceSteps:
         """Until the lowest `count` pairs meet the goal, the gradient is below `pause`, or a step is over."""
         run, davidson, corrections = self.run, self.davidson, self.corrections
         bounds, iterations = partial(self._limits, goal=goal, count=count), 0
-        self._distance = math.inf
+        record = math.inf
+        idle = 0
         try:
             while (window := davidson.window(bounds)) is not None:
                 values, believed = davidson.ritz.values, self._believed()
@@ -185,15 +184,22 @@ class SubspaceSteps:
                     davidson.norms[:count] / limits,
                     run.point.residual_norm / goal,
                 )
-                self._distance = float(np.exp(np.log(np.maximum(known, 1.0)).mean()))
+                distance = float(np.exp(np.log(np.maximum(known, 1.0)).mean()))
                 is_paused = believed <= (pause if iterations > self.wanted else 0.0) or (
                     believed <= goal and count == self.wanted
                 )
-                if is_paused or iterations == _ITERATIONS + _ITERATIONS_PER_PAIR * self.wanted:
+                if distance < _PROGRESS ** (1 / count) * record:
+                    record, idle = distance, 0
+                idle += believed < _NEAR_FLOOR * self.stopping.floor()
+                if (
+                    is_paused
+                    or idle > _IDLE + count // davidson.width
+                    or iterations == _ITERATIONS + _ITERATIONS_PER_PAIR * self.wanted
+                ):
                     davidson.basis.give_back(window.residuals)
                     break
                 run.progress.inner = float(window.norms.max())
-                davidson.expand(window, corrections(window, limits, self._distance))
+                davidson.expand(window, corrections(window, limits, distance))
                 iterations += 1
         except Halt:
             # The loop halts again, once it has what was gained.

@@ -39,7 +39,9 @@ UNFINISHED = (
 
 
 def is_rough(run: Run, stopping: Stopping) -> bool:
-    return run.point.residual_norm >= _ROUGH_GRADIENT * stopping.sensitivity()
+    # Where every entry has the scale of the diagonal, the sensitivity is to √n times the point's length.
+    excess = math.sqrt(max(1 if f.has_ambient_metric else f.rows for f in run.factors))
+    return excess * run.point.residual_norm >= _ROUGH_GRADIENT * stopping.sensitivity()
 
 
 class Saddles:
