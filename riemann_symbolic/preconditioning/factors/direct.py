@@ -28,8 +28,8 @@ _SUPERNODAL_FROM = 1e9
 _ROUGHNESS = 10
 # The entries and multiply-adds that free pivots were measured to need, as shares of their bounds.
 _SHARES_OF_THE_BOUND = 0.5, 0.2
-# And those that unstructured meshes were measured to need at best, of a rough estimate fitted to grids.
-_SHARES_OF_THE_ROUGH = 0.35, 0.15
+# The rough estimate is fitted to grids. Unstructured meshes need these shares of it at best, and typically.
+_SHARES_OF_THE_ROUGH, _LIKELY_SHARE = (0.35, 0.15), 0.5
 # Work of about five seconds. Anything longer goes to a process that can be ended.
 _LONG = 1e10
 # Static pivots are given up if they leave this residual, relative to the rows' sizes.
@@ -148,12 +148,12 @@ class Factorizer:
     def _favours_supernodes(self, core: Matrix) -> bool:
         if self._rough.flops <= _SUPERNODAL_FROM:
             return False
-        solved = self._solves * core.shape[0] * (self._pivots is Pivots.DEFINITE and core.dtype.kind != "c")
-        plain, supernodal = (
-            library.order_work * core.size + library.work(self._hope) + library.row_work * solved
-            for library in (SuperLU(), pardiso.Pardiso())
-        )
-        return supernodal < plain
+        if self._pivots is not Pivots.DEFINITE or core.dtype.kind == "c":
+            return True
+        # Such factors of SuperLU's get our own solves, which are the faster where rows are short.
+        likely = self._rough.times(_LIKELY_SHARE, _LIKELY_SHARE)
+        saved = SuperLU().work(likely) - pardiso.Pardiso().work(likely)
+        return saved > core.shape[0] * (pardiso.SLOWER_ORDER + pardiso.SLOWER_SOLVE * self._solves)
 
     def _analysis(self, core: Matrix) -> Analysis:
         library = self._choose(core)

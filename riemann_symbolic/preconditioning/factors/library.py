@@ -54,8 +54,6 @@ class Library(ABC):
     order_work: float
     entry_work: float
     flop_work: float
-    # And what each row adds to a definite solve for one column, beyond its entries.
-    row_work = 0.0
     # Whether its analysis knows the fill of free pivots, and not only a bound.
     counts_pivots = True
     # With up to this many entries no fill does harm, and an analysis takes longer than the factorisation.

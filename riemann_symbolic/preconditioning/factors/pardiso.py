@@ -32,6 +32,8 @@ _METIS, _USE_ORDER, _RETURN_ORDER = 2, 1, 2
 _TINY_PIVOT = 13
 _ERRORS = {-4: "the matrix is singular, or not positive definite", -7: "the matrix is singular"}
 _TOO_LARGE = (-2, -8, -9)
+# In the ledger's units, for each row: what its ordering, and a solve for one column, take beyond SuperLU's.
+SLOWER_ORDER, SLOWER_SOLVE = 3000, 100
 
 
 @cache
@@ -49,7 +51,6 @@ def is_installed() -> bool:
 
 class Pardiso(Library):
     name, order_work, entry_work, flop_work = "PARDISO", 1200, 50, 0.12
-    row_work = 100.0
 
     def analyse(self, matrix: Matrix, pivots: Pivots) -> Analysis:
         # A matching depends on the values, and the order on the matching.
