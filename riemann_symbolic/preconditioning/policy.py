@@ -24,7 +24,7 @@ _DOWN_PAYMENT, _DOWN_PAYMENT_IN_A_STALL = 0.1, 0.01
 def successor(
     current: Kind | None, stronger: Iterable[Kind], quotes: Quotes, ledger: Ledger, has_stalled: bool
 ) -> Kind | None:
-    """A kind that is due, and of several the cheapest."""
+    """The cheapest kind, once any is due."""
     remaining = math.inf if has_stalled else ledger.remaining()
     loyalty = 1.0 if current is None or has_stalled else current.loyalty()
 
@@ -36,7 +36,12 @@ def successor(
 
     if not is_due(Price(ledger.entry_fee)):
         return None
-    return cheapest(stronger, quotes, is_due)
+    kinds = list(stronger)
+    due = cheapest(kinds, quotes, is_due)
+    if due is None or due.is_stopgap or has_stalled:
+        return due
+    # Its own quote shows that this much work lies ahead, so one that is cheaper in all needs no down payment.
+    return cheapest((kind for kind in kinds if not kind.is_stopgap), quotes) or due
 
 
 def cheapest(

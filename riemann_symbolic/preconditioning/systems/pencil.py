@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from functools import cached_property, reduce
 from typing import Any
@@ -24,6 +25,8 @@ from .terms import product_entries
 _RESIDUALS, _NEAREST = 2.0, 0.05
 # A shift within this share of the spread makes the matrix singular, and its null vectors swamp every solve.
 _SINGULAR = 1e-6
+# Where zero is known to be an eigenvalue, the first shift lies this share of the spread below it.
+_BELOW_ZERO = 1e-5
 # A shift that fails is moved this many times as far, so many times.
 _FURTHER, _TRIES = 8.0, 12
 # A bolder shift is worth its risk, or a new set-up, if it leaves this share of the wanted values' distance.
@@ -37,6 +40,8 @@ _PASSES, _BUSY_WIDTH = 4, 8
 # Iterations, as multiples of a linear solve's: a window's with multigrid; the first's and a later one's with
 # exact solves.
 _PER_WINDOW, _FIRST_EXACT, _LATER_EXACT = 1.3, 0.45, 0.25
+# Those gain this power of e, and no run is planned to gain less than this one.
+_GAIN, _LEAST_GAIN = 22.0, 5.0
 
 
 def _matrices(operator: Operator) -> Iterator[tuple[complex, list[Any]]]:
@@ -67,6 +72,8 @@ class Shifted(Form):
         self.columns, self.windows = width, davidson.wanted / width + 0.5
         # That of the last matrix that was offered.
         self.shift: float | None = None
+        # How many times too large the residuals are.
+        self.distance = math.exp(_GAIN)
 
     @cached_property
     def _terms(self) -> list[tuple[complex, list[Any]]]:
@@ -104,12 +111,18 @@ class Shifted(Form):
         return self.plain_work + self.outer_work + (2 + self.columns // 8) * entries
 
     def rounds(self, is_exact: bool) -> float:
+        share = max(math.log(self.distance), _LEAST_GAIN) / _GAIN
         if is_exact:
-            return _FIRST_EXACT + _LATER_EXACT * (self.windows - 1)
+            return share * (_FIRST_EXACT + _LATER_EXACT * (self.windows - 1))
         # Multigrid cannot prove a shift safe, and its iterations grow with the root of a safe one's distance.
         lowest, error, spread = self._estimates()
         beyond = lowest - _RESIDUALS * error - next(self.shifts(is_bold=False))
-        return _PER_WINDOW * self.windows * float(np.sqrt(1 + max(beyond, 0.0) / (spread + error or np.inf)))
+        return (
+            share
+            * _PER_WINDOW
+            * self.windows
+            * float(np.sqrt(1 + max(beyond, 0.0) / (spread + error or np.inf)))
+        )
 
     @cached_property
     def _a(self) -> Part:
@@ -133,6 +146,13 @@ class Shifted(Form):
         # Most matrices with a positive diagonal are stiffness matrices.
         return certain, max(certain, 0.0) if diagonal.min() >= 0 else certain
 
+    @cached_property
+    def _is_floating(self) -> bool:
+        """Whether it is a graph's Laplacian, whose lowest eigenvalue is known to be zero."""
+        rows = self._a.rows
+        sums = np.abs(rows.diagonal + rows.sums), np.abs(self.pencil.sign * rows.diagonal - rows.couplings)
+        return bool((np.maximum(*sums) <= 1e-12 * rows.norms).all())
+
     def _estimates(self) -> tuple[float, float, float]:
         """The lowest Ritz value, its residual in the same units, and the spread of the wanted ones."""
         davidson = self.davidson
@@ -149,6 +169,8 @@ class Shifted(Form):
         (lowest, error, spread), (certain, probable) = self._estimates(), self._floors
         if abs(lowest - probable) < _SINGULAR * spread:
             certain, probable = min(certain, lowest - _NEAREST * spread), lowest - _NEAREST * spread
+        elif self._is_floating:
+            certain = probable = min(certain, -_BELOW_ZERO * spread)
         floor = probable if lowest + 1e-9 * (spread + error) > probable else certain
         distance = max(_RESIDUALS * error, _NEAREST * spread, 1e-12 * abs(lowest))
         if self.pencil.b is not None and floor == -np.inf:

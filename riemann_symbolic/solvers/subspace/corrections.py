@@ -10,6 +10,7 @@ from ...linear.panels import Panel
 from ...preconditioning.control import Choice
 from ...preconditioning.panels import PanelPreconditioning
 from ...preconditioning.systems.pencil import Shifted
+from ..rounding import EPSILON
 from ..run import Run
 from .polynomial import Polynomial
 
@@ -37,6 +38,7 @@ class Corrections:
     def __call__(self, window: Window, limits: np.ndarray, distance: float) -> Panel:
         """`limits` are the residuals that the pairs need, and `distance` is how many times they are off."""
         basis, form, preconditioning = self.davidson.basis, self.form, self.preconditioning
+        form.distance = min(distance, 1 / EPSILON)
         preconditioning.before_solve(1.0)
         out, self.solver = basis.take(), "rayleigh-ritz"
         if (work := preconditioning.solve(window.residuals, out)) is not None:
