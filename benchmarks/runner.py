@@ -18,7 +18,7 @@ PREPARATION = 300
 # No run is cut off sooner than this, in seconds.
 GRACE = 1.0
 # A contender is cut off this many times beyond the fastest of its group, or beyond ours.
-BEYOND_BEST, BEYOND_OURS = 1.25, 40
+BEYOND_BEST, BEYOND_OURS = 1.25, 100
 
 
 @dataclass
