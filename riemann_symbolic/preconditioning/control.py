@@ -91,6 +91,8 @@ class Preconditioning:
         """`goal` is the residual norm that the whole run needs. The operator may get shift·I added."""
         self._shift = shift
         self._ledger.goal, self.applied, kind = goal, None, self._kind
+        # What nonlinearity undoes between solves, a stronger one than this would not save.
+        self._ledger.rebases = kind is not None and not kind.is_stopgap
         if self._wanted is None and self._is_stale and kind and (kind.is_fleeting or self._is_eager):
             self._wanted = kind
         if self._must_choose:

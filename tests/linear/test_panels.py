@@ -7,6 +7,7 @@ import scipy.sparse as sparse
 from riemann_symbolic.linear.chebyshev import Chebyshev
 from riemann_symbolic.linear.operators import Sparse
 from riemann_symbolic.linear.panels import Panels
+from riemann_symbolic.preconditioning.factors import triangular
 from riemann_symbolic.preconditioning.factors.direct import Factorizer
 from riemann_symbolic.runtime.data import with_kernel_indices
 
@@ -42,7 +43,10 @@ def test_chebyshevs_iteration_solves_each_columns_own_system(width):
 
 @pytest.mark.parametrize("columns", [1, 3, 8, 21])
 @pytest.mark.parametrize("pattern", ["grid", "chain", "pieces", "star"])
-def test_triangular_solves_on_any_elimination_tree(pattern, columns):
+@pytest.mark.parametrize("branched_from", [0, np.inf])
+def test_triangular_solves_on_any_elimination_tree(pattern, columns, branched_from, monkeypatch):
+    monkeypatch.setattr(triangular, "_BRANCHED_FROM", branched_from)
+
     def line(size):
         return sparse.diags_array([-1, 2.1, -1], offsets=[-1, 0, 1], shape=(size, size))
 

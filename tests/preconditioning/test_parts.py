@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.sparse as sparse
@@ -8,6 +10,7 @@ from riemann_symbolic.errors import SetupFailed
 from riemann_symbolic.preconditioning.factors.direct import Factorizer
 from riemann_symbolic.preconditioning.factors.sylvester import sylvester_inverse
 from riemann_symbolic.preconditioning.kinds.shifted import Columns
+from riemann_symbolic.preconditioning.ledger import Ledger
 from riemann_symbolic.preconditioning.multigrid.coarsening import hierarchy
 from riemann_symbolic.preconditioning.multigrid.v_cycle import Multigrid
 from riemann_symbolic.preconditioning.systems.columns import ColumnSystems, Part
@@ -102,3 +105,18 @@ def test_two_term_sylvester_equations_are_solved_exactly(kind):
     right_side = rng.standard_normal((6, 6))
     v = applied(sylvester_inverse(terms, definite=False, is_complex=False), right_side)
     np.testing.assert_allclose(sum(left @ v @ right for left, right in terms), right_side, atol=1e-7)
+
+
+def test_a_solve_that_overshot_does_not_make_the_next_look_stalled():
+    def remaining(rebases):
+        ledger = Ledger(SimpleNamespace(layout=SimpleNamespace(size=0)), plain=1.0, assembly=1.0)
+        ledger.goal = 2.0**-60
+        for steps in (20, 18):
+            ledger.rebases = rebases
+            for k in range(steps):
+                ledger.count(2.0**-k, 0)
+                prediction = ledger.remaining()
+        return prediction
+
+    # Each iteration halves the residual, so 43 are left.
+    assert 40 < remaining(rebases=True) < 60 < remaining(rebases=False)

@@ -24,7 +24,9 @@ from .tree import GROUPS
 
 Pointer = Any
 _B, _OUT, _DATA, _PIVOTS, _INDPTR, _INDICES, _ORDER, _BOUNDS, _Y, _COLUMNS, _SWEEP = range(11)
-_FORWARD, _TRUNK, _BACKWARD = range(3)
+_FORWARD, _TRUNK, _BACKWARD, _WHOLE = range(4)
+# Smaller factors are solved in one piece, since threads would mostly hand cache lines to each other.
+_BRANCHED_FROM = 100_000
 
 
 @ordered_kernel
@@ -100,6 +102,7 @@ def _solve_many(table: int, start: int, stop: int, sums: int, scratch: int) -> N
     sweep, trunk, count = frame[_SWEEP], bounds[GROUPS], bounds[GROUPS + 1] - bounds[GROUPS]
     for task in range(start, stop):
         block, group = (task, GROUPS) if sweep == _TRUNK else (task // GROUPS, task % GROUPS)
+        block, group = (task, 0) if sweep == _WHOLE else (block, group)
         first, last, own = bounds[group], bounds[group + 1], trunk + (group + 1) * count
         j, y = block * WIDTH, reals(frame[_Y], block * WIDTH * (trunk + (GROUPS + 1) * count))
         if sweep != _BACKWARD:
@@ -132,6 +135,10 @@ class SymmetricFactors(Factors):
         self, upper: Any, pivots: np.ndarray, order: np.ndarray, branches: np.ndarray | None
     ) -> None:
         n = self._n = upper.shape[0]
+        branches = branches if upper.nnz >= _BRANCHED_FROM else None
+        self._sweeps = (
+            [(_WHOLE, 1)] if branches is None else [(_FORWARD, GROUPS), (_TRUNK, 1), (_BACKWARD, GROUPS)]
+        )
         bounds = np.r_[[0] + [n] * GROUPS if branches is None else branches, n].astype(np.int64)
         trunk, self.entries = int(bounds[GROUPS]), 2 * upper.nnz
         self._rows, reciprocals = n + GROUPS * (n - trunk), 1 / pivots
@@ -156,10 +163,10 @@ class SymmetricFactors(Factors):
         if p not in self._plans:
             kernel, lanes, blocks = (_solve_one, 1, 1) if p == 1 else (_solve_many, WIDTH, -(-p // WIDTH))
             y, ports, launches = empty(self._rows * lanes * blocks), address(self._ports), []
-            for sweep, tasks in ((_FORWARD, GROUPS * blocks), (_TRUNK, blocks), (_BACKWARD, GROUPS * blocks)):
+            for sweep, groups in self._sweeps:
                 frame = np.array(
                     [ports, ports + 8, *map(address, self._arrays), address(y), p, sweep], np.int64
                 )
-                launches.append(Launch(kernel, frame, tasks, blocks * int(self.entries) // 2))
+                launches.append(Launch(kernel, frame, groups * blocks, blocks * int(self.entries)))
             self._plans[p] = Plan(self._ports, launches, [0]), y
         self._plans[p][0](b.reshape(-1), out.reshape(-1))
