@@ -103,6 +103,7 @@ def load(paths):
         content, own = json.loads(Path(path).read_text()), {}
         for record in content["measurements"]:
             del record["seconds"]
+            record["bandwidth"] = content["hardware"]["bandwidth"]
             own.setdefault(record["case"], []).append(Measurement(**record))
         by_case |= own
     return content["hardware"], [run for runs in by_case.values() for run in runs]

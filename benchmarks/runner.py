@@ -36,6 +36,7 @@ class Measurement:
     rows: int = 0
     columns: int = 0
     stored: int = 0
+    bandwidth: float | None = None  # the triad's in its own run, if that was an earlier one
 
     @property
     def solved(self):

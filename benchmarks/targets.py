@@ -116,7 +116,12 @@ class Judge:
             ("Krylov iteration", self.tagged("iteration", PLAIN), ITERATION_PASSES),
         ]:
             for run in runs:
-                share = 100 * bytes_moved(run, passes) / self.bandwidth / seconds_per_product(run)
+                share = (
+                    100
+                    * bytes_moved(run, passes)
+                    / (run.bandwidth or self.bandwidth)
+                    / seconds_per_product(run)
+                )
                 target = 70 if run.columns == 1 else 65
                 yield Verdict(
                     f"{what}: share of the triad's bandwidth", run.case, Figure(share), target, unit="%"

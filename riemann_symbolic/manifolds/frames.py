@@ -15,7 +15,7 @@ from .base import ONE_UNIT, TOLERANCE, Array, Manifold
 
 
 class Frames(Manifold):
-    """The metric is the Frobenius one also with B, so B is never factorised. Normals are BX·S."""
+    """The metric is the Frobenius one also with B, so B needs no factors. Normals are BX·S."""
 
     def __init__(self, n: Any, p: Any, B: Any, is_complex: bool) -> None:
         super().__init__(n, p, is_complex)
