@@ -41,7 +41,10 @@ def successor(
     if due is None or due.is_stopgap or has_stalled:
         return due
     # Its own quote shows that this much work lies ahead, so one that is cheaper in all needs no down payment.
-    return cheapest((kind for kind in kinds if not kind.is_stopgap), quotes) or due
+    # It goes first, which spares the others their dearer quotes.
+    return (
+        cheapest([due, *(kind for kind in kinds if kind is not due and not kind.is_stopgap)], quotes) or due
+    )
 
 
 def cheapest(
