@@ -179,8 +179,10 @@ def _transposed(node: Node) -> Node:
         return node.args[0]
     if op == "zero":
         return zero(shape)
-    if op in ("input", "literal", "window", "counting", "diagonal"):
+    if op in ("input", "literal", "window", "counting", "diagonal", "eigenvectors"):
         return Node("transpose", [node], shape)
+    if op == "eigenvalue_table":
+        return Node(op, node.args, shape, tuple(sorted((c, h, f, g) for c, g, f, h in node.attr)))
     flipped = [transpose(a) for a in node.args]
     if op == "add":
         return combine(zip(node.attr, flipped, strict=True), shape)

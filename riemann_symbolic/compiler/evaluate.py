@@ -191,6 +191,8 @@ RULES: dict[str, Callable[..., Any]] = {
     # Operations that only lowering introduces.
     "copy": _plain(dense),
     "dense": _plain(dense),
+    "eigenvectors": lambda node, sizes, a: _factored(node, a).spectrum[1],
+    "eigenvalue_table": lambda node, sizes, a: _factored(node, a).table(node.attr),
     "factor": lambda node, sizes, a: _factored(node, a),
     "solve": lambda node, sizes, a, b: a.solve(dense(b), node.attr),
     "gram": _plain(lambda a, b: a.T @ b),

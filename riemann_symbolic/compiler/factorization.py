@@ -224,6 +224,17 @@ class Factorization:
             )
         return vectors @ core @ adjoint(vectors)
 
+    def table(self, terms: Any) -> Array:
+        """Σ c·g(λᵢ)·f[λᵢ, λⱼ]·h(λⱼ), where each of g, f and h is a product of any number of functions."""
+        values = self.spectrum[0]
+        rows, columns, total = values[..., :, None], values[..., None, :], np.zeros(self.dense.shape)
+        for coefficient, left, differenced, right in terms:
+            factors = [_derivative(g, rows, 0) for g in left] + [_derivative(h, columns, 0) for h in right]
+            total += math.prod(
+                [coefficient, *factors, *(first_differences(f, rows, columns) for f in differenced)]
+            )
+        return total
+
     def _second_differences(self, function: Function) -> Iterator[tuple[slice, Array]]:
         """The n × n × n table, in slabs along its middle axis. It is kept if one slab holds it all."""
         values = self.spectrum[0]

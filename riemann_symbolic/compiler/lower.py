@@ -17,7 +17,9 @@ from .costs import Ordering, Scales, factors_of
 from .evaluate import entry_count_name
 from .ir import ELEMENTWISE, SCALAR, Node, Phase, Shape
 
-_FACTORED = frozenset({"function", "frechet", "log_abs_det", "det_sign", "lyapunov"})
+_FACTORED = frozenset(
+    {"function", "frechet", "log_abs_det", "det_sign", "lyapunov", "eigenvectors", "eigenvalue_table"}
+)
 
 
 def flipped(node: Node) -> Node:

@@ -18,6 +18,7 @@ from .linear_field import Linear, linear_gradients
 from .lower import Lowering
 from .regroup import collect_terms, defer_low_rank, nest
 from .schedule import Pass, Scheduler
+from .spectral import in_eigenbases
 
 # Routines that map a vector, by the routine that prepares their point values.
 TIERS = {
@@ -89,7 +90,7 @@ class Program:
         if self.has_coordinates:
             vectors["to_tangent"] = d.project(d.from_coordinates(d.vectors))
             vectors["to_coordinates"] = d.to_coordinates(d.project(d.vectors))
-        lowered = {name: [lower(node) for node in nodes] for name, nodes in vectors.items()}
+        lowered = {name: [lower(node) for node in in_eigenbases(nodes)] for name, nodes in vectors.items()}
         ambient = d.field if self.has_coordinates else d.ambient_field
         lowered["evaluate"] += [lower(cost), *map(lower, ambient)]
         return lowered
