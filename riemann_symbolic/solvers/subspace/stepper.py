@@ -33,6 +33,8 @@ _NEAR_FLOOR, _IDLE = 30.0, 4
 _PROGRESS = 0.5
 # The chance, roughly, that a search from noise overlooks a lower eigenvalue.
 _RISK = 1e-3
+# After this many rounds without progress, the search is left to Newton's method.
+_SEARCH_STALLS = 30
 # Ritz values within this share of the wanted ones' spread may be copies of one eigenvalue.
 _CLUSTER = 1e-4
 # The basis's rounding errors are removed from residuals that must be this small beside the top Ritz value.
@@ -209,7 +211,8 @@ class SubspaceSteps:
             products = (davidson.basis.columns_applied + corrections.columns_applied) / self.wanted
             run.point.products += math.ceil(products) - math.ceil(self._products)
             self._products = products
-        self._is_converged = window is None
+        # The least factor by which the residuals were too large, or 0 if they no longer are.
+        self._distance = 0.0 if window is None else record
         return iterations
 
     def _move_to_ritz_vectors(self, iterations: int) -> Move:
@@ -235,22 +238,28 @@ class SubspaceSteps:
 
     def _search(self) -> Move | None:
         """For a lower eigenvalue than those of the point: noise converges to the lowest one that it lacks."""
-        run, stopping = self.run, self.stopping
-        if self._is_whole:
-            move = self._solve_whole()
-        else:
-            self.davidson.start(run.point.blocks[self.problem.variable], spare_panels=1)
-            goal, iterations = max(stopping.target(), stopping.floor()), 0
-            self._is_started, self._is_generic, self._is_converged = True, False, False
-            for _ in range(self.options.max_iterations + 1):
-                iterations += self._converge(goal, 0.0, self.wanted + 1)
-                if self._is_converged:
-                    break
-            else:
-                raise Halt(Status.MAX_ITERATIONS, UNFINISHED)
-            move = self._move_to_ritz_vectors(iterations)
-        noise = (2 * run.point.residual_norm + stopping.floor()) * run.length
-        if move is None or not run.point.cost - run.trial.cost > noise:
+        move = self._solve_whole() if self._is_whole else self._search_from_noise()
+        if move is None or not self._is_lower():
             return None
         move.direction = "negative curvature"
         return move
+
+    def _is_lower(self) -> bool:
+        run = self.run
+        noise = (2 * run.point.residual_norm + self.stopping.floor()) * run.length
+        return run.point.cost - run.trial.cost > noise
+
+    def _search_from_noise(self) -> Move:
+        self.davidson.start(self.run.point.blocks[self.problem.variable], spare_panels=1)
+        goal, iterations = max(self.stopping.target(), self.stopping.floor()), 0
+        self._is_started, self._is_generic = True, False
+        least, stalls = math.inf, 0
+        for _ in range(self.options.max_iterations + 1):
+            iterations += self._converge(goal, 0.0, self.wanted + 1)
+            move = self._move_to_ritz_vectors(iterations)
+            if not self._distance or (stalls and self._is_lower()):
+                return move
+            least, stalls = (self._distance, 0) if self._distance < _PROGRESS * least else (least, stalls + 1)
+            if stalls > _SEARCH_STALLS:
+                raise Breakdown
+        raise Halt(Status.MAX_ITERATIONS, UNFINISHED)
