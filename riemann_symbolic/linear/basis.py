@@ -82,22 +82,18 @@ class Basis:
             overlaps = np.linalg.solve(self.projections[-1], self.panels.gram(tests, [panel]))
             self.panels.combine([*along, panel], np.vstack([-overlaps, np.eye(self.width)]), [panel])
 
-    def extend(self, panel: Panel, is_kept: bool = False) -> None:
+    def extend(self, panel: Panel) -> None:
         """By a panel from `take`. Columns that add nothing are replaced by noise.
 
         Orthogonalising it takes two passes over the basis, so that is left out while panels do without.
-        With `is_kept`, the caller knows that it needs none.
         """
-        if is_kept:
-            self._append(panel)
-            return
         count, earlier = len(self.vectors), self.projections
         for _ in range(_ATTEMPTS):
             for _ in range(_ATTEMPTS if self._caution else 0):
                 self.project_out(panel)
                 if self._spread(panel, self.panels.gram([panel], [panel]), _WELL_SPREAD):
                     break
-            self._append(panel)
+            self.append(panel)
             own = self.projections[-1][-self.width :, -self.width :]
             if self._is_independent():
                 self._caution = max(self._caution - 1, 0)
@@ -136,7 +132,8 @@ class Basis:
             self.give_back(noise)
         return bool(values[0] > _RELIABLE)
 
-    def _append(self, panel: Panel) -> None:
+    def append(self, panel: Panel) -> None:
+        """A panel from `take`, as it is."""
         self.vectors.append(panel)
         for operator, images in zip(self.operators, self.images, strict=True):
             if operator is not None:
@@ -158,7 +155,7 @@ class Basis:
         self.vectors.clear()
         self.clear()
         for panel in vectors:
-            self._append(panel)
+            self.append(panel)
 
     def shrink(self, coefficients: np.ndarray) -> np.ndarray:
         """To an orthonormal basis of V·coefficients. Gives the map from old coefficients to new ones."""

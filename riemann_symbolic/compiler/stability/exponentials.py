@@ -15,7 +15,18 @@ from typing import NamedTuple
 from .. import algebra as al
 from ..elementary import NO_EXPONENT
 from ..ir import SCALAR, Node, Phase, Shape
-from .rewriting import Rewriting, as_entrywise, compact, constant_of, factors_in, fits, is_mask, plus
+from .rewriting import (
+    Rewriting,
+    as_entrywise,
+    compact,
+    constant_of,
+    factors_in,
+    fits,
+    is_mask,
+    offset_of,
+    plus,
+    varying_terms,
+)
 
 _ZERO = al.zero(SCALAR)
 # Exponents this close to the largest can share its shift, with room left for powers of their sums.
@@ -61,27 +72,19 @@ def _softplus(node: Node) -> Node:
     return al.apply("softplus", node)
 
 
-def _varying(node: Node) -> list[al.Term]:
-    return [(c, t) for c, t in al.terms_of(node) if constant_of(t) is None]
-
-
-def _offset(node: Node) -> float:
-    return sum(c.real for c, t in al.terms_of(node) if constant_of(t) is not None)
-
-
 def _tidied(exponent: Node) -> Node:
     """t − softplus(t) as −softplus(−t), which does not cancel."""
     for c, term in al.terms_of(exponent):
         if _is("softplus", term):
             t = term.args[0]
             other = al.combine([(1, exponent), (-c, term), (c, t), (c, _softplus(al.scale(-1, t)))], t.shape)
-            exponent = min(exponent, other, key=lambda node: len(_varying(node)))
+            exponent = min(exponent, other, key=lambda node: len(varying_terms(node)))
     return exponent
 
 
 def _exp(exponent: Node) -> Node:
-    terms = _varying(exponent := _tidied(exponent))
-    rest = _offset(exponent)
+    terms = varying_terms(exponent := _tidied(exponent))
+    rest = offset_of(exponent)
     if abs(rest) < 100 and all(_is("softplus", t) and c.real < 0 and c.real.is_integer() for c, t in terms):
         sigmoids = [al.power(al.apply("sigmoid", al.scale(-1, t.args[0])), -c.real) for c, t in terms]
         return al.scale(math.exp(rest), al.mul(al.ONE, *sigmoids))
@@ -146,9 +149,9 @@ def _with_constant(number: float, other: Scaled) -> Scaled | None:
     exponent = _tidied(plus(other.exponent, al.constant(ratio)))
     if (weight > 0) == (number > 0):
         return Scaled(mantissa, _softplus(exponent))
-    terms = _varying(exponent)
+    terms = varying_terms(exponent)
     is_sigmoid = len(terms) == 1 and terms[0][0] == -1 and _is("softplus", terms[0][1])
-    if is_sigmoid and abs(_offset(exponent)) <= _ROUNDING * abs(ratio):
+    if is_sigmoid and abs(offset_of(exponent)) <= _ROUNDING * abs(ratio):
         return Scaled(mantissa, al.scale(-1, _softplus(al.scale(-1, terms[0][1].args[0]))))
     return None
 
@@ -172,7 +175,7 @@ def _added(parts: Sequence[Scaled]) -> Scaled:
 
 def _tanh_plus_one(node: Node) -> Node | None:
     """t, if the node is a multiple of 1 + tanh(t)."""
-    terms = _varying(node) if node.op == "add" and len(node.args) == 2 else []
+    terms = varying_terms(node) if node.op == "add" and len(node.args) == 2 else []
     if len(terms) == 1 and _is("tanh", terms[0][1]) and abs(node.attr[0]) == abs(node.attr[1]):
         return al.scale(node.attr[0] / node.attr[1], terms[0][1].args[0])
     return None
@@ -180,7 +183,7 @@ def _tanh_plus_one(node: Node) -> Node | None:
 
 def _sech_squared(node: Node) -> Node | None:
     """t, if the node is a multiple of 1 − tanh(t)²."""
-    terms = _varying(node) if node.op == "add" and len(node.args) == 2 and sum(node.attr) == 0 else []
+    terms = varying_terms(node) if node.op == "add" and len(node.args) == 2 and sum(node.attr) == 0 else []
     if len(terms) == 1 and (square := terms[0][1]).op == "power" and square.attr == 2:
         return square.args[0].args[0] if _is("tanh", square.args[0]) else None
     return None
@@ -295,10 +298,10 @@ class Exponentials(Rewriting):
                 return Scaled(ones, compact(t))
             return Scaled(ones if node.attr == "cosh" else al.apply("tanh", t), al.apply("logcosh", t))
         if angle := _tanh_plus_one(node):
-            mantissa = al.scale(2 * _offset(node), al.ones(node.shape))
+            mantissa = al.scale(2 * offset_of(node), al.ones(node.shape))
             return Scaled(mantissa, al.scale(-1, _softplus(al.scale(-2, self(angle)))))
         if angle := _sech_squared(node):
-            mantissa = al.scale(_offset(node), al.ones(node.shape))
+            mantissa = al.scale(offset_of(node), al.ones(node.shape))
             return Scaled(mantissa, al.scale(-2, al.apply("logcosh", self(angle))))
         if op == "matmul":
             return self._matrix_product(node.args)

@@ -71,6 +71,15 @@ def constant_of(node: Node) -> float | None:
     return coefficient if core == al.ONE and isinstance(coefficient, float) else None
 
 
+def varying_terms(node: Node) -> list[al.Term]:
+    return [(c, t) for c, t in al.terms_of(node) if constant_of(t) is None]
+
+
+def offset_of(node: Node) -> float:
+    """The sum of the other terms."""
+    return sum(c.real for c, t in al.terms_of(node) if constant_of(t) is not None)
+
+
 def plus(*nodes: Node) -> Node:
     """The sum of values that are repeated to a common shape."""
     terms = [compact(node) for node in nodes if node.op != "zero"] or [al.constant(0)]
@@ -99,6 +108,6 @@ def powers_in(factors: Iterable[Node]) -> dict[Node, float]:
 def is_mask(factor: Node) -> bool:
     """Whether a zero of this factor is a zero of the product at all points nearby."""
     is_weight = factor.phase == Phase.DATA and (not factor.is_scalar or factor.stack is not None)
-    varying = [term for _, term in al.terms_of(factor) if constant_of(term) is None]
+    varying = [term for _, term in varying_terms(factor)]
     is_step = factor.op == "add" and [(term.op, term.attr) for term in varying] == [("map", "sign")]
     return is_weight or is_step or factor.op == "indicator"

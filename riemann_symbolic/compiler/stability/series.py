@@ -15,7 +15,7 @@ from .. import algebra as al
 from ..differentiate import SLOPES
 from ..elementary import function_named
 from ..ir import Node
-from .rewriting import constant_of, factors_in, powers_in
+from .rewriting import factors_in, offset_of, powers_in, varying_terms
 
 _LENGTH = 56
 # What is left of a sum, as a share of its terms, if they cancel.
@@ -131,8 +131,7 @@ class Reading:
 
     def __init__(self, u: Node) -> None:
         self.u = u
-        self._varying = [(c, t) for c, t in al.terms_of(u) if constant_of(t) is None]
-        self._offset = sum(c for c, t in al.terms_of(u) if constant_of(t) is not None).real
+        self._varying, self._offset = varying_terms(u), offset_of(u)
         self._known: dict[Node, bool] = {}
 
     def terms(self, node: Node) -> tuple[float, list[tuple[float, Node]]]:

@@ -23,8 +23,7 @@ class Cholesky(Factorization[Form]):
 
     def __init__(self, form: Form) -> None:
         super().__init__(form)
-        # A coupled matrix is chosen to be close, so it gets the least shift from the start.
-        self._caution, self._is_near = 1.0, form.is_coupled or form.starts_near
+        self._caution, self._is_near = 1.0, form.starts_near
 
     def applies(self) -> bool:
         return self.need.definite and self.form.applies

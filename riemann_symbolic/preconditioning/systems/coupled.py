@@ -36,6 +36,8 @@ Blocks = dict[tuple[int, int], Any]
 
 class Coupled(Form):
     description, is_coupled, rank = "the coupled matrix", True, 1
+    # It is chosen to be close to the derivative.
+    starts_near = True
 
     def __init__(self, site: Site, need: Need, separate: Separate) -> None:
         super().__init__(site, need)

@@ -25,7 +25,7 @@ class Corrections:
     """
 
     def __init__(self, run: Run, davidson: Davidson, choice: Choice) -> None:
-        self.run, self.davidson, self.form = run, davidson, Shifted(run, davidson)
+        self.davidson, self.form = davidson, Shifted(run, davidson)
         self.preconditioning = PanelPreconditioning(run, choice, self.form)
         pencil = davidson.pencil
         factors, is_mass_sparse = pencil.a.sparse_factors, pencil.b is None or pencil.b.sparse_factors

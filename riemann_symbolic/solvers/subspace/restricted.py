@@ -83,9 +83,11 @@ class Restricted:
         start, sizes = list(point), dict(self.run.binding.sizes)
         for k, basis in self.bases.items():
             basis.clear()
-            for number, blocks in enumerate([point, *directions]):
+            (panel := basis.take())[...] = point[k]
+            basis.append(panel)
+            for blocks in directions:
                 (panel := basis.take())[...] = blocks[k]
-                basis.extend(panel, is_kept=number == 0)
+                basis.extend(panel)
             if (factor := cholesky(basis.projections[0])) is None:
                 raise Breakdown
             self._changes[k] = lower_solve(factor, np.eye(basis.size), adjoint=True)

@@ -107,10 +107,10 @@ class SubspaceSteps:
         values, width = self.davidson.ritz.values[: self.wanted], self.davidson.width
         if self.wanted <= width:
             return True
-        close = _CLUSTER * (values[-1] - values[0]) / self.wanted + 10 * self._error(values)
+        close = _CLUSTER * (values[-1] - values[0]) / self.wanted + 10 * self._error()
         return not (values[width - 1 : -1] - values[:-width] <= close).any()
 
-    def _error(self, values: Array) -> float:
+    def _error(self) -> float:
         """A bound on that of the Ritz values."""
         norms = self.davidson.norms[: self.wanted]
         return float(norms.max() / math.sqrt(self.corrections.form.masses.mean()))
@@ -140,7 +140,7 @@ class SubspaceSteps:
             davidson.forget()
         goal = stopping.inner_target() or stopping.floor()
         pause = run.point.residual_norm / _STEP_GAIN
-        iterations = self._converge(goal, pause if pause > _LAST_STRETCH * goal else 0.0, self.wanted)
+        iterations, _ = self._converge(goal, pause if pause > _LAST_STRETCH * goal else 0.0, self.wanted)
         move = self._move_to_ritz_vectors(iterations)
         gain, noise = run.point.cost - run.trial.cost, stopping.floor() * run.length
         self._least_residual = (
@@ -167,8 +167,11 @@ class SubspaceSteps:
         gap = (values[self.wanted] - values[self.wanted - 1]) * math.sqrt(self.corrections.form.masses.mean())
         return np.r_[limits, max(_RISK * gap, limits[weights > 0][-1])]
 
-    def _converge(self, goal: float, pause: float, count: int) -> int:
-        """Until the lowest `count` pairs meet the goal, the gradient is below `pause`, or a step is over."""
+    def _converge(self, goal: float, pause: float, count: int) -> tuple[int, float]:
+        """Until the lowest `count` pairs meet the goal, the gradient is below `pause`, or a step is over.
+
+        Gives the iterations, and the least factor by which the residuals were too large, or 0 once they fit.
+        """
         run, davidson, corrections = self.run, self.davidson, self.corrections
         bounds, iterations = partial(self._limits, goal=goal, count=count), 0
         record = math.inf
@@ -211,9 +214,7 @@ class SubspaceSteps:
             products = (davidson.basis.columns_applied + corrections.columns_applied) / self.wanted
             run.point.products += math.ceil(products) - math.ceil(self._products)
             self._products = products
-        # The least factor by which the residuals were too large, or 0 if they no longer are.
-        self._distance = 0.0 if window is None else record
-        return iterations
+        return iterations, 0.0 if window is None else record
 
     def _move_to_ritz_vectors(self, iterations: int) -> Move:
         corrections, values = self.corrections, self.davidson.ritz.values
@@ -255,11 +256,12 @@ class SubspaceSteps:
         self._is_started, self._is_generic = True, False
         least, stalls = math.inf, 0
         for _ in range(self.options.max_iterations + 1):
-            iterations += self._converge(goal, 0.0, self.wanted + 1)
+            done, distance = self._converge(goal, 0.0, self.wanted + 1)
+            iterations += done
             move = self._move_to_ritz_vectors(iterations)
-            if not self._distance or (stalls and self._is_lower()):
+            if not distance or (stalls and self._is_lower()):
                 return move
-            least, stalls = (self._distance, 0) if self._distance < _PROGRESS * least else (least, stalls + 1)
+            least, stalls = (distance, 0) if distance < _PROGRESS * least else (least, stalls + 1)
             if stalls > _SEARCH_STALLS:
                 raise Breakdown
         raise Halt(Status.MAX_ITERATIONS, UNFINISHED)
