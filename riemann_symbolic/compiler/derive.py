@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, Protocol
+from typing import Protocol
 
 from . import algebra as al
 from .costs import Scales
@@ -19,7 +19,7 @@ from .structure import Structure, analyse, multiplied_out
 class Geometry(Protocol):
     """What the compiler asks of a manifold. Coordinates make the metric the Frobenius inner product."""
 
-    has_ambient_metric: ClassVar[bool]
+    has_ambient_metric: bool
 
     def projection(self, x: Node, u: Node) -> Node: ...
 

@@ -24,6 +24,12 @@ ONE_UNIT = 2.0**13
 FARTHEST = 1e70
 
 
+def require_size(owner: str, size: Any) -> None:
+    is_count = isinstance(size, numbers.Integral) and not isinstance(size, bool) and int(size) > 0
+    if not (is_count if isinstance(size, numbers.Number) else hasattr(size, "free_symbols")):
+        raise ExpressionError(f"a size of {owner} must be a positive integer or a SymPy symbol, not {size!r}")
+
+
 class Manifold(ABC):
     """A set of rows × cols matrices.
 
@@ -34,27 +40,26 @@ class Manifold(ABC):
 
     # The first is the default. Each is a method `_retract_<name>`.
     retractions: tuple[str, ...]
-    has_ambient_metric: ClassVar[bool] = True
-    is_bounded: ClassVar[bool] = True
-    is_constrained: ClassVar[bool] = True
+    has_ambient_metric = is_bounded = is_constrained = True
     variable_flags: ClassVar[tuple[str, ...]] = ()
     # The matrix of the constraint xᴴBx = I, if there is one.
     B: Any = None
+    # The number of items, if it is a stack.
+    count: Any = None
 
     def __init__(self, rows: Any, cols: Any, is_complex: bool = False) -> None:
         for size in (rows, cols):
-            is_number = isinstance(size, numbers.Number)
-            is_count = isinstance(size, numbers.Integral) and not isinstance(size, bool) and int(size) > 0
-            if not (is_count if is_number else hasattr(size, "free_symbols")):
-                raise ExpressionError(
-                    f"a size of {type(self).__name__} must be a positive integer or a SymPy symbol, "
-                    f"not {size!r}"
-                )
+            require_size(type(self).__name__, size)
         self.rows, self.cols, self.is_complex = rows, cols, bool(is_complex)
 
     def __repr__(self) -> str:
         extras = [*(["B"] if self.B is not None else []), *(["complex"] if self.is_complex else [])]
         return f"{type(self).__name__}({', '.join([f'{self.rows} × {self.cols}', *extras])})"
+
+    @property
+    def item(self) -> Manifold:
+        """What a stack is made of. Any other manifold is its own item."""
+        return self
 
     # As data
 
@@ -103,6 +108,10 @@ class Manifold(ABC):
     # On arrays
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        return self.rows, self.cols
+
+    @property
     @abstractmethod
     def dimension(self) -> int:
         """The number of real degrees of freedom."""
@@ -117,8 +126,8 @@ class Manifold(ABC):
 
     def gaussian(self, rng: np.random.Generator) -> Array:
         if self.is_complex:
-            return rng.standard_normal((self.rows, 2 * self.cols)).view(np.complex128)
-        return rng.standard_normal((self.rows, self.cols))
+            return rng.standard_normal((*self.shape[:-1], 2 * self.cols)).view(np.complex128)
+        return rng.standard_normal(self.shape)
 
     def random_point(self, rng: np.random.Generator) -> Array:
         return self.normalize(self.gaussian(rng))
