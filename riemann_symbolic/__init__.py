@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from .files.matrix_files import read_matrix
     from .language.helpers import diag, expm, inner, logdet, logm, logsumexp, norm, softplus, sqrtm, sum, sym
     from .language.problem import Problem
-    from .language.symbols import Parameter, Variable
-    from .manifolds import SPD, Embedded, Euclidean, Grassmann, Oblique, Rotations, Sphere, Stiefel
+    from .language.symbols import Indices, Parameter, Variable
+    from .manifolds import SPD, Embedded, Euclidean, Grassmann, Oblique, Rotations, Sphere, Stack, Stiefel
     from .runtime.model import Model, load
     from .solvers.api import find_zero, minimize
     from .solvers.result import Result, Status, load_result
@@ -28,8 +28,8 @@ _HOMES = {
     "errors": "DataError ExpressionError",
     "language.helpers": "diag expm inner logdet logm logsumexp norm softplus sqrtm sum sym",
     "language.problem": "Problem",
-    "language.symbols": "Parameter Variable",
-    "manifolds": "SPD Embedded Euclidean Grassmann Oblique Rotations Sphere Stiefel",
+    "language.symbols": "Indices Parameter Variable",
+    "manifolds": "SPD Embedded Euclidean Grassmann Oblique Rotations Sphere Stack Stiefel",
     "runtime.model": "Model load",
     "solvers.api": "find_zero minimize",
     "solvers.result": "Result Status load_result",
@@ -39,8 +39,8 @@ _HOMES = {
 }
 
 __all__ = [
-    "SPD", "DataError", "Embedded", "Euclidean", "ExpressionError", "Grassmann", "Model", "Oblique",
-    "Parameter", "Problem", "Result", "Rotations", "Sphere", "Status", "Stiefel", "Variable",
+    "SPD", "DataError", "Embedded", "Euclidean", "ExpressionError", "Grassmann", "Indices", "Model",
+    "Oblique", "Parameter", "Problem", "Result", "Rotations", "Sphere", "Stack", "Status", "Stiefel", "Variable",
     "check_derivatives", "classify", "diag", "expm", "find_zero", "inner", "load", "load_result", "logdet",
     "logm", "logsumexp", "minimize", "norm", "read_matrix", "softplus", "sqrtm", "sum", "sym",
 ]  # fmt: skip

@@ -1,7 +1,7 @@
 """Constructors of the IR. Each checks shapes and returns a canonical, simplified node.
 
 Transposes and conjugates are pushed down to the leaves and sums are sorted, so a matrix is provably
-symmetric exactly when `transpose(a) == a`. Those of `terms` are also available from here.
+symmetric exactly when `transpose(a) == a`. Those of `terms` and `stacks` are also available here.
 """
 
 from __future__ import annotations
@@ -10,7 +10,19 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..errors import ExpressionError
-from .ir import SCALAR, Dim, Node, Phase, Shape, describe
+from .ir import MOVES, SCALAR, Node, Phase, Shape, describe
+from .stacks import (  # noqa: F401
+    collect,
+    collect_peak,
+    coordinate,
+    entries_at,
+    places,
+    restack,
+    selection,
+    stack_sum,
+    take,
+    unstack,
+)
 from .terms import (  # noqa: F401
     ONE,
     Number,
@@ -21,6 +33,7 @@ from .terms import (  # noqa: F401
     constant,
     counting,
     identity,
+    indices,
     joint_shape,
     literal,
     mul,
@@ -79,7 +92,7 @@ def conj(node: Node) -> Node:
             result = node.args[0]
         elif node.op == "add":
             result = combine(((c.conjugate(), conj(t)) for c, t in terms_of(node)), node.shape)
-        elif node.op == "input" or (node.op == "transpose" and node.args[0].op == "input"):
+        elif (node.args[0] if node.op == "transpose" else node).op in MOVES | {"input"}:
             result = Node("conj", [node], node.shape)
         else:
             result = rebuild(node, [conj(a) for a in node.args])
@@ -179,7 +192,17 @@ def _transposed(node: Node) -> Node:
         return node.args[0]
     if op == "zero":
         return zero(shape)
-    if op in ("input", "literal", "window", "counting", "diagonal", "eigenvectors"):
+    if op in ("take", "collect") and transpose(node.args[0]) in (node.args[0], conj(node.args[0])):
+        return node if transpose(node.args[0]) == node.args[0] else conj(node)
+    if op in MOVES or op in (
+        "input",
+        "literal",
+        "window",
+        "selection",
+        "counting",
+        "diagonal",
+        "eigenvectors",
+    ):
         return Node("transpose", [node], shape)
     if op == "eigenvalue_table":
         return Node(op, node.args, shape, tuple(sorted((c, h, f, g) for c, g, f, h in node.attr)))
@@ -333,18 +356,6 @@ def diagonal(node: Node) -> Node:
     return mul(scalar, Node("diagonal", [min(core, transpose(core))], shape))
 
 
-def unstack(column: Node) -> Node:
-    """The entries of a column as a stack of scalars."""
-    return Node("unstack", [column], SCALAR)
-
-
-def stack_sum(node: Node, count: Dim) -> Node:
-    if node.stack is None:
-        return mul(size(count), node)
-    coefficient, core = peel(node)
-    return scale(coefficient, Node("stack_sum", [core], node.shape, count))
-
-
 # Matrix functions. One is named ("power", exponent), ("log", 0.0) or ("exp", 0.0).
 
 Function = tuple[str, float]
@@ -355,9 +366,20 @@ def is_inverse(node: Node) -> bool:
     return node.op == "function" and node.attr == INVERSE
 
 
+def _is_taken_definite(node: Node) -> bool:
+    """Its functions are then computed once for each item, not for each term, and cannot fail."""
+    if node.op != "take":
+        return False
+    stack = node.args[0]
+    is_power = stack.op == "function" and stack.attr[0] == "power"
+    return (stack.args[0] if is_power else stack).declared("definite") or _is_taken_definite(stack)
+
+
 def matrix_power(node: Node, exponent: float) -> Node:
     require_square(node, "a matrix power")
     exponent = float(exponent)
+    if _is_taken_definite(node):
+        return take(matrix_power(node.args[0], exponent), node.args[1])
     if node.is_scalar:
         return power(node, exponent)
     if exponent == 0 or node.op == "identity":
@@ -382,6 +404,8 @@ def matrix_function(function: Function, node: Node) -> Node:
     if function[0] == "power":
         return matrix_power(node, function[1])
     require_square(node, f"{function[0]}m")
+    if _is_taken_definite(node):
+        return take(matrix_function(function, node.args[0]), node.args[1])
     if node.is_scalar or node.op == "diag":
         return diag(apply(function[0], diagonal(node)))
     return Node("function", [node], node.shape, function)
@@ -412,6 +436,8 @@ def frechet(function: Function, matrix: Node, *directions: Node) -> Node:
 
 def log_abs_det(node: Node) -> Node:
     require_square(node, "a determinant")
+    if _is_taken_definite(node):
+        return take(log_abs_det(node.args[0]), node.args[1])
     if node.is_scalar or node.op in ("diag", "identity"):
         return total(apply("log", apply("abs", diagonal(node))))
     return Node("log_abs_det", [node], SCALAR, is_complex=False)
@@ -420,7 +446,7 @@ def log_abs_det(node: Node) -> Node:
 def det_sign(node: Node) -> Node:
     """det/|det|."""
     require_square(node, "a determinant")
-    return ONE if node.declared("definite") else Node("det_sign", [node], SCALAR)
+    return ONE if node.declared("definite") or _is_taken_definite(node) else Node("det_sign", [node], SCALAR)
 
 
 def lyapunov(matrix: Node, right_side: Node) -> Node:
@@ -444,7 +470,14 @@ _REBUILD: dict[str, Any] = {
     "trace": lambda node, a: trace(a),
     "diag": lambda node, a: diag(a),
     "diagonal": lambda node, a: diagonal(a),
-    "unstack": lambda node, a: unstack(a),
+    "unstack": lambda node, a: unstack(a, node.attr),
+    "restack": lambda node, a: restack(a, node.attr, node.shape),
+    "places": lambda node, a: places(a, node.attr),
+    "selection": lambda node, a: selection(a),
+    "take": lambda node, *args: take(*args),
+    "collect": lambda node, *args: collect(*args),
+    "entries_at": lambda node, *args: entries_at(*args),
+    "collect_peak": lambda node, *args: collect_peak(*args),
     "stack_sum": lambda node, a: stack_sum(a, node.attr),
     "function": lambda node, a: matrix_function(node.attr, a),
     "frechet": lambda node, *args: frechet(node.attr, *args),

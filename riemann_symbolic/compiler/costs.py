@@ -3,18 +3,37 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Container, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Container, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 from . import algebra as al
-from .ir import Dim, Node, Phase, inputs_of
+from .ir import MOVES, Dim, Node, Phase, inputs_of, postorder
 
 # Products over a dimension up to this size run in the row kernels; beyond it BLAS is faster.
 SHORT_LIMIT = 96
+# The items of a stack are unrolled up to this many rows or columns, and this many entries.
+UNROLLED_SIZE, UNROLLED_ENTRIES = 12, 64
+# Inverses, determinants and tables of derivatives are unrolled up to this order.
+UNROLLED_ORDER = 4
 _LONG, _UNKNOWN, _SHORT = 1e5, 1e3, 8.0
 _ENTRIES_PER_ROW = 10.0
 # How much a flop counts, by how often it is repeated.
 _WEIGHT = {Phase.DATA: 1e-3, Phase.POINT: 0.03, Phase.DIRECTION: 1.0}
+
+
+def moves_items(variables: Sequence[Node], roots: Iterable[Node]) -> bool:
+    """Whether unknowns are items of stacks, rather than only combined with a stack of data."""
+    has_moves = any(node.op in MOVES and node.phase != Phase.DATA for node in postorder(roots))
+    return has_moves or any(x.stack is not None for x in variables)
+
+
+def item_sizes(variables: Sequence[Node], roots: Sequence[Node]) -> set[str]:
+    """The symbolic sizes for whose values kernels are specialised, if they are small."""
+    if not moves_items(variables, roots):
+        return set()
+    stacked = [node for node in postorder([*variables, *roots]) if node.stack is not None]
+    beside = [a for node in stacked if node.op not in ("unstack", "entries_at") for a in node.args]
+    return {dim for node in stacked + beside for dim in node.shape if isinstance(dim, str)}
 
 
 @dataclass(frozen=True)
@@ -23,20 +42,36 @@ class Scales:
 
     long: frozenset[Dim]
     short: frozenset[Dim]
+    # The values of the sizes of items that are unrolled.
+    fixed: Mapping[str, int] = field(default_factory=dict, hash=False)
 
     @classmethod
-    def infer(cls, variables: Sequence[Node], roots: Iterable[Node], wide: Container[Dim] = ()) -> Scales:
+    def infer(
+        cls,
+        variables: Sequence[Node],
+        roots: Iterable[Node],
+        wide: Container[Dim] = (),
+        fixed: Mapping[str, int] | None = None,
+    ) -> Scales:
         """`wide` names the column counts that turned out to exceed SHORT_LIMIT."""
+        roots, fixed = list(roots), fixed or {}
         long = {d for node in inputs_of(roots) if node.sparse for d in node.shape}
-        short: set[Dim] = set()
+        short: set[Dim] = set(fixed)
         for variable in variables:
             rows, cols = variable.shape
             if cols in long and rows not in long:
                 rows, cols = cols, rows
-            if not (isinstance(rows, int) and rows <= _SHORT):
+            if not (isinstance(rows, int) and rows <= _SHORT) and rows not in fixed:
                 long.add(rows)
             short.add(cols)
-        return cls(frozenset(long - {1}), frozenset(d for d in short - long if d not in wide))
+        long |= {node.rows for node in postorder(roots) if node.op == "selection" and node.cols in long}
+        return cls(frozenset(long - {1}), frozenset(d for d in short - long if d not in wide), fixed)
+
+    def unrolled_shape(self, node: Node) -> tuple[int, int] | None:
+        """Its shape, if that is known and small enough to write out entry by entry."""
+        rows, cols = (d if isinstance(d, int) else self.fixed.get(d, 0) for d in node.shape)
+        is_small = max(rows, cols) <= UNROLLED_SIZE and rows * cols <= UNROLLED_ENTRIES
+        return (rows, cols) if rows and cols and (is_small or node.op == "slopes") else None
 
     def is_short(self, dim: Dim) -> bool:
         return dim not in self.long and (dim <= SHORT_LIMIT if isinstance(dim, int) else dim in self.short)

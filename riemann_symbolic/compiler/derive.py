@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Protocol
 
 from . import algebra as al
-from .costs import Scales
+from .costs import Scales, moves_items
 from .differentiate import direction_of, forward, gradient, substitute, transpose_linear
 from .ir import Node, postorder
 from .restrict import Restriction, restriction_of
@@ -75,8 +75,7 @@ class Derivation:
     def vectors(self) -> list[Node]:
         """Coordinates that need not be tangent, or symmetric."""
         return [
-            al.symbol(v.name, v.shape, v.attr[1], ["ambient"], is_complex=v.is_complex)
-            for v in self.directions
+            al.symbol(v.name, v.shape, v.attr[1], ["ambient"], v.stack, v.is_complex) for v in self.directions
         ]
 
     def _each(self, method: str, *arguments: Sequence[Node]) -> list[Node]:
@@ -158,8 +157,16 @@ class Derivation:
         return analyse(parts, self.directions, self.scales)
 
     @cached_property
+    def moves_items(self) -> bool:
+        return moves_items(self.variables, self.expressions)
+
+    @cached_property
     def restriction(self) -> Restriction | None:
-        return None if self.cost is None else restriction_of(self.cost, self.variables, self.scales)
+        return (
+            None
+            if self.cost is None or self.moves_items
+            else restriction_of(self.cost, self.variables, self.scales)
+        )
 
     @cached_property
     def ambient_derivative(self) -> list[Node]:

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from ..errors import ExpressionError
 from . import algebra as al
-from .ir import SHIFTS, Node, Phase, postorder
+from .ir import MOVES, SHIFTS, Dim, Node, Phase, items_read, postorder
 from .signs import is_nonnegative
 
 
@@ -47,6 +47,7 @@ SLOPES: dict[str, Callable[[Node, Node], Node]] = {
     "erf": lambda a, f: al.scale(2 / math.sqrt(math.pi), al.apply("exp", al.scale(-1, al.power(a, 2)))),
     "abs": lambda a, f: al.apply("sign", a),
     "sign": lambda a, f: al.zero(a.shape),
+    "floor": lambda a, f: al.zero(a.shape),
     "softplus": lambda a, f: al.apply("sigmoid", a),
     "sigmoid": lambda a, f: al.mul(f, al.apply("sigmoid", al.scale(-1, a))),
     "logcosh": lambda a, f: al.apply("tanh", a),
@@ -119,6 +120,8 @@ def _tangent(node: Node, tangents: list[Node]) -> Node:
     op, a, da = node.op, node.args[0], tangents[0]
     if op in _LINEAR:
         return al.rebuild(node, tangents)
+    if op in MOVES:
+        return al.rebuild(node, [da, *node.args[1:]])
     if op in ("mul", "matmul", "times"):
         return al.add(al.zero(node.shape), *_one_at_a_time(node, tangents))
     if op in _CONSTANT:
@@ -165,7 +168,7 @@ def transpose_linear(
     """Apply the adjoint of the linear map inputs → outputs to `cotangents`."""
     received: dict[Node, list[Node]] = defaultdict(list)
     for output, cotangent in zip(outputs, cotangents, strict=True):
-        received[output].append(cotangent)
+        received[output].append(_fitted(cotangent, output, cotangent.stack))
     totals = {}
     for node in reversed(postorder(outputs)):
         if node.phase != Phase.DIRECTION:
@@ -173,9 +176,13 @@ def transpose_linear(
         cotangent = al.add(al.zero(node.shape), *received[node])
         totals[node] = cotangent = cotangent if node.is_complex else al.real(cotangent)
         for arg, share in _pull_back(node, cotangent):
-            leaves_stack = node.stack is not None and arg.stack is None
-            received[arg].append(al.stack_sum(share, node.stack or 1) if leaves_stack else share)
+            received[arg].append(_fitted(share, arg, items_read(node)))
     return [totals.get(node, al.zero(node.shape)) for node in inputs]
+
+
+def _fitted(share: Node, receiver: Node, count: Dim | None) -> Node:
+    """A value that served every item of a stack receives the shares of all."""
+    return al.stack_sum(share, count) if count is not None and receiver.stack is None else share
 
 
 def _pull_back(node: Node, c: Node) -> Iterator[tuple[Node, Node]]:
@@ -198,6 +205,12 @@ def _share(node: Node, k: int, c: Node) -> Node:
         return c
     if op in ("conj", "transpose"):
         return al.rebuild(node, [c])
+    if op in ("take", "collect"):
+        return (al.collect if op == "take" else al.take)(c, node.args[1])
+    if op == "unstack":
+        return al.restack(c, node.stack or 1, arg.shape)
+    if op == "restack":
+        return al.unstack(c, None if (node.attr, arg.cols) == node.shape else node.attr)
     if op == "broadcast":
         return al.reduce_to(c, arg.shape)
     if op == "sum":
@@ -225,4 +238,6 @@ def gradient(cost: Node, variables: Sequence[Node], in_ratios: bool = False) -> 
 def direction_of(variable: Node, role: str) -> Node:
     """An input that moves `variable`: symmetric if it is, but no longer definite."""
     flags = [role, "symmetric"] if variable.declared("symmetric") else [role]
-    return al.symbol(variable.name, variable.shape, Phase.DIRECTION, flags, is_complex=variable.is_complex)
+    return al.symbol(
+        variable.name, variable.shape, Phase.DIRECTION, flags, variable.stack, variable.is_complex
+    )

@@ -46,7 +46,7 @@ def exp_below(exponent: np.ndarray, shift: np.ndarray) -> np.ndarray:
 
 def peak(exponents: np.ndarray, mask: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
     """The largest of the exponents that are not under a zero of the mask."""
-    if exponents.size < mask.size and exponents.min() == exponents.max():
+    if 0 < exponents.size < mask.size and exponents.min() == exponents.max():
         # Any shift serves an empty row, so a large mask need not be read.
         shape = np.array(np.broadcast_shapes(exponents.shape, mask.shape))
         shape[list(axes)] = 1

@@ -22,7 +22,7 @@ _INDENT = "    "
 _LONGEST_SUM = 80
 
 
-def _indented(lines: list[str]) -> list[str]:
+def indented(lines: list[str]) -> list[str]:
     return [_INDENT + line for line in lines]
 
 
@@ -54,7 +54,7 @@ def _power(base: str, exponent: float, is_complex: bool) -> str:
     return f"math.pow({base}, {exponent!r})"
 
 
-def _elementary(name: str, is_complex: bool) -> str:
+def elementary_name(name: str, is_complex: bool) -> str:
     if name in OWN_FUNCTIONS:
         return f"native.{name}"
     if is_complex or name == "sign":
@@ -100,7 +100,7 @@ class KernelWriter:
                 # Gathers over a handful of entries run faster unvectorised.
                 "@native.ordered_kernel" if has_row_sums else "@native.kernel",
                 f"def {name}(table, start, stop, sums, scratch):",
-                *_indented(["frame = native.words(table)", *header, *body]),
+                *indented(["frame = native.words(table)", *header, *body]),
             ]
         )
 
@@ -185,7 +185,7 @@ class _Body:
             body = [
                 f"tile = max(1, {TILE_ENTRIES} // {widest})",
                 "for lo in range(start, stop, tile):",
-                *_indented(["rows = min(tile, stop - lo)", *views, *body]),
+                *indented(["rows = min(tile, stop - lo)", *views, *body]),
             ]
         return [*self.before, *body, *self.after]
 
@@ -294,7 +294,7 @@ class _Body:
         extent = (
             self.kernel.times(self.count, self.kernel.size(_width(nodes[0]))) if self.count else "start, stop"
         )
-        return [f"for i in range({extent}):", *_indented(lines)]
+        return [f"for i in range({extent}):", *indented(lines)]
 
     def _formula(self, node: Node, value: Callable[[Node], str], lines: list[str], row: str) -> str:
         if node.op in ("sparse_product", "sampled"):
@@ -315,7 +315,7 @@ class _Body:
         if node.op == "power":
             return _power(args[0], node.attr, node.is_complex)
         if node.op == "map":
-            return f"{_elementary(node.attr, node.is_complex)}({args[0]})"
+            return f"{elementary_name(node.attr, node.is_complex)}({args[0]})"
         return args[0] + {"real": ".real", "conj": ".conjugate()", "copy": "", "broadcast": ""}[node.op]
 
     def _row_sum(self, node: Node, lines: list[str], row: str) -> str:
@@ -331,12 +331,12 @@ class _Body:
             (indptr, indices, data), operand = self._csr(node), kernel.pointer(node.args[1])
             # LLVM unrolls a `for` over a range, which on rows this short costs up to half more.
             lines += [f"k, end = {indptr}[{row}], {indptr}[{row} + 1]", "while k < end:"]
-            lines += _indented([f"{total} += {data}[k] * {operand}[{indices}[k]]", "k += 1"])
+            lines += indented([f"{total} += {data}[k] * {operand}[{indices}[k]]", "k += 1"])
             return total
         pattern, left, right = node.args
         rank = kernel.size(left.cols)
         at = [f"{kernel.pointer(pattern, part)}[{row}] * {rank} + k" for part in ("row", "indices")]
         lines += ["k = 0", f"while k < {rank}:"]
         term = f"{kernel.pointer(left)}[{at[0]}] * {kernel.pointer(right)}[{at[1]}]"
-        lines += _indented([f"{total} += {term}", "k += 1"])
+        lines += indented([f"{total} += {term}", "k += 1"])
         return total

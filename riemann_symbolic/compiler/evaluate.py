@@ -14,9 +14,9 @@ import numpy as np
 import scipy.sparse as sparse
 
 from ..errors import DataError
-from . import elementary
+from . import elementary, indexing
 from .factorization import Factorization
-from .ir import Dim, Node, postorder
+from .ir import Dim, Node, inputs_of, postorder
 
 Sizes = Mapping[str, int]
 
@@ -27,6 +27,11 @@ def extent(dim: Dim, sizes: Sizes) -> int:
 
 def extents(node: Node, sizes: Sizes) -> tuple[int, int]:
     return extent(node.rows, sizes), extent(node.cols, sizes)
+
+
+def full_shape(node: Node, sizes: Sizes) -> tuple[int, ...]:
+    """That of its value: with the count first, if it is a stack."""
+    return extents(node, sizes) if node.stack is None else (extent(node.stack, sizes), *extents(node, sizes))
 
 
 def dense(value: Any) -> np.ndarray:
@@ -78,7 +83,13 @@ def _peak(node: Node, sizes: Sizes, exponents: Any, mask: Any, pattern: Any = No
 
 
 def _matmul(a: Any, b: Any) -> Any:
-    return dense(a) @ dense(b) if 3 in (a.ndim, b.ndim) else a @ b
+    if sparse.issparse(a) and b.ndim == 3:
+        count, rows, cols = b.shape
+        side_by_side = a @ b.swapaxes(0, 1).reshape(rows, count * cols)
+        return side_by_side.reshape(a.shape[0], count, cols).swapaxes(0, 1)
+    if sparse.issparse(b) and a.ndim == 3:
+        return _matmul(b.T, a.swapaxes(1, 2)).swapaxes(1, 2)
+    return a @ b
 
 
 def _sum(node: Node, sizes: Sizes, value: Any) -> np.ndarray:
@@ -105,6 +116,41 @@ def _window(node: Node, sizes: Sizes) -> Any:
         raise DataError(f"the expression reads entries {start} to {start + count - 1} of only {total}")
     matrix = sparse.eye_array(count, total, k=start, format="csr")
     return matrix if node.sparse else matrix.toarray()
+
+
+def _coordinate(node: Node, sizes: Sizes) -> np.ndarray:
+    count, stride, length = (extent(dim, sizes) for dim in node.attr)
+    return (np.arange(count) // max(stride, 1) % max(length, 1)).astype(float)[:, None, None]
+
+
+def _places(node: Node, sizes: Sizes, numbers: np.ndarray) -> np.ndarray:
+    names = " and ".join(repr(x.name) for x in inputs_of([node])) or "the indices of a Sum or a slice"
+    what = f"an index into {node.attr} items or rows, made from {names},"
+    return indexing.checked_places(numbers, extent(node.attr, sizes), what)
+
+
+def _selection(node: Node, sizes: Sizes, where: np.ndarray) -> Any:
+    matrix = indexing.selection(where, extent(node.cols, sizes))
+    return matrix if node.sparse else matrix.toarray()
+
+
+def _restack(node: Node, sizes: Sizes, items: np.ndarray) -> np.ndarray:
+    return indexing.each(items, extent(node.attr, sizes)).reshape(extents(node, sizes))
+
+
+def _slopes(node: Node, sizes: Sizes, factor: Factorization, *known: np.ndarray) -> np.ndarray:
+    """For each item, the matrix of a linear map on its entries: a derivative, or a Lyapunov solve."""
+    n = factor.matrix.shape[-1]
+    images = [
+        factor.lyapunov(unit) if node.attr is None else factor.frechet(node.attr, *known, unit)
+        for unit in np.eye(n * n).reshape(-1, n, n)
+    ]
+    return np.stack(images, axis=-1).reshape(full_shape(node, sizes))
+
+
+def _by_slopes(slopes: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    n = direction.shape[-1]
+    return (slopes @ direction.reshape(*direction.shape[:-2], n * n, 1)).reshape(-1, n, n)
 
 
 def _pattern(*matrices: Any) -> Any:
@@ -171,7 +217,14 @@ RULES: dict[str, Callable[..., Any]] = {
     "trace": _plain(lambda a: _diagonal(a).sum(axis=-2, keepdims=True)),
     "diag": _plain(_diag),
     "diagonal": _plain(_diagonal),
-    "unstack": _plain(lambda a: a[:, :, None]),
+    "unstack": lambda node, sizes, a: dense(a).reshape(full_shape(node, sizes)),
+    "restack": _restack,
+    "coordinate": _coordinate,
+    "places": _places,
+    "selection": _selection,
+    "take": _plain(lambda stack, where: stack[where.ravel()]),
+    "collect": lambda node, sizes, a, where: indexing.collect(dense(a), where, full_shape(node, sizes)[0]),
+    "entries_at": _plain(indexing.entries_at),
     "stack_sum": _plain(lambda a: a.sum(axis=0)),
     "function": lambda node, sizes, a: _factored(node, a).function(node.attr),
     "frechet": lambda node, sizes, a, *moves: _factored(node, a).frechet(node.attr, *map(dense, moves)),
@@ -188,7 +241,12 @@ RULES: dict[str, Callable[..., Any]] = {
     "peak": _peak,
     "reweighted": _plain(lambda *args: elementary.reweighted(*map(dense, args))),
     "stack_peak": _plain(lambda a, mask: elementary.peak(a, dense(mask), (0,))[0]),
+    "collect_peak": lambda node, sizes, *args: indexing.collect_peak(
+        full_shape(node, sizes)[0], *map(dense, args)
+    ),
     # Operations that only lowering introduces.
+    "slopes": _slopes,
+    "by_slopes": _plain(_by_slopes),
     "copy": _plain(dense),
     "dense": _plain(dense),
     "eigenvectors": lambda node, sizes, a: _factored(node, a).spectrum[1],

@@ -18,6 +18,10 @@ _TEMPLATES = {
     "sampled": "({1}·{2}ᵀ on {0})",
     "gather": "({1} on {0})",
     "broadcast": "{0}",
+    "take": "{0}[{1}]",
+    "collect": "Σ({0} by {1})",
+    "stack_sum": "Σ({0})",
+    "unstack": "rows({0})",
     "copy": "{0}",
     "times": "({0}∘{1})",
     "exp_below": "exp({0} − {1})",
@@ -29,7 +33,9 @@ def comment(heading: str, nodes: Iterable[Node], names: Names, is_inline: Callab
     """The heading, and under it a line for each value. Inline values are written out where they are used."""
 
     def spelled(node: Node) -> str:
-        is_call = node.op in ("sum", "map") or (node.op == "copy" and not is_inline(node))
+        is_call = node.op in ("sum", "map", "stack_sum", "collect") or (
+            node.op == "copy" and not is_inline(node)
+        )
         return _formula(node, [operand(a, is_enclosed=is_call) for a in node.args])
 
     def operand(node: Node, is_enclosed: bool) -> str:

@@ -10,7 +10,8 @@ from .naming import Names
 
 
 class Slot(NamedTuple):
-    """`kind` is "value", "indptr", "indices", "data" or "row" of a node; "size"; "room"; or a port."""
+    """`kind` is "size", "room", a port, or a part of a node: its "value"; a sparse one's "indptr", "indices",
+    "data" or "row"; or the "places" of indices, with the "starts" and "members" of each item's terms."""
 
     kind: str
     subject: Any

@@ -1,4 +1,8 @@
-"""Immutable matrix expressions. A scalar is a 1 × 1 matrix; equal structure is equal identity."""
+"""Immutable matrix expressions. A scalar is a 1 × 1 matrix; equal structure is equal identity.
+
+A value with a `stack` is that many matrices of its shape, and operations act on each. Beside a stack, a
+value without one is the same for every item.
+"""
 
 from __future__ import annotations
 
@@ -8,13 +12,17 @@ from enum import IntEnum
 from hashlib import blake2b
 from typing import Any
 
+from ..errors import ExpressionError
+
 Dim = int | str
 Shape = tuple[Dim, Dim]
 SCALAR: Shape = (1, 1)
 
 # Operations that keep derivatives finite. They are derived, and never stored.
 SAFEGUARDS = frozenset({"times", "guard", "larger", "exp_below", "indicator", "polynomial"})
-SHIFTS = frozenset({"peak", "stack_peak", "reweighted"})
+SHIFTS = frozenset({"peak", "stack_peak", "collect_peak", "reweighted"})
+# Operations that move items within, into or out of a stack. Transposes and conjugates stop at them.
+MOVES = frozenset({"take", "collect", "unstack", "restack"})
 ELEMENTWISE = frozenset({"add", "mul", "map", "power", "conj", "real", "copy"}) | SAFEGUARDS
 ZERO_PRESERVING = frozenset(
     {"sin", "tan", "sinh", "tanh", "arcsin", "arctan", "arcsinh", "arctanh", "erf", "abs", "sign"}
@@ -92,13 +100,37 @@ class Node:
 
 
 def _stack_of(node: Node) -> Dim | None:
-    if node.op == "input":
+    op, args = node.op, node.args
+    if op == "input":
         return node.attr[3]
-    if node.op == "unstack":
-        return node.args[0].rows
-    if node.op in ("stack_sum", "stack_peak"):
+    if op == "coordinate":
+        return node.attr[0]
+    if op == "unstack":
+        return node.attr or args[0].rows
+    if op == "take":
+        return args[1].stack
+    if op in ("collect", "collect_peak"):
+        return args[-1].attr
+    if op == "copy" and node.attr is not None:
+        return node.attr[2]
+    if op in ("stack_sum", "stack_peak", "restack", "selection"):
         return None
-    return next((a.stack for a in node.args if a.stack is not None), None)
+    stack = None
+    for arg in args:
+        if arg.stack is not None:
+            if stack not in (None, arg.stack):
+                raise ExpressionError(f"cannot join stacks of {stack} and of {arg.stack} items")
+            stack = arg.stack
+    return stack
+
+
+def items_read(node: Node) -> Dim | None:
+    """The stack over which an operation runs through its first argument."""
+    if node.op in ("stack_sum", "restack"):
+        return node.attr
+    if node.op in ("collect", "collect_peak"):
+        return node.args[-1].stack
+    return None if node.op == "unstack" else node.args[1].attr if node.op == "take" else node.stack
 
 
 def _is_sparse(node: Node) -> bool:
@@ -106,7 +138,7 @@ def _is_sparse(node: Node) -> bool:
     op, args = node.op, node.args
     if 1 in node.shape or node.stack is not None:
         return False
-    if op in ("identity", "diag", "window", "pattern", "scatter"):
+    if op in ("identity", "diag", "window", "selection", "pattern", "scatter"):
         return True
     if op in ("mul", "times"):
         return any(a.sparse for a in args)

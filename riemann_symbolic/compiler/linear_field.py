@@ -23,6 +23,8 @@ def linear_gradients(derivation: Derivation) -> list[Linear] | None:
     """One for each variable, or None."""
     if derivation.cost is None or not all(g.has_ambient_metric for g in derivation.geometries):
         return None
+    if derivation.moves_items:
+        return None
     expand, directions, found = Expansion(derivation.scales), derivation.directions, []
     for own, _ in derivation.parts:
         terms = merged([_unfolded(term, directions) for term in expand(own)])

@@ -6,6 +6,7 @@ Lowered graphs use these products:
   gram(X, Y)                       XᵀY, a sum over rows
   sampled(S, U, V)                 the entries of UVᵀ on the pattern S
   matmul(A, B), solve(F, B)        BLAS and LAPACK
+  by_slopes(S, E)                  a linear map of each small item E of a stack, from its tabulated matrix S
 """
 
 from __future__ import annotations
@@ -13,9 +14,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from . import algebra as al
-from .costs import Ordering, Scales, factors_of
+from .costs import UNROLLED_ORDER, Ordering, Scales, factors_of
 from .evaluate import entry_count_name
-from .ir import ELEMENTWISE, SCALAR, Node, Phase, Shape
+from .ir import ELEMENTWISE, MOVES, SCALAR, Node, Phase, Shape
 
 _FACTORED = frozenset(
     {"function", "frechet", "log_abs_det", "det_sign", "lyapunov", "eigenvectors", "eigenvalue_table"}
@@ -86,7 +87,8 @@ class Lowering:
     def _prefers_mirror(self, node: Node) -> bool:
         if node.op in ("function", "frechet"):
             return al.transpose(node.args[0]) < node.args[0]
-        return node.op == "transpose" or (self.scales.is_wide(node) and bool(node.args))
+        is_final = node.op in MOVES or node.op == "selection"
+        return node.op == "transpose" or (self.scales.is_wide(node) and bool(node.args) and not is_final)
 
     def matrix(self, node: Node) -> Node:
         """`node` as a SciPy sparse value if it is sparse, else as a dense one."""
@@ -101,16 +103,17 @@ class Lowering:
         op = node.op
         if op == "diag" and node.stack is None and self.scales.is_short(node.rows):
             return al.mul(self(al.identity(node.rows)), self(node.args[0]))
-        if node.sparse and (self.scales.is_large(node) or not node.args):
-            return Node("dense", [self.matrix(node) if node.args else node], node.shape)
-        if not node.args:
+        if node.sparse and (self.scales.is_large(node) or not node.args or op == "selection"):
+            return Node("dense", [self.matrix(node) if node.args and op != "selection" else node], node.shape)
+        if not node.args or op in ("places", "selection"):
             return node
+        if op == "entries_at":
+            return node.with_args([self.matrix(node.args[0]), *node.args[1:]])
         if op in _FACTORED:
-            matrix = min(node.args[0], al.transpose(node.args[0])) if node.is_scalar else node.args[0]
-            return node.with_args([self._factor(matrix), *map(self, node.args[1:])])
+            return self._factored(node)
         if op == "matmul":
             return self._chain(node.args)
-        if node.stack is not None or op in ("stack_sum", "stack_peak", "reweighted", "unstack"):
+        if node.stack is not None or op in ("stack_sum", "stack_peak", "reweighted", "restack"):
             return node.with_args(map(self, node.args))
         if op in ELEMENTWISE:
             return al.broadcast(elementwise(node, [self(a) for a in node.args], node.shape), node.shape)
@@ -120,6 +123,20 @@ class Lowering:
             return self._peak(node)
         rules = {"sum": self._sum, "trace": self._trace, "diagonal": self._diagonal}
         return rules[op](node.args[0], node.shape)
+
+    def _factored(self, node: Node) -> Node:
+        matrix = min(node.args[0], al.transpose(node.args[0])) if node.is_scalar else node.args[0]
+        order = (self.scales.unrolled_shape(matrix) or (UNROLLED_ORDER + 1,))[0]
+        is_tiny = matrix.stack is not None and order <= UNROLLED_ORDER
+        is_eliminated = al.is_inverse(node) or node.op in ("log_abs_det", "det_sign")
+        if is_tiny and is_eliminated and not matrix.declared("definite"):
+            return node.with_args([self(matrix)])
+        if is_tiny and node.phase == Phase.DIRECTION:
+            # Tabulated once for each point, so that products stay within the kernels.
+            *known, direction = map(self, sorted(node.args[1:], key=lambda a: a.phase))
+            slopes = Node("slopes", [self._factor(matrix), *known], (order**2, order**2), node.attr)
+            return Node("by_slopes", [slopes, direction], node.shape)
+        return node.with_args([self._factor(matrix), *map(self, node.args[1:])])
 
     def _factor(self, matrix: Node) -> Node:
         # Rounding can hide the symmetry of a computed matrix, so what the algebra knows is passed on.
@@ -138,7 +155,7 @@ class Lowering:
     def _pair(self, left: Node, right: Node) -> Node:
         scales, shape = self.scales, (left.rows, right.cols)
         if left.stack is not None or right.stack is not None:
-            return Node("matmul", [self(left), self(right)], shape)
+            return Node("matmul", [self.matrix(left), self.matrix(right)], shape)
         (a, left), (b, right) = al.split_scalars(left), al.split_scalars(right)
         if (a, b) != (al.ONE, al.ONE):
             return al.mul(self(a), self(b), self(al.matmul(left, right)))

@@ -14,8 +14,8 @@ from .ir import Dim, Node, Phase, inputs_of
 
 _LONGEST_TEXT, _LONGEST_STEM = 20, 30
 # What the kernels themselves use.
-_RESERVED = "i k lo end rows tile room table frame start stop sums scratch np math native range min max abs"
-_PRODUCTS = frozenset({"mul", "times", "matmul", "row_product", "sparse_product"})
+_RESERVED = "i k lo end rows tile room table frame start stop sums scratch np math native range min max abs item small"
+_PRODUCTS = frozenset({"mul", "times", "matmul", "row_product", "sparse_product", "by_slopes"})
 _POWERS = {2.0: "{}_squared", 3.0: "{}_cubed", -1.0: "inv_{}", 0.5: "sqrt_{}", -0.5: "inv_sqrt_{}"}
 _TEMPLATES = {
     "transpose": "{0}_T",
@@ -28,6 +28,11 @@ _TEMPLATES = {
     "factor": "{0}_factors",
     "solve": "{0}_solve_{1}",
     "pattern": "{0}_pattern",
+    "places": "{0}_places",
+    "selection": "pick_{0}",
+    "unstack": "{0}_rows",
+    "restack": "{0}_matrix",
+    "stack_sum": "total_{0}",
     "gather": "{1}_entries",
     "scatter": "{1}_matrix",
     "sampled": "{1}_{2}_T_entries",
@@ -101,6 +106,8 @@ class Names:
                 return f"{'minus' if node.attr[0] == -1 else 'scaled'}_{parts[0]}"
             joined = "_".join(f"{'minus' if is_negative else 'plus'}_{part}" for is_negative, part in terms)
             return joined.removeprefix("plus_")
+        if op in ("take", "collect"):
+            return f"{parts[0]}_{'at' if op == 'take' else 'to'}_{self._stem(node.args[1].args[0])}"
         if op == "sparse_product" and len(parts) == 3:
             return f"{parts[2]}_{parts[1]}"
         if op in _PRODUCTS:

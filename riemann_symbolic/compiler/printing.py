@@ -150,6 +150,15 @@ class Printer:
             return self._call("D" * (len(args) - 1) + name, *args)
         if op == "unstack":
             return self._item(self._at(args[0], _ATOM)), _ATOM
+        if op == "places":
+            return self._printed[args[0]]
+        if op in ("take", "entries_at", "selection"):
+            return self._indexed(node), _ATOM
+        if op == "collect":
+            where, terms = self._at(args[1], _SUM), self._group(self._at(args[0], _SUM))
+            return (rf"\sum_{{i \to {where}}}" if self.latex else f"Σ{{i → {where}}}") + terms, _POWER
+        if op == "restack":
+            return self._call("rows", *args)
         if op == "stack_sum":
             return (r"\sum_i" if self.latex else "Σᵢ") + self._group(self._at(args[0], _SUM)), _POWER
         if op == "log_abs_det":
@@ -162,11 +171,29 @@ class Printer:
             return (rf"\left\|{text}\right\|^{{2}}" if self.latex else f"‖{text}‖²"), _POWER
         return self._call(node.attr if op == "map" else _CALLS.get(op, op), *args)
 
+    def _indexed(self, node: Node) -> str:
+        """x[a[i]]. What is not a plain stack keeps its own index i inside brackets."""
+        if node.op == "selection":
+            base, places = "I", node.args
+        else:
+            source, *places = node.args  # type: ignore[assignment]
+            base, suffix = self._at(source, _ATOM), self._item("")
+            is_plain = source.op in ("input", "unstack")
+            base = base.removesuffix(suffix) if is_plain else self._group(self._at(source, _SUM))
+        where = ", ".join(self._at(a, _SUM) for a in places)
+        return f"{{{base}}}_{{{where}}}" if self.latex else f"{base}[{where}]"
+
     def _leaf(self, node: Node) -> tuple[str, int]:
         if node.op == "input":
             return self.input(node), _ATOM
         if node.op == "size":
             return self.symbol(node.attr), _ATOM if node.attr.isidentifier() else _SUM
+        if node.op == "coordinate":
+            count, stride, length = (self.symbol(str(dim)) for dim in node.attr)
+            text = "i" if stride == self.symbol("1") else f"i div {self._group(stride)}"
+            text = text if length == count else f"{text} mod {self._group(length)}"
+            text = re.sub(" (div|mod) ", r"\\operatorname{\1}", text) if self.latex else text
+            return text, _ATOM if text == "i" else _SUM
         if node.op == "literal":
             return str([list(row) for row in node.attr]), _ATOM
         if node.op == "window":

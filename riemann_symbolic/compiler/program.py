@@ -10,6 +10,7 @@ from functools import cached_property, partial
 from . import algebra as al
 from .derive import Derivation
 from .emit import KernelWriter
+from .emit_items import ItemWriter
 from .evaluate import entry_count_name
 from .formulas import comment
 from .frame import Frame, Slot
@@ -106,11 +107,22 @@ class Program:
         count = len(self.derivation.variables)
         values = outputs["evaluate"]
         ambient = values[count + 1 :]
-        values[count + 1 :] = [_dot(part, part) for part in (values[:count], ambient)]
-        outputs["product"].append(_dot(self.derivation.directions, outputs["product"]))
+        values[count + 1 :] = [self._dot(part, part) for part in (values[:count], ambient)]
+        outputs["product"].append(self._dot(self.derivation.directions, outputs["product"]))
         outputs = {name: self._outputs(roots, name) for name, roots in outputs.items()}
         self._suggest_names(outputs, ambient)
         return outputs
+
+    def _dot(self, first: Sequence[Node], second: Sequence[Node]) -> Node:
+        sums = []
+        for x, a, b in zip(self.derivation.variables, first, second, strict=True):
+            entry = Node("mul", [Node("conj", [a], a.shape) if a.is_complex else a, b], a.shape)
+            entry = Node("real", [entry], a.shape, is_complex=False) if entry.is_complex else entry
+            total = entry if entry.is_scalar else Node("sum", [entry], SCALAR)
+            sums.append(
+                (1.0, total if x.stack is None else self.scheduler.explicit(al.stack_sum(total, x.stack)))
+            )
+        return al.raw_sum(sums, SCALAR)
 
     def _suggest_names(self, outputs: Mapping[str, list[Node]], ambient: list[Node]) -> None:
         names, variables = self.frame.names, self.derivation.variables
@@ -132,13 +144,18 @@ class Program:
     def _outputs(self, roots: list[Node], name: str) -> list[Node]:
         """Each output is a value of its own, made by this routine, of its variable's type."""
         phase = Phase.POINT if name == "evaluate" else Phase.DIRECTION
-        kinds = [x.is_complex for x in self.derivation.variables] + [False] * len(roots)
+        likes = [*self.derivation.variables, *[al.ONE] * len(roots)]
         outputs: list[Node] = []
-        for k, (root, is_complex) in enumerate(zip(roots, kinds, strict=False)):
+        for k, (root, like) in enumerate(zip(roots, likes, strict=False)):
             is_own = root.op in ELEMENTWISE or (root.op == "sum" and k >= len(self.derivation.variables))
-            is_own = is_own and root.phase == phase and root.is_complex == is_complex and root not in outputs
-            if not is_own or self.scheduler.is_inline(root):
-                root = Node("copy", [root], root.shape, (name, k), is_complex)
+            is_own = is_own and (root.phase, root.is_complex, root.stack) == (
+                phase,
+                like.is_complex,
+                like.stack,
+            )
+            if not is_own or root in outputs or self.scheduler.is_inline(root):
+                root = Node("copy", [root], root.shape, (name, k, like.stack), like.is_complex)
+                root = root if like.stack is None else self.scheduler.with_explicit_args(root)
             outputs.append(root)
         return outputs
 
@@ -180,9 +197,14 @@ class Program:
             if isinstance(step, Node):
                 steps.append(step)
                 continue
-            writer = KernelWriter(step, self.frame, slots, self.scheduler)
+            writer = (ItemWriter if step.over_items else KernelWriter)(
+                step, self.frame, slots, self.scheduler
+            )
             label = f"{name}_{len(steps) + 1}"
-            what = "small values" if step.rows is None else f"a pass over {self.frame.names(step.rows)} rows"
+            unit = "items" if step.over_items else "rows"
+            what = (
+                "small values" if step.rows is None else f"a pass over {self.frame.names(step.rows)} {unit}"
+            )
             source = writer.source(label, f"Step {len(steps) + 1} of {name}: {what}.")
             steps.append(Kernel(label, source, step, writer.reductions, len(writer.scratch), writer.used))
         return Routine(steps, outputs, slots, schedule.stored, reads)
@@ -202,12 +224,3 @@ class Program:
                 else:
                     blocks.append(comment(f"Step {number} of {name}, in NumPy.", [step], names, is_inline))
         return "\n\n\n".join(blocks) + "\n"
-
-
-def _dot(first: Sequence[Node], second: Sequence[Node]) -> Node:
-    sums = []
-    for a, b in zip(first, second, strict=True):
-        entry = Node("mul", [Node("conj", [a], a.shape) if a.is_complex else a, b], a.shape)
-        entry = Node("real", [entry], a.shape, is_complex=False) if entry.is_complex else entry
-        sums.append((1.0, entry if entry.is_scalar else Node("sum", [entry], SCALAR)))
-    return al.raw_sum(sums, SCALAR)

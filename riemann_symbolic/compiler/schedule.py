@@ -6,16 +6,31 @@ from collections import defaultdict
 from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
+from typing import NamedTuple
 
 from .costs import Scales
-from .ir import ELEMENTWISE, Dim, Node, Phase, postorder
+from .ir import ELEMENTWISE, MOVES, Dim, Node, Phase, items_read, postorder
 
 _KERNEL_OPS = ELEMENTWISE | {"broadcast", "sum", "gram", "row_product", "sparse_product", "sampled"}
+# On the small items of a stack, these only rearrange entries, and those do arithmetic.
+_VIEWS = frozenset({"take", "unstack", "transpose", "broadcast", "conj", "real", "diag", "diagonal"})
+_UNROLLED_OPS = (ELEMENTWISE | MOVES | _VIEWS).union(
+    ("matmul", "by_slopes", "sum", "trace", "stack_sum", "function", "log_abs_det", "det_sign")
+)
 _COSTLY = frozenset({"map", "exp_below", "polynomial"})
 # Compile time grows faster than a kernel's length, so a pass of more values than this is cut into pieces.
 _LARGEST_PASS, _PIECE = 48, 16
 # A step in NumPy may answer these with a view of its argument, or with an object that reads it later.
-_BORROWING = frozenset({"transpose", "broadcast", "copy", "dense", "factor", "unstack", "diagonal", "diag"})
+_BORROWING = frozenset(
+    {"transpose", "broadcast", "copy", "dense", "factor", "unstack", "restack", "diagonal", "diag"}
+)
+
+
+class Loop(NamedTuple):
+    """Over the rows of matrices, or over the items of a stack."""
+
+    rows: Dim
+    over_items: bool
 
 
 @dataclass
@@ -24,6 +39,8 @@ class Pass:
 
     rows: Dim | None
     nodes: list[Node]
+    # Whether the loop is over the items of a stack instead, each unrolled.
+    over_items: bool = False
 
 
 @dataclass
@@ -37,22 +54,34 @@ class Schedule:
 
 
 def _pieces(step: Pass | Node) -> list[Pass | Node]:
-    if isinstance(step, Node):
+    if isinstance(step, Node) or step.over_items:
         return [step]
     size = len(step.nodes) if len(step.nodes) <= _LARGEST_PASS else _PIECE
     return [Pass(step.rows, step.nodes[k : k + size]) for k in range(0, len(step.nodes), size)]
 
 
 def is_reduction(node: Node) -> bool:
-    return node.op == "gram" or (node.op == "sum" and node.is_scalar)
+    return node.op in ("gram", "stack_sum") or (node.op == "sum" and node.is_scalar and node.stack is None)
+
+
+def runs_over_items(node: Node) -> bool:
+    return node.stack is not None or node.op in ("stack_sum", "restack")
 
 
 def loop_rows(node: Node) -> Dim:
+    if runs_over_items(node):
+        return node.stack or items_read(node) or 1
     return node.args[0].rows if is_reduction(node) else node.rows
 
 
+def _loop(node: Node) -> Loop:
+    return Loop(loop_rows(node), runs_over_items(node))
+
+
 def reads_own_row(node: Node, position: int) -> bool:
-    """Whether row i of `node` needs only row i of that argument."""
+    """Whether row or item i of `node` needs only row or item i of that argument."""
+    if runs_over_items(node):
+        return node.args[position].stack is not None and node.op not in ("take", "collect")
     if node.op in ELEMENTWISE or node.op in ("sum", "gram"):
         return node.is_scalar or not node.args[position].is_scalar
     if node.op == "broadcast":
@@ -67,9 +96,19 @@ class Scheduler:
         self._explicit: dict[Node, Node] = {}
 
     def is_host(self, node: Node) -> bool:
-        if node.op == "transpose" and node.stack is None and not node.sparse:
+        if runs_over_items(node):
+            return not self._is_unrolled(node)
+        if node.op == "transpose" and not node.sparse:
             return not all(map(self.scales.is_short, node.shape))
-        return node.op not in _KERNEL_OPS or node.sparse or node.stack is not None
+        return node.op not in _KERNEL_OPS or node.sparse
+
+    def _is_unrolled(self, node: Node) -> bool:
+        if node.op not in _UNROLLED_OPS or any(
+            a.op == "factor" or self.scales.is_sparse(a) for a in node.args
+        ):
+            return False
+        small = [node] if node.op == "unstack" else node.args if node.op == "restack" else [node, *node.args]
+        return all(map(self.scales.unrolled_shape, small))
 
     def borrows(self, node: Node) -> bool:
         """Whether a value lasts only as long as the memory of its argument is left alone."""
@@ -84,6 +123,9 @@ class Scheduler:
             leaves: frozenset[Node] | None = None
             if node.op in ("one", "zero"):
                 leaves = frozenset()
+            elif runs_over_items(node):
+                is_view = node.op in _VIEWS or (node.op == "add" and len(node.args) == 1)
+                leaves = frozenset([node]) if is_view and not self.is_host(node) else None
             elif node.op in ELEMENTWISE | {"broadcast"} and node.op != "copy" and not self.is_host(node):
                 found = [self._inline_leaves(a) for a in node.args]
                 own = [frozenset([a]) if f is None else f for a, f in zip(node.args, found, strict=True)]
@@ -97,21 +139,26 @@ class Scheduler:
     def explicit(self, node: Node) -> Node:
         """`node` with its broadcasts spelled out, and a copy wherever an inline value must be in memory."""
         if node not in self._explicit:
-            args = []
-            for position, arg in enumerate(node.args):
-                if self.is_host(node):
-                    args.append(arg if arg.phase == Phase.DATA else self.in_memory(self.explicit(arg)))
-                elif node.op == "mul" and arg.shape not in (node.shape, (1, 1)):
-                    args.append(self.explicit(Node("broadcast", [arg], node.shape)))
-                elif reads_own_row(node, position) or (
-                    arg.is_scalar and node.op in ELEMENTWISE | {"broadcast"}
-                ):
-                    args.append(self.explicit(arg))
-                else:
-                    args.append(self.in_memory(self.explicit(arg)))
             is_final = node.phase == Phase.DATA and not self.is_inline(node)
-            self._explicit[node] = node if is_final else node.with_args(args)
+            self._explicit[node] = node if is_final else self.with_explicit_args(node)
         return self._explicit[node]
+
+    def with_explicit_args(self, node: Node) -> Node:
+        return node.with_args(self._explicit_arg(node, position) for position in range(len(node.args)))
+
+    def _explicit_arg(self, node: Node, position: int) -> Node:
+        arg = node.args[position]
+        if self.is_host(node):
+            return arg if arg.phase == Phase.DATA else self.in_memory(self.explicit(arg))
+        if runs_over_items(node):
+            # A matrix's memory is that of the stack of its rows.
+            may_be_inline = node.op not in ("take", "collect", "unstack") or arg.op == "unstack"
+        elif node.op == "mul" and arg.shape not in (node.shape, (1, 1)):
+            return self.explicit(Node("broadcast", [arg], node.shape))
+        else:
+            is_number = arg.is_scalar and node.op in ELEMENTWISE | {"broadcast"}
+            may_be_inline = is_number or reads_own_row(node, position)
+        return self.explicit(arg) if may_be_inline else self.in_memory(self.explicit(arg))
 
     def in_memory(self, node: Node) -> Node:
         return Node("copy", [node], node.shape) if self.is_inline(node) else node
@@ -147,17 +194,18 @@ class Scheduler:
         readers: dict[Node, list[tuple[Node, bool]]] = defaultdict(list)
         for node in nodes:
             for arg, aligned in reads[node]:
-                readers[arg].append((node, aligned and self._is_streamed(arg) and self._is_long(node)))
+                is_shared = self._is_long(node) and runs_over_items(arg) == runs_over_items(node)
+                readers[arg].append((node, aligned and self._is_streamed(arg) and is_shared))
         level = self._levels(nodes, readers)
 
         steps: list[Pass | Node] = []
         for _, group in groupby(sorted(nodes, key=level.__getitem__), key=level.__getitem__):
             at_level = list(group)
             steps += self._serial_steps([node for node in at_level if not self._is_long(node)], reads)
-            passes: dict[Dim, list[Node]] = defaultdict(list)
+            passes: dict[Loop, list[Node]] = defaultdict(list)
             for node in filter(self._is_long, at_level):
-                passes[loop_rows(node)].append(node)
-            steps += [Pass(rows, in_pass) for rows, in_pass in passes.items()]
+                passes[_loop(node)].append(node)
+            steps += [Pass(loop.rows, in_pass, loop.over_items) for loop, in_pass in passes.items()]
 
         steps = [piece for step in steps for piece in _pieces(step)]
         place = {node: k for k, step in enumerate(steps) if isinstance(step, Pass) for node in step.nodes}
@@ -171,6 +219,7 @@ class Scheduler:
             before = set(postorder([output], lambda node: [a for a, _ in reads[node]]))
             for node in schedule.stored:
                 fits = (node.shape, node.is_complex) == (output.shape, output.is_complex)
+                fits = fits and node.stack is None and output.stack is None
                 is_free = node not in kept and node not in outputs and node not in schedule.in_place
                 is_earlier = self._is_streamed(node) and level[node] < level[output]
                 is_spent = all(
@@ -183,7 +232,7 @@ class Scheduler:
         return schedule
 
     def _is_long(self, node: Node) -> bool:
-        return not self.is_host(node) and not self.scales.is_short(loop_rows(node))
+        return not self.is_host(node) and (runs_over_items(node) or not self.scales.is_short(loop_rows(node)))
 
     def _is_streamed(self, node: Node) -> bool:
         return self._is_long(node) and not is_reduction(node)
@@ -200,7 +249,7 @@ class Scheduler:
                 level[reader] = max(level[reader], level[node] + delay(node, aligned))
         last = max(level.values(), default=0)
         passes = {
-            (level[node], loop_rows(node))
+            (level[node], _loop(node))
             for node in filter(self._is_long, nodes)
             if is_reduction(node) or not readers[node]
         }
@@ -208,9 +257,9 @@ class Scheduler:
         for node in reversed(nodes):
             latest = min((level[r] - delay(node, aligned) for r, aligned in readers[node]), default=last)
             if self._is_streamed(node) and readers[node]:
-                options = [k for k in range(level[node], latest + 1) if (k, node.rows) in passes]
+                options = [k for k in range(level[node], latest + 1) if (k, _loop(node)) in passes]
                 level[node] = max(options, default=level[node])
-                passes.add((level[node], node.rows))
+                passes.add((level[node], _loop(node)))
             elif not self._is_long(node) and not self.is_host(node):
                 level[node] = latest
         return level

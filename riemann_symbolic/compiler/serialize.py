@@ -45,7 +45,11 @@ def restore(rows: Sequence[Sequence[Any]]) -> list[Node]:
             raise ValueError(f"{attr!r} is not an elementary function")
         if op in SAFEGUARDS | SHIFTS:
             raise ValueError(f"{op!r} is not an operation that is stored")
-        if op == "input":
+        if op == "input" and "indices" in attr[2]:
+            node = al.indices(str(attr[0]), _dim(attr[3]), _dim(attr[4]))
+        elif op == "coordinate":
+            node = al.coordinate(*map(_dim, attr))
+        elif op == "input":
             node = al.symbol(str(attr[0]), shape, Phase(attr[1]), attr[2], attr[3], bool(is_complex))
         elif op in ("one", "zero", "identity", "size", "literal", "window", "counting") and not args:
             node = Node(op, (), shape, attr)

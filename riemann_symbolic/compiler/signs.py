@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from . import algebra as al
-from .ir import Node
+from .ir import MOVES, Node
 
 
 def is_nonnegative(node: Node) -> bool:
@@ -13,7 +13,7 @@ def is_nonnegative(node: Node) -> bool:
         return True
     if op == "add":
         return all(isinstance(c, float) and c > 0 and is_nonnegative(term) for c, term in al.terms_of(node))
-    if op in ("sum", "stack_sum", "broadcast", "real"):
+    if op in ("sum", "stack_sum", "broadcast", "real") or op in MOVES:
         return is_nonnegative(args[0])
     if op == "power":
         return (node.attr % 2 == 0 and not node.is_complex) or is_nonnegative(args[0])

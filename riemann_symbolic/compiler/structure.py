@@ -141,6 +141,9 @@ def analyse(parts: Sequence[tuple[Node, Node]], directions: Sequence[Node], scal
     for target, pair in enumerate(parts):
         for from_curvature, node in enumerate(pair):
             for term in expand(node):
+                if directions[target].stack is not None:
+                    structure.remainder.append((target, term.whole()))
+                    continue
                 pieces = _pieces(term.left, scales) if term.core in directions else [term.left]
                 kept = [p for p in pieces if term.core in directions and _is_assemblable(p, term, scales)]
                 if kept:

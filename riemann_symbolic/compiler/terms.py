@@ -35,6 +35,11 @@ def symbol(
     return Node("input", (), shape, (name, int(phase), tuple(sorted(flags)), stack), is_complex)
 
 
+def indices(name: str, count: Dim, into: Dim) -> Node:
+    """A stack of whole numbers from 0 to into − 1, given as data."""
+    return Node("input", (), SCALAR, (name, int(Phase.DATA), ("indices",), count, into))
+
+
 ONE = Node("one", (), SCALAR)
 
 

@@ -36,9 +36,15 @@ class OwnMatrix:
         return self.adjoint()
 
     def __getitem__(self: Any, key: Any) -> Any:
-        """x[i] for a symbolic i, which SymPy allows only as x[i, 0]."""
-        if isinstance(key, sp.Expr | int) and 1 in self.shape:
+        """Also x[i] and x[::2], which SymPy allows only with two indices, and steps as NumPy counts them."""
+        if isinstance(key, sp.Expr | int | slice) and 1 in self.shape:
             key = (key, 0) if self.cols == 1 else (0, key)
+        parts = key if isinstance(key, tuple) else (key,)
+        for part in parts:
+            if hasattr(part, "_sympy_"):
+                part._sympy_()
+        if len(parts) == 2 and any(isinstance(part, slice) and part.step not in (None, 1) for part in parts):
+            return Strided(self, *map(_stride, parts, self.shape))
         return sp.MatrixExpr.__getitem__(self, key)
 
     def _eval_Abs(self) -> Any:
@@ -67,6 +73,74 @@ class MatrixOperation(_Named, OwnMatrix, sp.MatrixExpr):
         return MatrixElement(self, i, j)
 
 
+class Strided(OwnMatrix, sp.MatrixExpr):
+    """A slice with a step. After its parent come (first, step, count) for the rows and for the columns."""
+
+    @property
+    def parent(self) -> Any:
+        return self.args[0]
+
+    @property
+    def shape(self) -> tuple[Any, Any]:
+        return self.args[1][2], self.args[2][2]
+
+    def _entry(self, i: Any, j: Any, **options: Any) -> Any:
+        rows, cols = self.args[1:]
+        return self.parent._entry(rows[0] + rows[1] * i, cols[0] + cols[1] * j, **options)
+
+    def _sympystr(self, printer: Any) -> str:
+        parts = ", ".join(
+            f"{first}::{step}" if count != 1 else str(first) for first, step, count in self.args[1:]
+        )
+        return f"{printer._print(self.parent)}[{parts}]"
+
+
+def _stride(key: Any, total: Any) -> Any:
+    def from_start(position: Any) -> Any:
+        position = sp.sympify(position)
+        return position + total if position.is_Integer and position < 0 else position
+
+    if not isinstance(key, slice):
+        return sp.Tuple(from_start(key), 1, 1)
+    step = sp.sympify(1 if key.step is None else key.step)
+    if not step.is_Integer or step == 0:
+        raise ExpressionError(f"the step of a slice must be a whole number other than 0, not {step}")
+    if all(part is None or sp.sympify(part).is_Integer for part in (key.start, key.stop, total)):
+        places = range(int(total))[key]
+        return sp.Tuple(places.start, step, len(places))
+    first, stop = (0, total) if step > 0 else (total - 1, -1)
+    first = first if key.start is None else from_start(key.start)
+    stop = stop if key.stop is None else from_start(key.stop)
+    return sp.Tuple(first, step, count_of(first, stop, step))
+
+
+def count_of(first: Any, stop: Any, step: Any) -> Any:
+    span = sp.expand((stop - first) / step)
+    return span if abs(step) == 1 else sp.ceiling(span)
+
+
+class MatrixSum(OwnMatrix, sp.MatrixExpr):
+    """A Sum whose terms are matrices. SymPy's own passes for a scalar in products."""
+
+    function = property(lambda self: self.args[0])
+    limits = property(lambda self: self.args[1:])
+    variables = property(lambda self: [limit[0] for limit in self.limits])
+
+    @property
+    def shape(self) -> tuple[Any, Any]:
+        return self.function.shape
+
+    @property
+    def free_symbols(self) -> set[Any]:
+        return set().union(*(arg.free_symbols for arg in self.args)) - set(self.variables)
+
+    def _entry(self, i: Any, j: Any, **options: Any) -> Any:
+        return MatrixElement(self, i, j)
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"sum({printer._print(self.function)}, over={printer._print(self.limits[0])})"
+
+
 class Softplus(sp.Function):
     """Of a scalar. As a SymPy function, it may stand in an applyfunc or under a Sum."""
 
@@ -83,6 +157,8 @@ def _matrix(function: str, value: Any) -> Any:
     if isinstance(value, sp.MatrixBase):
         return value.as_immutable()
     if not isinstance(value, sp.MatrixExpr):
+        if hasattr(value, "_sympy_"):
+            return _matrix(function, value._sympy_())
         remedy = "declare arrays with rs.Parameter and give them to bind"
         raise TypeError(
             f"rs.{function} takes a SymPy matrix expression, not {type(value).__name__}; {remedy}"
@@ -100,8 +176,16 @@ def norm(a: Any) -> Any:
     return ScalarOperation(Str("norm"), _matrix("norm", a))
 
 
-def sum(a: Any, axis: int | None = None) -> Any:
-    """The sum of all entries; with `axis`, the row of column sums (0) or the column of row sums (1)."""
+def sum(a: Any, axis: int | None = None, *, over: Any = None) -> Any:
+    """The sum of all entries; with `axis`, the row of column sums (0) or the column of row sums (1).
+
+    With `over=(e, 0, m - 1)` it adds up whole matrices, one for each e.
+    """
+    if over is not None:
+        if axis is not None or not (isinstance(over, tuple | sp.Tuple) and len(over) == 3):
+            raise ExpressionError("write rs.sum(M, over=(e, 0, m - 1)), without an axis")
+        is_matrix = isinstance(a, sp.MatrixBase | sp.MatrixExpr)
+        return MatrixSum(_matrix("sum", a), sp.Tuple(*over)) if is_matrix else sp.Sum(a, over)
     if axis is None:
         return ScalarOperation(Str("sum"), _matrix("sum", a))
     if axis not in (0, 1):

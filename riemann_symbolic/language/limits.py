@@ -8,10 +8,17 @@ from typing import Any
 import sympy as sp
 
 from ..errors import ExpressionError
+from .symbols import StackItem
 
 MAX_NODES = 3000
 MAX_DEPTH = 50
 MAX_FACTORS = 16
+
+
+def _parts(expression: Any) -> Sequence[Any]:
+    if isinstance(expression, StackItem):
+        return expression.count_and_index[1:]
+    return () if isinstance(expression, sp.MatrixSymbol) else expression.args
 
 
 def subexpressions(roots: Sequence[Any]) -> list[Any]:
@@ -22,7 +29,7 @@ def subexpressions(roots: Sequence[Any]) -> list[Any]:
     found: dict[int, Any] = {}
     for _ in range(MAX_DEPTH + 1):
         found.update((id(e), e) for e in level)
-        level = list({id(a): a for e in level if not isinstance(e, sp.MatrixSymbol) for a in e.args}.values())
+        level = list({id(a): a for e in level for a in _parts(e)}.values())
         if not level or len(found) > 50 * MAX_NODES:
             break
     else:

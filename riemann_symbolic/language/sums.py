@@ -1,27 +1,38 @@
-"""Entries, slices and `Sum`s: over the rows and columns of matrices, or over a stack."""
+"""Entries and `Sum`s: over the rows and columns of matrices, or over terms."""
 
 from __future__ import annotations
 
+import operator
+from functools import reduce
 from typing import Any
 
 import sympy as sp
 from sympy.matrices.expressions.matexpr import MatrixElement
 
 from ..compiler import algebra as al
-from ..compiler.ir import Dim, Node, Phase
+from ..compiler.costs import UNROLLED_SIZE
+from ..compiler.ir import Dim, Node
 from ..errors import ExpressionError
-from . import indices
+from . import indices, positions
 from .context import Context, Range
 from .functions import balanced_factors, brief, entrywise_rule
-from .helpers import ScalarOperation
+from .helpers import MatrixSum, ScalarOperation
 from .indices import Factor, Summand
-from .symbols import StackItem
+from .symbols import Parameter
+from .term_indices import numbers_terms, term_indices
 
 
 def closed(translate: Context, expression: Any) -> Node:
     """An element or a Sum that has no free index."""
-    if isinstance(expression, sp.Sum) and _stack_limit(expression) is not None:
-        return _stack_sum(translate, expression)
+    if not isinstance(expression, MatrixElement):
+        enclosing = {*translate.ranges, *(own.index for own in translate.level)}
+        own = (
+            expression.variables if isinstance(expression, MatrixSum) else term_indices(expression, enclosing)
+        )
+        if own:
+            return _over_terms(translate, expression, own)
+        if (by_rows := _with_sparse_rows(translate, expression)) is not None:
+            return by_rows
     summand = (_element if isinstance(expression, MatrixElement) else _sum)(translate, expression)
     if indices.indices_of([summand]):
         raise ExpressionError(f"{brief(expression)} depends on a Sum index inside a matrix expression")
@@ -31,73 +42,69 @@ def closed(translate: Context, expression: Any) -> Node:
 def function_matrix(translate: Context, matrix: Any) -> Node:
     order = list(sp.symbols("i j", cls=sp.Dummy))
     counts = dict(zip(order, translate.scope.shape(matrix), strict=True))
-    inside = translate.within(ranges={i: Range(i, sp.S.Zero, count) for i, count in counts.items()})
-    return indices.as_matrix(_summand(inside, matrix.lamda(*order)), order, counts)
+    ranges, entry = {i: Range(i, sp.S.Zero, count) for i, count in counts.items()}, matrix.lamda(*order)
+    if not translate.level and any(numbers_terms(i, entry, set(order)) for i in order):
+        inside = translate.within(level=tuple(ranges.values()))
+        return al.restack(inside(entry), inside.count(), translate.scope.shape(matrix))
+    return indices.as_matrix(_summand(translate.within(ranges=ranges), entry), order, counts)
 
 
-def sliced(translate: Context, expression: Any) -> Node:
-    windows = []
-    for (first, stop, step), total in zip(expression.args[1:], expression.parent.shape, strict=True):
-        if step != 1:
-            raise ExpressionError(f"{brief(expression)} has a step; multiply by a sparse Parameter instead")
-        windows.append(_window(translate, first, translate.scope.dim(stop - first), total))
-    return al.matmul(windows[0], translate(expression.parent), al.transpose(windows[1]))
+# Terms
 
 
-def _window(translate: Context, first: Any, count: Dim, total: Any) -> Node:
-    """Picks `count` rows from row `first`, which counts from the start or from the end."""
-    for offset, from_end in ((sp.expand(first), False), (sp.expand(first - total), True)):
-        if offset.is_Integer:
-            return al.window(
-                count, translate.scope.dim(total), int(offset), from_end or offset < 0 and count == 1
-            )
-    raise ExpressionError(
-        f"the index {first} is not supported: write it like 2, {total} - 2 or i + 2, for a Sum index i; "
-        "for other patterns multiply by a sparse Parameter"
-    )
-
-
-# Stacks
-
-
-def stack_item(translate: Context, item: StackItem) -> Node:
-    (count, position), node, stack = item.count_and_index, translate.scope.matrix(item), translate.stack
-    if stack is not None and stack.is_position(position) and stack.length == node.stack:
-        return node
-    if not position.free_symbols <= count.free_symbols:
-        raise ExpressionError(
-            f"{item} must stand inside a Sum that runs over all {count} matrices of the stack, and that is "
-            "not inside another Sum over it or over a stack"
-        )
-    weights = al.unstack(al.transpose(_window(translate, position, 1, count)))
-    return al.stack_sum(al.mul(weights, node), translate.scope.dim(count))
-
-
-def _stack_limit(expression: Any) -> Any:
-    used = {s for item in expression.function.atoms(StackItem) for s in item.count_and_index[1].free_symbols}
-    return next((limit for limit in expression.limits if limit[0] in used), None)
-
-
-def _stack_sum(translate: Context, expression: Any) -> Node:
-    limit = _stack_limit(expression)
-    index = limit[0]
-    if translate.stack is not None:
-        raise ExpressionError(
-            f"the Sum over {index} is inside another Sum over a stack; they cannot be nested"
-        )
+def _over_terms(translate: Context, expression: Any, own: list[Any]) -> Node:
     ranges = _ranges(translate, expression)
-    others = [other for other in expression.limits if other != limit]
+    level = tuple(ranges[index] for index in own)
+    others = [limit for limit in expression.limits if limit[0] not in own]
     body = sp.Sum(expression.function, *others) if others else expression.function
-    return al.stack_sum(translate.within(stack=ranges[index])(body), ranges[index].length)
+    if not translate.level:
+        inside = translate.within(level=level)
+        return al.stack_sum(inside(body), inside.count())
+    parts = []
+    if len(translate.level) == 1:
+        # With δ(a[e], i), each term belongs to one item i. The others need not be visited.
+        (outer,), inside = translate.level, translate.within(level=level)
+        for position, term in (matches := _by_deltas(body, outer.index)).items():
+            if position is not None:
+                where = positions.places(inside, position - outer.first, outer.length)
+                parts.append(al.collect(inside(term.xreplace({outer.index: position})), where))
+        body = matches.get(None)
+    if body is not None:
+        inside = translate.within(level=translate.level + level)
+        parts.append(al.collect(inside(body), inside.places_in(translate.level)))
+    return al.add(*parts)
 
 
-def _weight(element: Any, column: Node, stack: Range) -> Node:
-    is_data = column.phase == Phase.DATA and column.stack is None
-    if not (is_data and column.shape == (stack.length, 1) and stack.is_position(element.i)):
-        raise ExpressionError(
-            f"{brief(element)}: the index of a stack can also select only from a {stack.length} × 1 Parameter"
-        )
-    return al.unstack(column)
+def _by_deltas(body: Any, index: Any) -> dict[Any, Any]:
+    """The body as Σ δ(position, index)·term, and under None what is left."""
+    if isinstance(body, sp.KroneckerDelta) and index in body.args[:2]:
+        other = body.args[body.args[0] == index]
+        if other.free_symbols and index not in other.free_symbols:
+            return {other: sp.S.One}
+    if not body.has(sp.KroneckerDelta) or not isinstance(body, sp.Add | sp.Mul):
+        return {None: body}
+    parts = [_by_deltas(arg, index) for arg in body.args]
+    if isinstance(body, sp.Add):
+        keys = dict.fromkeys(key for part in parts for key in part)
+        return {key: reduce(operator.add, [part[key] for part in parts if key in part]) for key in keys}
+    k = next((k for k, part in enumerate(parts) if set(part) != {None}), 0)
+    return {key: body.func(*body.args[:k], term, *body.args[k + 1 :]) for key, term in parts[k].items()}
+
+
+def delta_of_terms(translate: Context, delta: Any) -> Node:
+    return positions.is_equal(*(positions.number(translate, position) for position in delta.args[:2]))
+
+
+def _with_sparse_rows(translate: Context, expression: Any) -> Node | None:
+    """Σⱼ A[a[e], j]·x[j] for all terms e at once, so that the rows of a sparse A are never made dense."""
+    is_sparse = any("sparse" in part.properties.get("flags", ()) for part in expression.atoms(Parameter))
+    if len(translate.level) != 1 or not is_sparse:
+        return None
+    (own,) = translate.level
+    if numbers_terms(own.index, expression, {own.index, *translate.ranges}):
+        return None
+    inside = translate.within(ranges={own.index: own}, level=())
+    return al.unstack(indices.as_matrix(_summand(inside, expression), [own.index], _counts(inside)))
 
 
 # Rows and columns
@@ -105,7 +112,7 @@ def _weight(element: Any, column: Node, stack: Range) -> Node:
 
 def _ranges(translate: Context, expression: Any) -> dict[Any, Range]:
     ranges: dict[Any, Range] = {}
-    taken = {*translate.ranges, *([] if translate.stack is None else [translate.stack.index])}
+    taken = {*translate.ranges, *(own.index for own in translate.level)}
     for index, first, last in expression.limits:
         if index in taken or index in ranges:
             raise ExpressionError(f"{index} is the index of two nested Sums; give each its own")
@@ -160,21 +167,26 @@ def _summand(translate: Context, expression: Any) -> Summand:
 
 def _picker(translate: Context, position: Any, total: Any) -> tuple[Node, tuple[Any, ...]]:
     """The rows that an index expression selects, and the Sum index that runs over them."""
-    for index, first, count in translate.ranges.values():
-        if position.has(index):
-            if (position - index).has(*translate.ranges):
-                break
-            return _window(translate, position - index + first, count, total), (index,)
-    return _window(translate, position, 1, total), ()
+    running = [own for own in translate.ranges.values() if own.index in position.free_symbols]
+    if len(running) > 1:
+        raise ExpressionError(f"the index {brief(position)} mixes the row and the column of a FunctionMatrix")
+    return positions.picker(translate, position, total, *running), tuple(own.index for own in running)
 
 
 def _element(translate: Context, element: Any) -> Summand:
-    matrix, stack = translate(element.parent), translate.stack
-    if stack is not None and (element.i.has(stack.index) or element.j.has(stack.index)):
-        return [[Factor(_weight(element, matrix, stack))]]
-    (rows, i), (cols, j) = (
-        _picker(translate, *at) for at in zip(element.indices, element.parent.shape, strict=True)
-    )
+    matrix, axes = translate(element.parent), list(zip(element.indices, element.parent.shape, strict=True))
+    varying = [translate.varies(position) for position in element.indices]
+    if all(varying):
+        return [[Factor(positions.entry_at(translate, matrix, *element.indices))]]
+    if any(varying):
+        matrix = matrix if varying[0] else al.transpose(matrix)
+        (row, _), other = axes if varying[0] else axes[::-1]
+        cols, j = _picker(translate, *other)
+        # Small rows are gathered whole, so that their entries share one gather.
+        if j or (isinstance(matrix.cols, int) and matrix.cols <= UNROLLED_SIZE and not matrix.sparse):
+            return [[Factor(al.matmul(cols, al.transpose(positions.row_at(translate, matrix, row))), j)]]
+        return [[Factor(positions.row_at(translate, al.matmul(matrix, al.transpose(cols)), row))]]
+    (rows, i), (cols, j) = (_picker(translate, *axis) for axis in axes)
     picked = al.matmul(rows, matrix, al.transpose(cols))
     if i and i == j:
         return [[Factor(al.diagonal(picked), i)]]

@@ -14,7 +14,7 @@ import sympy as sp
 from sympy.core.symbol import Str
 
 from ..errors import ExpressionError
-from ..manifolds import Embedded, Manifold
+from ..manifolds import Embedded, Manifold, Stack
 from .helpers import OwnMatrix
 
 
@@ -23,8 +23,7 @@ class Declared(OwnMatrix, sp.MatrixSymbol):
 
     @classmethod
     def _make(cls, name: str, rows: Any, cols: Any, properties: dict[str, Any], *extra: Any) -> Any:
-        if not isinstance(name, str) or not name:
-            raise TypeError(f"a symbol's name must be a non-empty string, not {name!r}")
+        _require_name(name)
         sizes = [_size(name, size) for size in (rows, cols)]
         return sp.Basic.__new__(cls, Str(name), *sizes, Str(json.dumps(properties, sort_keys=True)), *extra)
 
@@ -51,6 +50,11 @@ class Declared(OwnMatrix, sp.MatrixSymbol):
 
 def _rebuilt(kind: type, args: tuple[Any, ...]) -> Any:
     return sp.Basic.__new__(kind, *args)
+
+
+def _require_name(name: Any) -> None:
+    if not isinstance(name, str) or not name:
+        raise TypeError(f"a symbol's name must be a non-empty string, not {name!r}")
 
 
 def _size(name: str, size: Any) -> Any:
@@ -84,14 +88,27 @@ class _Sealed(sp.Atom):
         return _Sealed(self.content._subs(old, new))
 
 
-class Variable(Declared):
-    """An unknown on a manifold: `Variable("x", Sphere(n))` is an n × 1 matrix symbol."""
+class Unknown(Declared):
+    """A variable, or an item of one. Its last arguments are the expressions of its manifold."""
+
+    @property
+    def manifold_expressions(self) -> dict[str, Any]:
+        sealed = [arg.content for arg in self.args[4:] if isinstance(arg, _Sealed)]
+        return dict(zip(self.properties["with"], sealed, strict=True))
+
+
+class Variable(Unknown):
+    """An unknown on a manifold: `Variable("x", Sphere(n))` is an n × 1 matrix symbol.
+
+    On a `Stack` it is used through its items, as in `R[i]`.
+    """
 
     def __new__(cls, name: str, manifold: Manifold) -> Any:
         if not isinstance(manifold, Manifold):
             raise TypeError(
                 f"Variable({name!r}, ...) needs a manifold, such as rs.Sphere(n), not {manifold!r}"
             )
+        stack, manifold = manifold, manifold.item
         expressions: dict[str, Any] = manifold.expressions()
         if isinstance(manifold, Embedded):
             x, u = (
@@ -110,11 +127,11 @@ class Variable(Declared):
             "complex": manifold.is_complex,
             "with": list(expressions),
         }
-        return cls._make(name, manifold.rows, manifold.cols, properties, *map(_Sealed, expressions.values()))
-
-    @property
-    def manifold_expressions(self) -> dict[str, Any]:
-        return {key: arg.content for key, arg in zip(self.properties["with"], self.args[4:], strict=True)}
+        declaration = name, manifold.rows, manifold.cols, properties
+        sealed = map(_Sealed, expressions.values())
+        if isinstance(stack, Stack):
+            return Stacked(VariableItem._make(*declaration, _size(name, stack.count), sp.S.Zero, *sealed))
+        return cls._make(*declaration, *sealed)
 
 
 class Parameter(Declared):
@@ -147,7 +164,7 @@ class Parameter(Declared):
             raise ExpressionError(f"the stack {name!r} must be dense; declare sparse matrices one by one")
         properties = {"flags": flags, "complex": bool(complex)}
         if count:
-            return Stack(name, count[0], rows, cols, properties)
+            return Stacked(StackItem._make(name, rows, cols, properties, _size(name, count[0]), sp.S.Zero))
         return cls._make(name, rows, cols, properties)
 
 
@@ -166,17 +183,86 @@ class StackItem(Declared):
         return f"{self.name}[{self.args[5]}]"
 
 
-class Stack:
-    def __init__(self, name: str, count: Any, rows: Any, cols: Any, properties: dict[str, Any]) -> None:
-        self.name, self.shape, self._properties = name, (_size(name, count), rows, cols), properties
+class VariableItem(StackItem, Unknown):
+    pass
+
+
+def _position(name: str, index: Any) -> Any:
+    if isinstance(index, numbers.Integral) and not isinstance(index, bool):
+        return sp.Integer(int(index))
+    if not isinstance(index, sp.Expr) or index.is_Matrix or (index.is_number and not index.is_Integer):
+        raise ExpressionError(f"index {name!r} with one Sum index, rs.Indices or whole number, not {index!r}")
+    return index
+
+
+class _Indexed:
+    """What is used through its items only. SymPy never sees it."""
+
+    name: str
+
+    def _refuse(self, *arguments: Any) -> NoReturn:
+        name = self.name
+        raise TypeError(
+            f"{name!r} stands for many items; write {name}[i] inside sp.Sum(..., (i, 0, count - 1))"
+        )
+
+    __iter__ = __neg__ = __pow__ = __add__ = __radd__ = __sub__ = __rsub__ = _sympy_ = _refuse
+    __mul__ = __rmul__ = __matmul__ = __rmatmul__ = __truediv__ = _refuse
+    T = H = property(_refuse)
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+class Stacked(_Indexed):
+    """A stack of data or of unknowns."""
+
+    def __init__(self, first: StackItem) -> None:
+        self.first, self.name = first, first.name
+        self.shape = (first.count_and_index[0], *first.shape)
 
     def __getitem__(self, index: Any) -> Any:
-        if not isinstance(index, sp.Expr | int):
-            raise ExpressionError(
-                f"index the stack {self.name!r} with one Sum index or one number, not {index!r}"
-            )
-        count, rows, cols = self.shape
-        return StackItem._make(self.name, rows, cols, self._properties, count, sp.sympify(index))
+        args = self.first.args
+        return self.first.func(*args[:5], _position(self.name, index), *args[6:])
 
-    def __iter__(self) -> NoReturn:
-        raise TypeError(f"add up the stack {self.name!r} with sp.Sum({self.name}[i], (i, 0, count - 1))")
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Stacked) and self.first == other.first
+
+    def __hash__(self) -> int:
+        return hash(self.first)
+
+
+class Index(sp.Expr):
+    """One of a list of indices."""
+
+    is_commutative = is_integer = True
+    is_number = False
+    name = property(lambda self: self.args[0].name)
+    length = property(lambda self: self.args[1])
+    into = property(lambda self: self.args[2])
+    position = property(lambda self: self.args[3])
+
+    @property
+    def free_symbols(self) -> set[Any]:
+        return {self} | self.position.free_symbols
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"{self.name}[{printer._print(self.position)}]"
+
+    def _latex(self, printer: Any, exp: Any = None) -> str:
+        text = f"{{{printer._print(sp.Symbol(self.name))}}}_{{{printer._print(self.position)}}}"
+        return text + (f"^{{{exp}}}" if exp else "")
+
+
+class Indices(_Indexed):
+    """`count` whole numbers from 0 to into − 1, given to `bind` under `name`.
+
+    Inside a Sum over e, `a[e]` picks items of stacks, entries and rows: `R[a[e]]`, `x[a[e]]`, `U[a[e], :]`.
+    """
+
+    def __init__(self, name: str, count: Any, into: Any) -> None:
+        _require_name(name)
+        self.name, self.count, self.into = name, _size(name, count), _size(name, into)
+
+    def __getitem__(self, index: Any) -> Any:
+        return Index(Str(self.name), self.count, self.into, _position(self.name, index))

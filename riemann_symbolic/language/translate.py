@@ -16,8 +16,8 @@ from sympy.matrices.expressions.matexpr import MatrixElement
 from ..compiler import algebra as al
 from ..compiler.ir import Node, Phase, describe
 from ..errors import ExpressionError
-from . import sums
-from .context import Context
+from . import positions, sums
+from .context import Context, Range
 from .functions import (
     ABS_OF_MATRIX,
     OPERATIONS,
@@ -28,9 +28,9 @@ from .functions import (
     is_garbled_abs,
     log_of_determinants,
 )
-from .helpers import MatrixOperation, ScalarOperation
+from .helpers import MatrixOperation, MatrixSum, ScalarOperation, Strided
 from .limits import MAX_FACTORS
-from .symbols import StackItem
+from .symbols import Index, StackItem
 
 _SCALAR_TIMES_MATRIX = (
     "A 1 × 1 product is a matrix to SymPy, which garbles (x.T*A*x)*x; write x*(x.T*A*x) or rs.inner(x, A*x)*x"
@@ -41,17 +41,35 @@ _SCALAR_TIMES_MATRIX = (
 class Translator(Context):
     def __post_init__(self) -> None:
         self._memo: dict[Any, Node] = {}
+        self._narrower: dict[tuple[Range, ...], Translator] = {}
 
     def __call__(self, expression: Any) -> Node:
         if expression not in self._memo:
-            rule = next((_RULES[kind] for kind in type(expression).__mro__ if kind in _RULES), None)
-            self._memo[expression] = rule(self, expression) if rule else self._function(expression)
+            self._memo[expression] = self._in_least_level(expression) or self._by_rule(expression)
         return self._memo[expression]
+
+    def _by_rule(self, expression: Any) -> Node:
+        rule = next((_RULES[kind] for kind in type(expression).__mro__ if kind in _RULES), None)
+        return rule(self, expression) if rule else self._function(expression)
+
+    def _in_least_level(self, expression: Any) -> Node | None:
+        """What depends on some of the indices only is computed once for each of their values."""
+        symbols = expression.free_symbols if self.level else set()
+        level = tuple(own for own in self.level if own.index in symbols)
+        if level == self.level or symbols & self.bound.keys():
+            return None
+        if level not in self._narrower:
+            self._narrower[level] = self.within(level=level)
+        node = self._narrower[level](expression)
+        return al.take(node, self.places_in(level)) if level else node
 
     def _symbol(self, symbol: Any) -> Node:
         if symbol in self.bound:
             return self.bound[symbol]
-        if symbol in self.ranges or (self.stack is not None and symbol == self.stack.index):
+        for own in self.level:
+            if own.index == symbol:
+                return al.add(self.number_in((own,)), self(own.first))
+        if symbol in self.ranges:
             raise ExpressionError(
                 f"the index {symbol} can select entries, but not be used inside a matrix here"
             )
@@ -183,7 +201,9 @@ def _filled(make: Callable[..., Node], translate: Translator, expression: Any) -
 _RULES: dict[type, Callable[[Translator, Any], Node]] = {
     sp.Symbol: Translator._symbol,
     sp.MatrixSymbol: lambda translate, symbol: translate.scope.matrix(symbol),
-    StackItem: sums.stack_item,
+    StackItem: positions.stack_item,
+    Index: positions.index_value,
+    sp.KroneckerDelta: sums.delta_of_terms,
     sp.Add: Translator._add,
     sp.Mul: Translator._product,
     sp.HadamardProduct: Translator._product,
@@ -191,7 +211,9 @@ _RULES: dict[type, Callable[[Translator, Any], Node]] = {
     sp.MatPow: Translator._power,
     ElementwiseApplyFunction: Translator._applied,
     sp.MatrixBase: Translator._explicit,
-    sp.MatrixSlice: sums.sliced,
+    sp.MatrixSlice: positions.sliced,
+    Strided: positions.sliced,
+    MatrixSum: sums.closed,
     sp.FunctionMatrix: sums.function_matrix,
     MatrixElement: sums.closed,
     sp.Sum: sums.closed,

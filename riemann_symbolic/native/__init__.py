@@ -1,6 +1,7 @@
 """What generated kernels call: their decorators, pointers, and SIMD routines on a tile of rows."""
 
 from .elementary import exp_below, log_of_base, logcosh, sigmoid, softplus, times, xlogx
+from .items import item_kernel
 from .pointers import complexes, integers, reals, shift, words
 from .store import kernel, ordered_kernel
 from .tiles import (
@@ -27,6 +28,7 @@ __all__ = [
     "gram",
     "gram_complex",
     "integers",
+    "item_kernel",
     "kernel",
     "log_of_base",
     "logcosh",

@@ -120,21 +120,20 @@ def relax(typing_context: Any) -> Any:
     return types.void(), generate
 
 
+def emit_prefetch(builder: Any, pointer: Any, offset: Any) -> None:
+    flag, place = ir.IntType(32), builder.bitcast(builder.gep(pointer, [offset]), ir.IntType(8).as_pointer())
+    kind = ir.FunctionType(ir.VoidType(), [place.type, flag, flag, flag])
+    # For reading, into all caches, as data.
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [place, flag(0), flag(3), flag(1)])
+
+
 @intrinsic
 def prefetch(typing_context: Any, pointer: Any, offset: Any) -> Any:
     """Asks for an entry that will be read soon. It never faults."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        flag, place = (
-            ir.IntType(32),
-            builder.bitcast(builder.gep(args[0], [args[1]]), ir.IntType(8).as_pointer()),
-        )
-        kind = ir.FunctionType(ir.VoidType(), [place.type, flag, flag, flag])
-        # For reading, into all caches, as data.
-        builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"),
-            [place, flag(0), flag(3), flag(1)],
-        )
+        emit_prefetch(builder, *args)
         return context.get_dummy_value()
 
     return types.void(pointer, types.int64), generate

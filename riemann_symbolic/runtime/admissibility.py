@@ -26,11 +26,11 @@ _FLAT = 1e-13
 
 def check_admissible(statement: Statement, binding: Binding, factors: Sequence[Manifold]) -> None:
     for declared, factor in zip(statement.manifolds, factors, strict=True):
-        if factor.B is not None:
-            _check_mass(declared.B.name, factor)
+        if factor.item.B is not None:
+            _check_mass(declared.item.B.name, factor.item)
     cost = statement.cost
     may_be_complex = cost is not None and al.conj(cost) != cost
-    subspaces = [k for k, factor in enumerate(factors) if isinstance(factor, Grassmann)]
+    subspaces = [k for k, factor in enumerate(factors) if isinstance(factor.item, Grassmann)]
     if subspaces and (gradients := binding.program.linear_gradients):
         # tr(XᴴAX) needs no test.
         subspaces = [k for k in subspaces if not _is_plain(k, gradients[k])]
@@ -53,8 +53,10 @@ def check_admissible(statement: Statement, binding: Binding, factors: Sequence[M
     before = at(derivation.field, point) if cost is None else []
     for k in subspaces:
         p = factors[k].cols
+        # Each item of a stack gets a change of its own.
+        shape = (*point[k].shape[:-2], p, p)
         turn = np.linalg.qr(
-            rng.standard_normal((p, p)) + (1j * rng.standard_normal((p, p)) if factors[k].is_complex else 0)
+            rng.standard_normal(shape) + (1j * rng.standard_normal(shape) if factors[k].is_complex else 0)
         )[0]
         name = statement.variables[k].name
         # A reflection as well, because the rotations alone leave a determinant as it is.

@@ -12,9 +12,10 @@ import numpy as np
 import scipy.sparse as sparse
 
 from ..compiler.emit import TILE_ENTRIES
-from ..compiler.evaluate import dense, evaluate, extent, extents, row_indices
+from ..compiler.evaluate import dense, evaluate, extent, extents, full_shape, row_indices
 from ..compiler.frame import Slot
-from ..compiler.ir import Node, Phase, postorder
+from ..compiler.indexing import incidence
+from ..compiler.ir import Node, Phase, items_read, postorder
 from ..compiler.program import Kernel, Program
 from ..errors import DataError
 from ..native.launch import THREADED_FROM
@@ -23,25 +24,30 @@ from .data import with_kernel_indices
 
 
 class Layout:
-    """All variables in one flat real vector; a complex entry takes two places."""
+    """All variables in one flat real vector; a complex entry takes two places.
+
+    In `shapes`, a stack is a matrix with a row for each item.
+    """
 
     def __init__(self, variables: Sequence[Node], sizes: dict[str, int]) -> None:
-        self.shapes = [extents(x, sizes) for x in variables]
+        shapes = [full_shape(x, sizes) for x in variables]
+        self.shapes = [(shape[0], math.prod(shape[1:])) for shape in shapes]
         self.dtypes = [np.complex128 if x.is_complex else np.float64 for x in variables]
         lengths = [
             math.prod(shape) * (1 + x.is_complex) for shape, x in zip(self.shapes, variables, strict=True)
         ]
         self.starts = [sum(lengths[:k]) for k in range(len(lengths) + 1)]
-        self.size, self.has_matrices = self.starts[-1], any(x.cols != 1 for x in variables)
+        self.size, self.has_matrices = (
+            self.starts[-1],
+            any(x.cols != 1 or x.stack is not None for x in variables),
+        )
         self._parts = [
             (slice(a, b), dtype, shape)
-            for a, b, dtype, shape in zip(
-                self.starts, self.starts[1:], self.dtypes, self.shapes, strict=False
-            )
+            for a, b, dtype, shape in zip(self.starts, self.starts[1:], self.dtypes, shapes, strict=False)
         ]
 
     def blocks(self, vector: np.ndarray) -> list[np.ndarray]:
-        """A 2-D view for each variable."""
+        """A view for each variable: 2-D, or 3-D for a stack."""
         return [vector[part].view(dtype).reshape(shape) for part, dtype, shape in self._parts]
 
     def join(self, blocks: Sequence[np.ndarray], out: np.ndarray | None = None) -> np.ndarray:
@@ -107,6 +113,12 @@ class Binding:
                 dtype = np.complex128 if node.is_complex else np.float64
                 if slot.kind == "value":
                     array = np.ascontiguousarray(dense(self.value(node)), dtype)
+                elif slot.kind == "places":
+                    array = np.ascontiguousarray(self.value(node))
+                elif slot.kind in ("starts", "members"):
+                    starts, members = incidence(self.value(node), extent(node.attr, self.sizes))
+                    self._arrays |= {Slot("starts", node): starts, Slot("members", node): members}
+                    array = self._arrays[slot]
                 else:
                     matrix = self._values[node] = with_kernel_indices(self.value(node))
                     array = row_indices(matrix) if slot.kind == "row" else getattr(matrix, slot.kind)
@@ -132,10 +144,13 @@ class Binding:
         """The entries that a step touches, and the row pointer of its largest sparse matrix."""
         if isinstance(step, Node):
             if step.op not in ("matmul", "frechet", "function", "factor"):
-                return 0, None
+                is_moved = step.stack is not None and self.program.derivation.moves_items
+                return math.prod(full_shape(step, self.sizes)) * is_moved, None
             stack = extent(step.stack or 1, self.sizes)
             inner = extent(step.args[0].cols, self.sizes)
             return stack * inner * (self.entries(step) // min(16, *extents(step, self.sizes))), None
+        if step.step.over_items:
+            return self._item_work(step)
         work, indptr = 0, None
         for node in step.step.nodes:
             if node.op == "sparse_product":
@@ -144,6 +159,15 @@ class Binding:
                 indptr = own if indptr is None or own[-1] > indptr[-1] else indptr
             work += self.entries(node.args[0] if node.op in ("sum", "gram") else node)
         return work, indptr
+
+    def _item_work(self, kernel: Kernel) -> tuple[int, np.ndarray | None]:
+        work, starts = 0, None
+        for node in kernel.step.nodes:
+            count = extent(items_read(node) or 1, self.sizes)
+            work += count * self.entries(node.args[0] if node.op in ("restack", "sum", "by_slopes") else node)
+            if node.op == "collect":
+                starts = self.array(Slot("starts", node.args[1]))
+        return work, starts
 
     @cached_property
     def _product_work(self) -> tuple[int, int]:

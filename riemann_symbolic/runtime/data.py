@@ -14,7 +14,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
+from ..compiler.evaluate import extent
 from ..compiler.factorization import adjoint
+from ..compiler.indexing import first_bad_index
 from ..compiler.ir import Dim, Node, describe, postorder
 from ..errors import DataError
 from .statement import Statement
@@ -37,11 +39,8 @@ def bind_data(statement: Statement, given: Mapping[str, Any]) -> tuple[dict[Node
     _check_names(given, parameters, sizes.names)
     for name in sizes.names & given.keys():
         value = given[name]
-        if (
-            not isinstance(value, numbers.Integral)
-            or isinstance(value, bool)
-            or not 0 < int(value) <= INDEX_LIMIT
-        ):
+        is_count = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+        if not (is_count and sizes.least(name) <= int(value) <= INDEX_LIMIT):
             raise DataError(f"the size {name!r} must be a positive integer below 2³¹, not {value!r}")
         sizes.learn(name, int(value), f"{name}={value}")
     values = {}
@@ -55,6 +54,8 @@ def bind_data(statement: Statement, given: Mapping[str, Any]) -> tuple[dict[Node
     sizes.complete()
     for node, value in values.items():
         values[node] = _with_declared_properties(node, value, given[node.name])
+        if node.declared("indices") and (fault := first_bad_index(value, extent(node.attr[4], sizes.known))):
+            raise DataError(f"the indices {node.name!r}, into {node.attr[4]} items, hold {fault}")
     return values, sizes.known
 
 
@@ -78,13 +79,20 @@ class _Sizes:
         self.derived = statement.derived_sizes
         nodes = postorder([*statement.variables, *statement.parameters, *statement.expressions])
         dims = {d for n in nodes for d in (*n.shape, n.stack, n.attr if n.op == "size" else None)}
-        dims |= {name for terms in self.derived.values() for _, names in terms for name in names}
+        dims |= {name for size in self.derived.values() for _, names in size.terms for name in names}
+        dims |= {n.attr[4] for n in nodes if n.declared("indices")}
+        # A sum may have no terms, but no unknown may be empty.
+        counts = {n.stack for n in nodes}
+        self._may_be_zero = counts - {d for x in statement.variables for d in (*x.shape, x.stack)}
         self.names = {d for d in dims if isinstance(d, str) and d not in self.derived}
         self.known: dict[str, int] = {}
         self._sources: dict[str, str] = {}
 
+    def least(self, dim: Dim) -> int:
+        return int(dim not in self._may_be_zero)
+
     def learn(self, dim: Dim, value: int, source: str) -> None:
-        if not 0 < value <= INDEX_LIMIT:
+        if not self.least(dim) <= value <= INDEX_LIMIT:
             raise DataError(f"{source}, but sizes must be positive and below 2³¹")
         if isinstance(dim, int):
             if dim != value:
@@ -98,22 +106,28 @@ class _Sizes:
             self._sources.setdefault(dim, source)
 
     def complete(self) -> None:
-        for name, terms in self.derived.items():
+        for name, (terms, divisor, is_rounded) in self.derived.items():
             # A known n − 1 or 2n gives n.
             open_terms = [(c, f) for c, f in terms if any(k not in self.known for k in f)]
-            if name in self.known and len(open_terms) == 1 and len(open_terms[0][1]) == 1:
+            if name in self.known and len(open_terms) == 1 and len(open_terms[0][1]) == 1 and not is_rounded:
                 rest = sum(
                     c * math.prod(self.known[k] for k in f) for c, f in terms if (c, f) not in open_terms
                 )
                 self.learn(
-                    open_terms[0][1][0], (self.known[name] - rest) // open_terms[0][0], self._sources[name]
+                    open_terms[0][1][0],
+                    (divisor * self.known[name] - rest) // open_terms[0][0],
+                    self._sources[name],
                 )
         if missing := sorted(self.names - self.known.keys()):
             raise DataError(
                 f"the data does not fix the size {missing[0]!r}; pass it, as in bind({missing[0]}=5)"
             )
-        for name, terms in self.derived.items():
-            value = sum(c * math.prod(self.known[k] for k in f) for c, f in terms)
+        for name, (terms, divisor, is_rounded) in self.derived.items():
+            value, remainder = divmod(sum(c * math.prod(self.known[k] for k in f) for c, f in terms), divisor)
+            if remainder and not is_rounded:
+                raise DataError(
+                    f"the size {name} comes to {value + remainder / divisor:g}, which is not whole"
+                )
             self.learn(name, value, f"the size {name} comes to {value}")
 
 
@@ -159,14 +173,37 @@ def _converted(node: Node, value: Any) -> Any:
             .toarray()
             .ravel()
         )
+    if node.declared("indices"):
+        return _index_array(node, value)
     array = np.array(as_numbers(value, what, node.is_complex, remedy), order="C")
     stack = array.shape[:1] if node.stack is not None else ()
-    if array.ndim - len(stack) < 2 and 1 in node.shape and array.size:
-        array = array.reshape(*stack, *((-1, 1) if node.cols == 1 else (1, -1)))
+    if array.shape == stack == (0,) and all(isinstance(dim, int) for dim in node.shape):
+        array = array.reshape(0, *map(int, node.shape))
+    if array.ndim - len(stack) < 2 and 1 in node.shape:
+        length = math.prod(array.shape[len(stack) :])
+        array = array.reshape(*stack, *((length, 1) if node.cols == 1 else (1, length)))
     if array.ndim != 2 + (node.stack is not None):
         declared = describe(node.shape if node.stack is None else (node.stack, *node.shape))
         raise DataError(f"{what} is declared {declared} but has shape {array.shape}")
     return with_kernel_indices(sparse.csr_array(array)) if node.sparse else array
+
+
+def _index_array(node: Node, value: Any) -> np.ndarray:
+    what = f"the indices {node.name!r}"
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise DataError(f"{what} are not an array of numbers: {error}") from None
+    if np.ma.is_masked(value) or array.dtype.kind not in "iuf":
+        remedy = "; for a mask, pass np.flatnonzero(mask)" if array.dtype == bool else ""
+        kind = "a masked array" if np.ma.is_masked(value) else array.dtype
+        raise DataError(f"{what} must be whole numbers, not {kind}{remedy}")
+    if array.ndim > 3 or sum(length != 1 for length in array.shape) > 1:
+        raise DataError(
+            f"{what} must be one list of {node.stack} numbers, not of shape {array.shape}; "
+            "declare rs.Indices for each column"
+        )
+    return array.astype(np.float64).reshape(array.size, 1, 1)
 
 
 def _private_csr(value: Any, what: str, convert: Any) -> Any:

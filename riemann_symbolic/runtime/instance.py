@@ -29,7 +29,7 @@ class Instance:
     @cached_property
     def pullback_binding(self) -> Binding:
         """For `minimize`. Only with a mass matrix does it differ from the covariant derivative's."""
-        has_mass = any(factor.B is not None for factor in self.variables.factors)
+        has_mass = any(factor.item.B is not None for factor in self.variables.factors)
         return self._bind_pullback() if has_mass else self.binding
 
     def at(self, blocks: Sequence[np.ndarray], point: Point | None = None) -> Point:

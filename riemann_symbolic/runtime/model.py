@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.costs import SHORT_LIMIT
-from ..compiler.ir import Dim, Node
+from ..compiler.ir import Node
 from ..compiler.printing import Printer, printable
 from ..compiler.program import Program
 from ..errors import DataError
@@ -26,7 +25,7 @@ from .point import Point
 from .product_manifold import ProductManifold
 from .rescaling import Units, rescaled, rescaled_values
 from .split import Split
-from .statement import Statement
+from .statement import AS_DECLARED, Statement, Variant
 from .variables import Ambient, Variables
 
 
@@ -35,7 +34,7 @@ class CompiledProblem:
 
     def __init__(self, statement: Statement) -> None:
         self._statement = statement
-        self._programs: dict[tuple[frozenset[Dim], bool], tuple[Program, str]] = {}
+        self._programs: dict[Variant, tuple[Program, str]] = {}
         self._in_units: dict[frozenset[int], CompiledProblem] = {}
         self._lock = threading.Lock()
 
@@ -46,12 +45,12 @@ class CompiledProblem:
     def name(self) -> str:
         return self._statement.name
 
-    def _program(self, wide: frozenset[Dim] = frozenset(), is_pullback: bool = False) -> tuple[Program, str]:
+    def _program(self, variant: Variant = AS_DECLARED) -> tuple[Program, str]:
         with self._lock:
-            if (wide, is_pullback) not in self._programs:
-                program = Program(self._statement.derive(wide, is_pullback))
-                self._programs[wide, is_pullback] = program, module.module_text(self._statement, program)
-            return self._programs[wide, is_pullback]
+            if variant not in self._programs:
+                program = Program(self._statement.derive(variant))
+                self._programs[variant] = program, module.module_text(self._statement, program)
+            return self._programs[variant]
 
     def _rescaled(self, places: frozenset[int]) -> CompiledProblem:
         with self._lock:
@@ -59,10 +58,8 @@ class CompiledProblem:
                 self._in_units[places] = CompiledProblem(rescaled(self._statement, places))
             return self._in_units[places]
 
-    def _binding(
-        self, wide: frozenset[Dim], is_pullback: bool, values: dict[Node, Any], sizes: dict[str, int]
-    ) -> Binding:
-        program, text = self._program(wide, is_pullback)
+    def _binding(self, variant: Variant, values: dict[Node, Any], sizes: dict[str, int]) -> Binding:
+        program, text = self._program(variant)
         return Binding(program, module.import_kernels(text), dict(values), dict(sizes))
 
     def bind(self, /, **data: Any) -> Model:
@@ -117,11 +114,12 @@ class Model:
         factors = [manifold.bound(values, sizes) for manifold in statement.manifolds]
         self._arguments = {node.name: value for node, value in values.items()}
         self._arguments |= {name: size for name, size in sizes.items() if name not in statement.derived_sizes}
-        short = problem._program()[0].derivation.scales.short
-        wide = frozenset(d for d in short if sizes.get(str(d), 0) > SHORT_LIMIT)
-        binding = problem._binding(wide, False, values, sizes)
+        variant = statement.variant(sizes)
+        binding = problem._binding(variant, values, sizes)
         self._variables = Variables(statement.variables, factors)
-        bind_pullback = partial(problem._binding, wide, True, binding.parameters, sizes)
+        bind_pullback = partial(
+            problem._binding, variant._replace(is_pullback=True), binding.parameters, sizes
+        )
         in_units = partial(_in_units, problem, binding.parameters, sizes)
         self._instance = Instance(binding, self._variables, bind_pullback, in_units)
         self.manifold = ProductManifold(binding, self._variables)

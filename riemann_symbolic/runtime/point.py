@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.evaluate import RULES, dense, evaluate, extent, extents
+from ..compiler.evaluate import RULES, dense, evaluate, extent, extents, full_shape
 from ..compiler.factorization import Factorization
 from ..compiler.frame import Slot
 from ..compiler.ir import Node, Phase
@@ -208,7 +208,7 @@ class _Runner:
     def _buffer(self, node: Node) -> np.ndarray:
         home = self.shared if node in self.shared else self._home(node)
         if node not in home:
-            key: tuple[Any, ...] = (extents(node, self.binding.sizes), _dtype(node))
+            key: tuple[Any, ...] = (full_shape(node, self.binding.sizes), _dtype(node))
             if node in self.binding.program.kept or node in self.routine.outputs:
                 home[node] = empty(*key)
             else:
@@ -230,7 +230,9 @@ class _Runner:
         ]
         is_product = node.op == "matmul" and node.stack is None and not any(a.sparse for a in node.args)
         is_read = Slot("value", node) in self.binding.program.frame.slots
-        buffer = self._buffer(node) if is_product or is_read else None
+        port = self.routine.slots.get(node, Slot("value", node))
+        is_field = node in self.routine.outputs and port.kind == "value"
+        buffer = self._buffer(node) if is_product or is_read or is_field else None
 
         def step(source: Vector, target: Vector) -> None:
             args = [
@@ -239,7 +241,9 @@ class _Runner:
                 else blocks(source if slot.kind == "in" else target)[slot.subject]
                 for table, slot in zip(homes, slots, strict=True)
             ]
-            if buffer is None:
+            if port.kind == "out":
+                blocks(target)[port.subject][...] = dense(rule(node, sizes, *args))
+            elif buffer is None:
                 home[node] = rule(node, sizes, *args)
             elif is_product:
                 np.matmul(args[0], args[1], out=buffer)

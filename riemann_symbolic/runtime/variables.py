@@ -1,4 +1,4 @@
-"""A model's variables: from the arrays and dicts that users see to checked 2-D blocks, and back."""
+"""A model's variables: from the arrays and dicts that users see to checked blocks, and back."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
+from ..compiler.factorization import adjoint
 from ..compiler.ir import Node, describe
 from ..errors import DataError
 from ..manifolds import Grassmann, Manifold
@@ -55,7 +56,7 @@ class Variables:
         return named
 
     def unwrap(self, value: Ambient, what: str) -> list[np.ndarray]:
-        """Checked 2-D blocks, which may share memory with `value`."""
+        """Checked blocks, 2-D or for a stack 3-D, which may share memory with `value`."""
         if isinstance(value, Mapping):
             named = self._by_name(value, what)
         elif len(self.names) == 1:
@@ -66,14 +67,14 @@ class Variables:
         for name, factor in zip(self.names, self.factors, strict=True):
             if name not in named:
                 raise DataError(f"{what} has no entry for the variable {name!r}")
-            label, shape = f"{what} for {name!r}", (factor.rows, factor.cols)
+            label, shape = f"{what} for {name!r}", factor.shape
             given = (
                 named[name].toarray()
                 if sparse.issparse(named[name]) and named[name].shape == shape
                 else named[name]
             )
             block = as_numbers(given, label, factor.is_complex, "use complex=True on its manifold")
-            if block.shape != shape and (factor.cols != 1 or block.shape != shape[:1]):
+            if block.shape != shape and (factor.cols != 1 or block.shape != shape[:-1]):
                 raise DataError(f"{label} must have shape {describe(shape)}, not {block.shape}")
             blocks.append(block.reshape(shape))
         return blocks
@@ -95,9 +96,12 @@ class Variables:
         """u less its part X·Ω for each Grassmann variable, which leaves the subspace where it is."""
         rows = zip(self.factors, self.unwrap(x, "the point"), self.unwrap(u, "the vector"), strict=True)
         return self.wrap(
-            [v - y @ (y.conj().T @ f.times_b(v)) if isinstance(f, Grassmann) else v for f, y, v in rows]
+            [
+                v - y @ (adjoint(y) @ f.item.times_b(v)) if isinstance(f.item, Grassmann) else v
+                for f, y, v in rows
+            ]
         )
 
     def wrap(self, blocks: Sequence[np.ndarray]) -> Ambient:
-        arrays = [b[:, 0] if x.cols == 1 else b for x, b in zip(self.nodes, blocks, strict=True)]
+        arrays = [b[..., 0] if x.cols == 1 else b for x, b in zip(self.nodes, blocks, strict=True)]
         return arrays[0] if len(arrays) == 1 else dict(zip(self.names, arrays, strict=True))

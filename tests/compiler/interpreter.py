@@ -15,6 +15,7 @@ import pytest
 
 from riemann_symbolic.compiler import emit
 from riemann_symbolic.native import elementary
+from riemann_symbolic.native.arithmetic import Arithmetic
 from riemann_symbolic.runtime import binding, module, point
 
 TILE_ENTRIES = 12
@@ -101,7 +102,60 @@ _ROUTINES = {
 }
 
 
+class Numbers(Arithmetic):
+    """The arithmetic of unrolled kernels, done at once."""
+
+    def __init__(self):
+        pass
+
+    def _call(self, function, *entries, as_complex=False):
+        entries = [np.complex128(t) if as_complex or np.iscomplexobj(t) else np.float64(t) for t in entries]
+        return (getattr(_MATH, function.__name__) if function.__module__ == "math" else function)(*entries)
+
+    def _choose(self, a, comparison, b, then, otherwise):
+        return then if {">": a > b, ">=": a >= b, "<=": a <= b, "!=": a != b}[comparison] else otherwise
+
+
+class Item:
+    def __init__(self, machine, frame, sums, number):
+        self.memory, self.sums, self.here = lambda slot: machine.arrays[frame[slot]], sums, number
+
+    def _matrix(self, slot, shape, at, is_complex):
+        memory, size = self.memory(slot), math.prod(shape)
+        assert at >= 0
+        assert (memory.dtype.kind == "c") == is_complex
+        return memory[at * size : (at + 1) * size].reshape(shape)
+
+    def place(self, slot):
+        return self.memory(slot)[self.here]
+
+    def read(self, slot, shape, at=None, complex=False):
+        entries = self._matrix(slot, shape, self.here if at is None else at, complex)
+        return np.array(list(entries.flat), object).reshape(shape)
+
+    def shared(self, slot, shape, complex=False):
+        return self.read(slot, shape, 0, complex)
+
+    def collect(self, slot, shape, starts, members, complex=False):
+        own = self.memory(members)[slice(*self.memory(starts)[self.here : self.here + 2])]
+        return sum((self.read(slot, shape, k, complex) for k in own), np.zeros(shape).astype(object))
+
+    def write(self, slot, value, at=None, complex=False):
+        self._matrix(slot, value.shape, self.here if at is None else at, complex)[...] = value
+
+    def add_up(self, offset, value, complex=False):
+        doubles = value.astype(np.complex128 if complex else np.float64).ravel().view(np.float64)
+        self.sums[offset : offset + len(doubles)] += doubles
+
+
 def _native(machine):
+    def item_kernel(body):
+        def kernel(frame, start, stop, sums, scratch):
+            for number in range(start, stop):
+                body(Item(machine, frame, sums, number), Numbers())
+
+        return kernel
+
     routines = {
         name + suffix: _routine(compute, bool(suffix), accumulates=name == "gram")
         for name, compute in _ROUTINES.items()
@@ -110,6 +164,7 @@ def _native(machine):
     return types.SimpleNamespace(
         kernel=lambda function: function,
         ordered_kernel=lambda function: function,
+        item_kernel=item_kernel,
         words=lambda table: table,
         reals=machine.caster(np.float64),
         complexes=machine.caster(np.complex128),

@@ -37,7 +37,7 @@ def slope(function, step=2e-4):
 
 
 def matrices(model, value):
-    """A point or tangent as 2-D arrays by variable name."""
+    """A point or tangent as 2-D arrays, or stacks of them, by variable name."""
     return dict(zip(model._variables.names, model._variables.unwrap(value, "a value"), strict=True))
 
 
@@ -70,7 +70,7 @@ def check_model(model, reference, seed=0, x=None):
         derivative = model.derivative(x)
         a, b = derivative.to_vector(u), derivative.to_vector(v)
         image = derivative @ b
-        if not any(isinstance(f, Grassmann) and f.B is not None for f in manifold._factors):
+        if not any(isinstance(f.item, Grassmann) and f.item.B is not None for f in manifold._factors):
             change = _covariant_slope(model, x, v, lambda t: model.field(along(t)))
             assert_close(derivative.to_tangent(image), change, 1e-6, scale, "the derivative")
         scale += np.linalg.norm(image)
@@ -85,7 +85,7 @@ def _covariant_slope(model, x, v, field_at):
     change = {}
     for name, factor, part in zip(point, model.manifold._factors, parts, strict=True):
         part = part.reshape(point[name].shape)
-        if isinstance(factor, SPD):
+        if isinstance(factor.item, SPD):
             part = part - move[name] @ np.linalg.solve(point[name], field[name])
         change[name] = part if factor.is_complex else part.real
     return model.manifold.project(x, change)

@@ -36,6 +36,7 @@ _ROUNDING = 1e-15
 # The operations that an exponent can be carried through.
 _CARRIERS = frozenset(
     {"add", "mul", "power", "broadcast", "sum", "stack_sum", "matmul", "diag", "diagonal", "trace"}
+    | {"take", "collect", "unstack"}
 )
 
 
@@ -322,10 +323,17 @@ class Exponentials(Rewriting):
                 al.diagonal(mantissa), compact(al.diagonal(al.broadcast(exponent, first.shape)))
             )
             return _summed(on_diagonal, node.shape)
+        if op == "take":
+            return Scaled(al.take(mantissa, node.args[1]), al.take(exponent, node.args[1]))
+        if op == "unstack" and not exponent.is_scalar:
+            exponent = al.rebuild(node, [al.broadcast(exponent, first.shape)])
+        if op == "collect" and exponent.stack is not None:
+            shift = al.collect_peak(exponent, parts[0].mask(), node.args[1])
+            mantissa, exponent = _below(parts[0], al.take(shift, node.args[1])), shift
         if op == "stack_sum" and exponent.stack is not None:
             shift = al.stack_peak(exponent, parts[0].mask())
             mantissa, exponent = _below(parts[0], shift), shift
-        return Scaled(al.rebuild(node, [mantissa]), exponent)
+        return Scaled(al.rebuild(node, [mantissa, *node.args[1:]]), exponent)
 
     def _matrix_product(self, chain: Sequence[Node]) -> Scaled:
         """A matrix times a column is a sum along each row, which gets its own shift."""

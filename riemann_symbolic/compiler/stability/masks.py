@@ -48,10 +48,11 @@ class Masks(Rewriting):
     def rule(self, node: Node) -> Node | None:
         if node.op == "mul" and any(map(is_mask, node.args)) and self._can_fail(node):
             return self._product(node, ())
-        if node.op in ("peak", "stack_peak"):
+        if node.op in ("peak", "stack_peak", "collect_peak"):
             # With the same guards as in the sum that this scales, the exponents are computed once.
-            exponents, mask = node.args
-            return al.rebuild(node, [self._under(self._masks_in(factors_in(mask)), exponents), self(mask)])
+            exponents, mask, *where = node.args
+            guarded = self._under(self._masks_in(factors_in(mask)), exponents)
+            return al.rebuild(node, [guarded, self(mask), *where])
         if node.op == "matmul" and len(node.args) == 2:
             left, right = node.args
             on_left, on_right = (
