@@ -1,9 +1,11 @@
 """A square matrix with its factorisations, each computed at most once, and the functions they give.
 
 Hermitian matrices use one eigendecomposition and divided differences (Daleckii–Krein), which stay
-accurate at repeated eigenvalues. Other matrices use SciPy's functions of a block triangular matrix.
+accurate at repeated eigenvalues. Other matrices use SciPy's functions of a block triangular matrix, or
+`jets` if they are the small items of a stack.
 A graded matrix keeps the relative accuracy of its small entries.
-A singular or out-of-domain matrix gives NaN, which the solvers treat as a rejected point.
+A singular or out-of-domain matrix gives NaN, which the solvers treat as a rejected point. In a stack
+it leaves the other items alone.
 """
 
 from __future__ import annotations
@@ -19,9 +21,10 @@ import scipy.sparse as sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
+from ..native import small
 from ..native.quiet import warnings_ignored
 from ..native.stacks import by_items
-from . import graded
+from . import graded, jets
 
 Array = np.ndarray
 Function = tuple[str, float]
@@ -29,6 +32,10 @@ Function = tuple[str, float]
 # Three eigenvalues closer than this, relative to the function's scale, use a Taylor series.
 CLUSTER = 4e-3
 _SLAB_ENTRIES = 2**21
+# Up to this order, what is kept for each item of a stack is a small multiple of it, and tiles beat LAPACK.
+_TINY = 8
+# Fewer items do not repay loading a kernel.
+_MANY = 256
 # The asymmetry that a few roundings explain.
 _ASYMMETRY = 2e-14
 # Scaling by the diagonal suits a matrix if it leaves no entry above this.
@@ -38,6 +45,11 @@ _LED_BY_DIAGONAL = 1e3
 def adjoint(a: Any) -> Any:
     a = a.T if a.ndim == 2 else a.swapaxes(-1, -2)
     return a.conj() if a.dtype.kind == "c" else a
+
+
+def are_finite(a: Array) -> Array:
+    """For a matrix, or each item of a stack."""
+    return np.asarray(np.isfinite(a).all(axis=(-1, -2)))
 
 
 def _derivative(function: Function, t: Array, order: int) -> Array:
@@ -86,6 +98,7 @@ class Factorization:
         self.matrix = matrix
         self.definite, self._is_known_hermitian = definite, definite or hermitian
         self._differences: dict[tuple[Function, int], Array] = {}
+        self._slabs: dict[tuple[Function, int], Array] = {}
 
     @cached_property
     def dense(self) -> Array:
@@ -124,19 +137,12 @@ class Factorization:
     @cached_property
     def spectrum(self) -> tuple[Array, Array]:
         a = self.dense
-        if not np.isfinite(a).all():
-            return np.full(a.shape[:-1], np.nan), np.full_like(a, np.nan)
-        if a.ndim == 2:
+        if a.ndim == 3:
+            values, vectors = _spectra(a, self._is_graded)
+        elif np.isfinite(a).all():
             values, vectors = graded.spectrum(a) if self._is_graded else np.linalg.eigh(a)
         else:
-            values, vectors = np.empty(a.shape[:-1]), np.empty(a.shape, a.dtype)
-
-            def decompose(part: slice) -> None:
-                values[part], vectors[part] = np.linalg.eigh(a[part])
-
-            by_items(decompose, a)
-            for k in np.flatnonzero(self._is_graded):
-                values[k], vectors[k] = graded.spectrum(a[k])
+            return np.full(a.shape[:-1], np.nan), np.full_like(a, np.nan)
         return (np.where(values > 0, values, np.nan) if self.definite else values), vectors
 
     @cached_property
@@ -165,11 +171,7 @@ class Factorization:
     def _inverse(self) -> Array:
         if self.matrix.ndim == 2:
             return self.solve(np.eye(self.matrix.shape[0]))
-        try:
-            scaled, inverse = self._scaled, np.empty_like(self._scaled)
-            by_items(lambda part: np.copyto(inverse[part], np.linalg.inv(scaled[part])), scaled)
-        except np.linalg.LinAlgError:
-            return self.matrix * np.nan
+        inverse = _inverses(self._scaled)
         return inverse if self._units is None else inverse / (self._units * adjoint(self._units))
 
     @cached_property
@@ -195,7 +197,7 @@ class Factorization:
         if function == ("power", -1.0) and not self.definite:
             return self._inverse
         if not self.is_hermitian:
-            return _general_function(function, self.dense)
+            return general_function(function, self.dense)
         values, vectors = self.spectrum
         images = _derivative(function, values, 0)
         if vectors.ndim == 2 and (images > 0).all():
@@ -206,9 +208,7 @@ class Factorization:
 
     def frechet(self, function: Function, *directions: Array) -> Array:
         if not self.is_hermitian:
-            if len(directions) == 1:
-                return self._corner(function, directions)
-            return self._corner(function, directions) + self._corner(function, directions[::-1])
+            return general_function(function, self.dense, *directions)
         values, vectors = self.spectrum
         turned = [adjoint(vectors) @ direction @ vectors for direction in directions]
         if len(turned) == 1:
@@ -236,37 +236,22 @@ class Factorization:
         return total
 
     def _second_differences(self, function: Function) -> Iterator[tuple[slice, Array]]:
-        """The n × n × n table, in slabs along its middle axis. It is kept if one slab holds it all."""
+        """The n × n × n table, in slabs along its middle axis. It is kept if it is small."""
         values = self.spectrum[0]
         n = values.shape[-1]
-        width = max(1, _SLAB_ENTRIES // (values.size * n))
+        width = max(1, _SLAB_ENTRIES // max(values.size * n, 1))
         for part in (slice(k, k + width) for k in range(0, n, width)):
-            table = self._differences.get((function, 2))
+            table = self._slabs.get((function, part.start))
             if table is None:
                 axes = values[..., :, None, None], values[..., None, part, None], values[..., None, None, :]
                 table = second_differences(function, *axes)
-                if width >= n:
-                    self._differences[function, 2] = table
+                if width >= n or n <= _TINY:
+                    self._slabs[function, part.start] = table
             yield part, table
-
-    def _corner(self, function: Function, directions: tuple[Array, ...]) -> Array:
-        """The top right block of f([[M, E₁, 0], [0, M, E₂], [0, 0, M]])."""
-        matrix, *parts = np.broadcast_arrays(self.dense, *directions)
-        n, count = matrix.shape[-1], len(parts) + 1
-        block = np.zeros((*matrix.shape[:-2], count * n, count * n), np.result_type(matrix, *parts))
-        undo = 1.0
-        for k in range(count):
-            block[..., k * n : (k + 1) * n, k * n : (k + 1) * n] = matrix
-        for k, part in enumerate(parts):
-            # Directions as large as the matrix keep the corner's relative accuracy.
-            ratio = float(np.abs(part).max() / np.abs(matrix).max()) or 1.0
-            block[..., k * n : (k + 1) * n, (k + 1) * n : (k + 2) * n] = part / ratio
-            undo *= ratio
-        return _general_function(function, block)[..., :n, -n:] * undo
 
     def lyapunov(self, right_side: Array) -> Array:
         values, vectors = self.spectrum
-        core = (adjoint(vectors) @ right_side @ vectors) / (values[:, None] + values[None, :])
+        core = (adjoint(vectors) @ right_side @ vectors) / (values[..., :, None] + values[..., None, :])
         return vectors @ core @ adjoint(vectors)
 
 
@@ -277,9 +262,85 @@ def _swaps(permutation: Array) -> int:
     return n - connected_components(moves, return_labels=False)
 
 
-def _general_function(function: Function, matrix: Array) -> Array:
-    if matrix.ndim == 3:
-        return np.stack([_general_function(function, item) for item in matrix])
+def _spectra(stack: Array, is_graded: Array) -> tuple[Array, Array]:
+    values, vectors = np.full(stack.shape[:-1], np.nan), np.full(stack.shape, np.nan, stack.dtype)
+
+    def decompose(part: slice) -> None:
+        is_finite = are_finite(items := stack[part])
+        for chosen, method in ((~is_graded[part], np.linalg.eigh), (is_graded[part], graded.spectra)):
+            if (chosen := chosen & is_finite).all() and len(items):
+                values[part], vectors[part] = method(items)
+            elif chosen.any():
+                values[part][chosen], vectors[part][chosen] = method(items[chosen])
+
+    by_items(decompose, stack)
+    return values, vectors
+
+
+def _inverses(stack: Array) -> Array:
+    if len(stack) >= _MANY and small.real_order(stack) <= _TINY:
+        inverse = small.in_tiles(small.inverse, stack)
+        if not np.isfinite(inverse).all():
+            inverse[~are_finite(inverse)] = np.nan
+        return inverse
+    inverse = np.full_like(stack, np.nan)
+    try:
+        by_items(lambda part: np.copyto(inverse[part], np.linalg.inv(stack[part])), stack)
+    except np.linalg.LinAlgError:
+        is_regular = np.isfinite(np.linalg.slogdet(stack)[1])
+        inverse[is_regular] = np.linalg.inv(stack[is_regular])
+    return inverse
+
+
+def general_function(function: Function, matrix: Array, *directions: Array) -> Array:
+    """f(M), or its derivative along one or two directions. Each may be a stack, and M need not be Hermitian."""
+    if all(a.ndim == 2 for a in (matrix, *directions)):
+        if len(directions) == 2:
+            return _corner(function, matrix, directions) + _corner(function, matrix, directions[::-1])
+        return _corner(function, matrix, directions) if directions else _by_scipy(function, matrix)
+    stacks = np.broadcast_arrays(matrix, *directions)
+    if small.real_order(*stacks) > jets.LARGEST_ORDER:
+        result = np.full(stacks[0].shape, np.nan, np.result_type(float, *stacks))
+        left = np.arange(len(result))
+    else:
+        result = jets.derivative(function, *stacks)
+        if np.isfinite(result).all():
+            return result
+        result[failed := np.flatnonzero(~are_finite(result))] = np.nan
+        left = failed[_may_have_value(function, [stack[failed] for stack in stacks])]
+    for k in left:
+        result[k] = general_function(function, *(stack[k] for stack in stacks))
+    return result
+
+
+def _may_have_value(function: Function, stacks: list[Array]) -> Array:
+    """Which of the items that `jets` gave up are worth a Schur method's time."""
+    needs_root = function[0] == "log" or (function[0] == "power" and function[1] % 1 != 0)
+    hopeful = np.all([are_finite(stack) for stack in stacks], axis=0) & needs_root
+    if not any(map(np.iscomplexobj, stacks)):
+        values = np.linalg.eigvals(stacks[0][hopeful])
+        # Rounding can put a singular matrix's eigenvalue just below zero.
+        is_negative = (values.imag == 0) & (values.real < -_ASYMMETRY * np.abs(values).max(axis=1)[:, None])
+        hopeful[hopeful] = ~is_negative.any(axis=1)
+    return hopeful
+
+
+def _corner(function: Function, matrix: Array, directions: tuple[Array, ...]) -> Array:
+    """The top right block of f([[M, E₁, 0], [0, M, E₂], [0, 0, M]])."""
+    n, count = len(matrix), len(directions) + 1
+    block = np.zeros((count * n, count * n), np.result_type(matrix, *directions))
+    undo = 1.0
+    for k in range(count):
+        block[k * n : (k + 1) * n, k * n : (k + 1) * n] = matrix
+    for k, part in enumerate(directions):
+        # Directions as large as the matrix keep the corner's relative accuracy.
+        ratio = float(np.abs(part).max() / np.abs(matrix).max()) or 1.0
+        block[k * n : (k + 1) * n, (k + 1) * n : (k + 2) * n] = part / ratio
+        undo *= ratio
+    return _by_scipy(function, block)[:n, -n:] * undo
+
+
+def _by_scipy(function: Function, matrix: Array) -> Array:
     if not np.isfinite(matrix).all():
         return matrix * np.nan
     name, exponent = function

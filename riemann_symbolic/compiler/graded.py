@@ -19,6 +19,7 @@ Array = np.ndarray
 _MILD = 1e3
 # Jacobi's method converges quadratically, and on a pivoted factor within a few sweeps.
 _MOST_SWEEPS = 30
+_EPSILON = 2.0**-52
 
 
 def is_graded(diagonal: Array) -> Array:
@@ -43,11 +44,26 @@ def spectrum(matrix: Array) -> tuple[Array, Array]:
         _complex_sweep if rows.dtype.kind == "c" else _real_sweep, f"float64({rows.dtype.name}[:, ::1])"
     )
     for _ in range(_MOST_SWEEPS):
-        if sweep(rows) <= len(rows) * np.finfo(float).eps:
+        if sweep(rows) <= len(rows) * _EPSILON:
             break
     lengths = np.linalg.norm(rows, axis=1)
     order = np.argsort(lengths)
     return lengths[order] ** 2, (rows.T / lengths)[np.ix_(np.argsort(pivots), order)]
+
+
+def spectra(stack: Array) -> tuple[Array, Array]:
+    """`spectrum` of each item."""
+    rows, is_definite = np.zeros(stack.shape, stack.dtype), np.zeros(len(stack), bool)
+    kind = f"{stack.dtype.name}[:, :, ::1], "
+    job = _complex_items if stack.dtype.kind == "c" else _real_items
+    entry_point(job, f"({kind}{kind}boolean[::1])")(np.array(stack, order="C"), rows, is_definite)
+    rows[~is_definite] = np.eye(stack.shape[1])
+    lengths = np.linalg.norm(rows, axis=2, keepdims=True)
+    order = np.argsort(lengths, axis=1)
+    values = np.take_along_axis(lengths, order, axis=1)[:, :, 0] ** 2
+    vectors = np.take_along_axis(rows / lengths, order, axis=1).swapaxes(1, 2)
+    values[~is_definite], vectors[~is_definite] = np.linalg.eigh(stack[~is_definite])
+    return values, vectors
 
 
 # The store keeps one signature for each function.
@@ -57,6 +73,44 @@ def _real_sweep(rows: Array) -> float:
 
 def _complex_sweep(rows: Array) -> float:
     return _sweep(rows)
+
+
+def _real_items(stack: Array, rows: Array, is_definite: Array) -> None:
+    _orthogonal_factors(stack, rows, is_definite)
+
+
+def _complex_items(stack: Array, rows: Array, is_definite: Array) -> None:
+    _orthogonal_factors(stack, rows, is_definite)
+
+
+@helper
+def _orthogonal_factors(stack: Array, rows: Array, is_definite: Array) -> None:
+    for k in range(len(stack)):
+        is_definite[k] = _factor(stack[k], rows[k])
+        for _ in range(_MOST_SWEEPS if is_definite[k] else 0):
+            if _sweep(rows[k]) <= rows.shape[1] * _EPSILON:
+                break
+
+
+@helper
+def _factor(matrix: Array, rows: Array) -> bool:
+    """Cholesky's method with pivoting, which uses up the lower triangle; the factor's columns go to `rows`."""
+    n = len(matrix)
+    for step in range(n):
+        pivot = 0
+        for i in range(n):
+            if matrix[i, i].real > matrix[pivot, pivot].real:
+                pivot = i
+        if not matrix[pivot, pivot].real > 0:
+            return False
+        scale = 1 / math.sqrt(matrix[pivot, pivot].real)
+        for i in range(n):
+            rows[step, i] = scale * (matrix[i, pivot] if i >= pivot else matrix[pivot, i].conjugate())
+        for i in range(n):
+            for j in range(i + 1):
+                rest = matrix[i, j] - rows[step, i] * rows[step, j].conjugate()
+                matrix[i, j] = 0.0 if i == pivot or j == pivot else rest
+    return True
 
 
 @helper

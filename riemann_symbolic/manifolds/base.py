@@ -35,7 +35,8 @@ class Manifold(ABC):
 
     The same object serves three stages. As declared, its sizes are SymPy expressions. In a problem they
     are IR dimensions, and the methods on nodes apply. After `bound` they are numbers, and the methods on
-    2-D arrays apply.
+    arrays apply. They take one matrix or a stack (k, rows, cols), except that `violation`, `normals` and
+    `row_frames` are for one matrix, and `contains` and `tangent_bases` for a stack.
     """
 
     # The first is the default. Each is a method `_retract_<name>`.
@@ -124,13 +125,17 @@ class Manifold(ABC):
     def violation(self, x: Array) -> str | None:
         """Why x is not a point of the manifold, beyond what rounding to single precision explains."""
 
-    def gaussian(self, rng: np.random.Generator) -> Array:
-        if self.is_complex:
-            return rng.standard_normal((*self.shape[:-1], 2 * self.cols)).view(np.complex128)
-        return rng.standard_normal(self.shape)
+    @abstractmethod
+    def contains(self, x: Array) -> Array:
+        """For each item, whether it has no violation."""
 
-    def random_point(self, rng: np.random.Generator) -> Array:
-        return self.normalize(self.gaussian(rng))
+    def gaussian(self, rng: np.random.Generator, stack: tuple[int, ...] = ()) -> Array:
+        if self.is_complex:
+            return rng.standard_normal((*stack, *self.shape[:-1], 2 * self.cols)).view(np.complex128)
+        return rng.standard_normal((*stack, *self.shape))
+
+    def random_point(self, rng: np.random.Generator, stack: tuple[int, ...] = ()) -> Array:
+        return self.normalize(self.gaussian(rng, stack))
 
     def retract(self, x: Array, v: Array, name: str) -> Array:
         """A point that could not be computed comes back with NaN in it."""
@@ -149,7 +154,9 @@ class Manifold(ABC):
 
     def has_escaped(self, x: Array, start: Array) -> bool:
         """Whether x has run off to the edge of what floating point can represent."""
-        return not self.is_bounded and bool(np.abs(x).max() > FARTHEST * np.abs(start).max())
+        return not self.is_bounded and bool(
+            np.abs(x).max(initial=0) > FARTHEST * np.abs(start).max(initial=0)
+        )
 
     @property
     def has_one_unit(self) -> bool:
@@ -166,4 +173,8 @@ class Manifold(ABC):
 
     def row_frames(self, x: Array) -> Array | None:
         """If each row has a constraint: real orthonormal bases of the rows' tangent spaces."""
+        return None
+
+    def tangent_bases(self, x: Array) -> Array | None:
+        """Orthonormal columns (k, real entries, dimension) that span the items' tangent spaces."""
         return None

@@ -12,7 +12,7 @@ from ..compiler import algebra as al
 from ..compiler.costs import Scales
 from ..compiler.differentiate import forward, substitute
 from ..compiler.evaluate import dense, evaluate
-from ..compiler.ir import Node, Phase, inputs_of
+from ..compiler.ir import Node, Phase, inputs_of, postorder
 from ..compiler.lower import Lowering
 from ..errors import DataError
 from .base import TOLERANCE, Array, Manifold
@@ -20,6 +20,8 @@ from .base import TOLERANCE, Array, Manifold
 # The flags of the two inputs in which a user's formulas are written.
 POINT, VECTOR = "formal point", "formal vector"
 _COUNTED_UP_TO = 64
+# Items taken together may each form a dense square matrix: up to this order, and this many entries at a time.
+_BATCHED_UP_TO, _BATCH_ENTRIES = 256, 2**21
 
 
 class Embedded(Manifold):
@@ -34,6 +36,7 @@ class Embedded(Manifold):
     is_bounded = False
     _values: dict[Node, Any]
     _sizes: dict[str, int]
+    _as_written: dict[str, Node]
 
     def __init__(
         self,
@@ -63,6 +66,7 @@ class Embedded(Manifold):
         manifold = super().bound(values, sizes)
         formal = [al.symbol("x", (self.rows, self.cols), Phase.POINT)]
         lower = Lowering(Scales.infer(formal, self.formulas.values()))
+        manifold._as_written = self.formulas
         manifold.formulas = {name: lower(formula) for name, formula in self.formulas.items()}
         manifold._values, manifold._sizes = dict(values), dict(sizes)
         manifold._check_formulas()
@@ -84,7 +88,23 @@ class Embedded(Manifold):
         }
 
     def _apply(self, name: str, x: Array, u: Array) -> Array:
-        formula = self.formulas[name]
+        return self._apply_to_each(name, x, u) if x.ndim == 3 else self._value(self.formulas[name], x, u)
+
+    def _apply_to_each(self, name: str, x: Array, u: Array) -> Array:
+        """Lowered operations are for one matrix, but those that were written also take a stack."""
+        formula, order = self._as_written[name], max(self.rows, self.cols)
+        result = np.empty(x.shape, np.complex128 if self.is_complex else np.float64)
+        # A value has one stack axis, and a sum in the formula needs it.
+        if order > _BATCHED_UP_TO or any(node.op == "stack_sum" for node in postorder([formula])):
+            for k in range(len(x)):
+                result[k] = self._apply(name, x[k], u[k])
+            return result
+        step = _BATCH_ENTRIES // order**2
+        for part in (slice(k, k + step) for k in range(0, len(x), step)):
+            result[part] = self._value(formula, x[part], u[part])
+        return result
+
+    def _value(self, formula: Node, x: Array, u: Array) -> Array:
         values = self._values | self._arguments(formula, x, u)
         result = dense(evaluate([formula], values, self._sizes)[0])
         return np.array(result, np.complex128 if self.is_complex else np.float64)
@@ -130,6 +150,21 @@ class Embedded(Manifold):
     def violation(self, x: Array) -> str | None:
         distance = np.linalg.norm(self.normalize(x) - x)
         return None if distance <= TOLERANCE * np.linalg.norm(x) else f"it is {distance:.1e} away from it"
+
+    def contains(self, x: Array) -> Array:
+        distances = np.linalg.norm(self.normalize(x) - x, axis=(1, 2))
+        return distances <= TOLERANCE * np.linalg.norm(x, axis=(1, 2))
+
+    def tangent_bases(self, x: Array) -> Array | None:
+        """The eigenvectors that the projection keeps."""
+        size = self.rows * self.cols * (1 + self.is_complex)
+        if self.dimension == size:
+            return None
+        projections = np.empty((len(x), size, size))
+        for j, unit in enumerate(np.eye(size).view(x.dtype).reshape(size, self.rows, self.cols)):
+            images = self._apply("projection", x, np.broadcast_to(unit, x.shape))
+            projections[:, j] = images.view(np.float64).reshape(len(x), size)
+        return np.ascontiguousarray(np.linalg.eigh(projections)[1][:, :, size - self.dimension :])
 
     def _retract_given(self, x: Array, v: Array) -> Array:
         return self._apply("retraction", x, v)

@@ -3,6 +3,8 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
+
 from ..compiler import algebra as al
 from ..compiler.ir import Node
 from .base import Array, Manifold
@@ -32,6 +34,9 @@ class Euclidean(Manifold):
 
     def violation(self, x: Array) -> str | None:
         return None
+
+    def contains(self, x: Array) -> Array:
+        return np.ones(len(x), bool)
 
     def _retract_exp(self, x: Array, v: Array) -> Array:
         return x + v

@@ -8,10 +8,18 @@ from typing import Any, Self
 import numpy as np
 
 from ..compiler import algebra as al
-from ..compiler.factorization import adjoint
+from ..compiler.factorization import adjoint, are_finite
 from ..compiler.ir import Node
 from ..errors import DataError
+from ..native.small import in_tiles
+from . import tiny
 from .base import ONE_UNIT, TOLERANCE, Array, Manifold
+from .bases import complement, real_columns
+
+# Ratios of a Gram matrix's least eigenvalue to its largest: below the first it is of no use, and above the
+# second one pass through it is enough.
+_USELESS, _ENOUGH = 1e-8, 0.1
+_MOST_PASSES = 4
 
 
 class Frames(Manifold):
@@ -64,7 +72,10 @@ class Frames(Manifold):
         return 2 * n * p - p * p if self.is_complex else n * p - p * (p + 1) // 2
 
     def times_b(self, y: Array) -> Array:
-        return y if self.B is None else self.B @ y
+        if self.B is None or y.ndim == 2:
+            return y if self.B is None else self.B @ y
+        side_by_side = y.swapaxes(0, 1)
+        return (self.B @ side_by_side.reshape(self.rows, -1)).reshape(side_by_side.shape).swapaxes(0, 1)
 
     def gram(self, y: Array) -> Array:
         return adjoint(y) @ self.times_b(y)
@@ -78,10 +89,12 @@ class Frames(Manifold):
     def has_one_unit(self) -> bool:
         return self.B is None or (units := self.row_units()).max() <= ONE_UNIT * units.min()
 
-    def random_point(self, rng: np.random.Generator) -> Array:
-        return self.normalize(
-            self.gaussian(rng) if self.has_one_unit else self.gaussian(rng) * self.row_units()
-        )
+    def random_point(self, rng: np.random.Generator, stack: tuple[int, ...] = ()) -> Array:
+        y = self.gaussian(rng, stack)
+        return self.normalize(y if self.has_one_unit else y * self.row_units())
+
+    def contains(self, x: Array) -> Array:
+        return (np.abs(self.gram(x) - np.eye(self.cols)) <= TOLERANCE).all(axis=(1, 2))
 
     def violation(self, x: Array) -> str | None:
         defect = np.abs(self.gram(x) - np.eye(self.cols)).max()
@@ -93,20 +106,39 @@ class Frames(Manifold):
 
     def orthonormalized(self, y: Array, triangular: bool) -> Array:
         """Through the p × p Gram matrix, again if it was ill-conditioned, and by Householder if very."""
-        for attempt in range(4):
+        if y.ndim == 3:
+            return self._each_orthonormalized(y, triangular)
+        for attempt in range(_MOST_PASSES):
             gram = self.gram(y)
             values, vectors = np.linalg.eigh(gram)
             # Once the columns are orthonormal, what ill-conditioning is left comes from B.
-            if attempt == 0 and not values[0] > 1e-8 * values[-1]:
+            if attempt == 0 and not values[0] > _USELESS * values[-1]:
                 y = _householder(y, triangular)
                 continue
-            if triangular:
-                y = y @ np.linalg.inv(adjoint(np.linalg.cholesky(gram)))
-            else:
-                y = y @ ((vectors / np.sqrt(values)) @ adjoint(vectors))
-            if values[0] > 0.1 * values[-1]:
+            y = y @ _inverse_factor(gram, values, vectors, triangular)
+            if values[0] > _ENOUGH * values[-1]:
                 return y
         return y * np.nan
+
+    def _each_orthonormalized(self, y: Array, triangular: bool) -> Array:
+        if self.B is None and tiny.is_tiny(y):
+            result = in_tiles(tiny.q_factor if triangular else tiny.polar, y)
+            if np.isnan(result.sum()):
+                hard = ~are_finite(result) & are_finite(y)
+                result[hard] = _householder(y[hard], triangular)
+            return result
+        result, pending = np.full_like(y, np.nan), np.arange(len(y))
+        for attempt in range(_MOST_PASSES):
+            is_finite = are_finite(gram := self.gram(y))
+            y, gram, pending = y[is_finite], gram[is_finite], pending[is_finite]
+            values, vectors = np.linalg.eigh(gram)
+            easy = values[:, 0] > (0 if attempt else _USELESS * values[:, -1])
+            y[easy] = y[easy] @ _inverse_factor(gram[easy], values[easy], vectors[easy], triangular)
+            y[~easy] = np.nan if attempt else _householder(y[~easy], triangular)
+            is_done = values[:, 0] > _ENOUGH * values[:, -1]
+            result[pending[is_done]] = y[is_done]
+            y, pending = y[~is_done], pending[~is_done]
+        return result
 
     def normalize(self, y: Array) -> Array:
         return self.orthonormalized(y, triangular=False)
@@ -120,12 +152,22 @@ class Frames(Manifold):
     def normals(self, x: Array) -> tuple[Array, list[Array]] | None:
         return self.times_b(x), self._multiplier_basis()
 
+    def tangent_bases(self, x: Array) -> Array:
+        return complement(real_columns(self.times_b(x), self._multiplier_basis()))
+
+    def _outward_bases(self, x: Array) -> Array:
+        """Of the tangents with XᴴBV = 0."""
+        units = unit_matrices(self.rows - self.cols, self.cols, self.is_complex)
+        if not units:
+            return np.zeros((len(x), self.rows * self.cols * (1 + self.is_complex), 0))
+        return real_columns(complement(self.times_b(x)), units)
+
     def _multiplier_basis(self) -> list[Array]:
-        return [e + adjoint(e) for e in unit_matrices(self.cols, self.is_complex) if _is_upper(e)]
+        return [e + adjoint(e) for e in unit_matrices(self.cols, self.cols, self.is_complex) if _is_upper(e)]
 
 
-def unit_matrices(p: int, is_complex: bool) -> list[Array]:
-    units = list(np.eye(p * p).reshape(-1, p, p))
+def unit_matrices(rows: int, cols: int, is_complex: bool) -> list[Array]:
+    units = list(np.eye(rows * cols).reshape(rows * cols, rows, cols))
     return units + [1j * e for e in units] if is_complex else units
 
 
@@ -133,9 +175,16 @@ def _is_upper(e: Array) -> bool:
     return bool(np.triu(e, int(np.iscomplexobj(e))).any())
 
 
+def _inverse_factor(gram: Array, values: Array, vectors: Array, triangular: bool) -> Array:
+    if triangular:
+        return np.linalg.inv(adjoint(np.linalg.cholesky(gram)))
+    return (vectors / np.sqrt(values)[..., None, :]) @ adjoint(vectors)
+
+
 def _householder(y: Array, triangular: bool) -> Array:
     if not triangular:
         left, _, right = np.linalg.svd(y, full_matrices=False)
         return left @ right
     q, r = np.linalg.qr(y)
-    return q * np.where(r.diagonal() == 0, 1, np.sign(r.diagonal()))
+    diagonal = r.diagonal(axis1=-2, axis2=-1)[..., None, :]
+    return q * np.where(diagonal == 0, 1, np.sign(diagonal))

@@ -51,7 +51,11 @@ class Grassmann(Frames):
 
     def _retract_exp(self, x: Array, v: Array) -> Array:
         left, angles, right = np.linalg.svd(v, full_matrices=False)
+        angles = angles[..., None, :]
         return self.normalize((x @ adjoint(right) * np.cos(angles) + left * np.sin(angles)) @ right)
 
+    def tangent_bases(self, x: Array) -> Array:
+        return self._outward_bases(x)
+
     def _multiplier_basis(self) -> list[Array]:
-        return unit_matrices(self.cols, self.is_complex)
+        return unit_matrices(self.cols, self.cols, self.is_complex)

@@ -11,7 +11,7 @@ from .base import TOLERANCE, Array, Manifold
 
 def _row_norms(y: Array) -> Array:
     parts = np.ascontiguousarray(y).view(np.float64)
-    return np.sqrt(np.einsum("ij,ij->i", parts, parts))[:, None]
+    return np.sqrt(np.einsum("...j,...j->...", parts, parts))[..., None]
 
 
 def _row_overlaps(x: Node, u: Node) -> Node:
@@ -45,7 +45,17 @@ class Oblique(Manifold):
         is_close = abs(norms[worst] - 1) <= TOLERANCE
         return None if is_close else f"row {worst} has norm {norms[worst]:.7g}; divide each row by its norm"
 
-    def row_frames(self, x: Array) -> Array | None:
+    def contains(self, x: Array) -> Array:
+        return (np.abs(_row_norms(x) - 1) <= TOLERANCE).all(axis=(1, 2))
+
+    def tangent_bases(self, x: Array) -> Array:
+        count, rows, width = len(x), self.rows, self.cols * (1 + self.is_complex)
+        frames = self.row_frames(x.reshape(-1, self.cols)).reshape(count, rows, width, width - 1)
+        bases = np.zeros((count, rows, width, rows, width - 1))
+        np.einsum("kiaib->kiab", bases)[...] = frames
+        return bases.reshape(count, rows * width, self.dimension)
+
+    def row_frames(self, x: Array) -> Array:
         """All but the first column of the reflection that takes each row to the first axis."""
         normals = np.array(x, order="C").view(np.float64)
         normals[:, 0] += np.where(normals[:, 0] < 0, -1, 1)

@@ -5,7 +5,10 @@ from typing import Any
 import numpy as np
 
 from ..compiler import algebra as al
+from ..compiler.factorization import are_finite
 from ..compiler.ir import Node
+from ..native.small import determinants, in_tiles
+from . import tiny
 from .base import Array
 from .stiefel import Stiefel
 
@@ -23,12 +26,23 @@ class Rotations(Stiefel):
         reflection = "its determinant is −1; negate one column" if np.linalg.slogdet(x)[0] < 0 else None
         return super().violation(x) or reflection
 
-    def random_point(self, rng: np.random.Generator) -> Array:
-        x = super().random_point(rng)
-        x[:, 0] *= np.linalg.slogdet(x)[0]
+    def contains(self, x: Array) -> Array:
+        return super().contains(x) & (_orientation(x) > 0)
+
+    def random_point(self, rng: np.random.Generator, stack: tuple[int, ...] = ()) -> Array:
+        x = super().random_point(rng, stack)
+        x[..., 0] *= _orientation(x)[..., None]
         return x
 
     def retract(self, x: Array, v: Array, name: str) -> Array:
         y = super().retract(x, v, name)
         # Only rounding, in a step of length 1e16, can cross to the reflections.
-        return y if np.isfinite(y).all() and np.linalg.slogdet(y)[0] > 0 else y * np.nan
+        y[~(_orientation(y) > 0)] = np.nan
+        return y
+
+
+def _orientation(x: Array) -> Array:
+    if tiny.is_tiny(x):
+        return np.sign(in_tiles(determinants, x))
+    with np.errstate(invalid="ignore"):
+        return np.where(are_finite(x), np.linalg.slogdet(x)[0], np.nan)

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ..compiler import algebra as al
+from ..compiler.factorization import adjoint, are_finite, general_function
 from ..compiler.ir import Node
 from .base import FARTHEST, TOLERANCE, Array, Manifold
 
@@ -48,7 +49,7 @@ class SPD(Manifold):
         return self.rows * (self.rows + 1) // 2
 
     def normalize(self, y: Array) -> Array:
-        return (y + y.T) / 2
+        return (y + adjoint(y)) / 2
 
     def violation(self, x: Array) -> str | None:
         if (x.diagonal() > 0).all() and (np.abs(x - x.T) > TOLERANCE * _scales(x)).any():
@@ -59,54 +60,98 @@ class SPD(Manifold):
             return f"it is not positive definite: its smallest eigenvalue is {np.linalg.eigvalsh(x)[0]:.3g}"
         return None
 
-    def random_point(self, rng: np.random.Generator) -> Array:
-        basis = np.linalg.qr(self.gaussian(rng))[0]
-        return self.normalize(basis * np.exp(rng.uniform(-1, 1, self.rows)) @ basis.T)
+    def contains(self, x: Array) -> Array:
+        is_symmetric = (np.abs(x - adjoint(x)) <= TOLERANCE * _scales(x)).all(axis=(1, 2))
+        try:
+            np.linalg.cholesky(x)
+        except np.linalg.LinAlgError:
+            return is_symmetric & (_conditions(x) < _SINGULAR)
+        return is_symmetric
+
+    def random_point(self, rng: np.random.Generator, stack: tuple[int, ...] = ()) -> Array:
+        basis = np.linalg.qr(self.gaussian(rng, stack))[0]
+        return self.normalize(basis * np.exp(rng.uniform(-1, 1, (*stack, 1, self.rows))) @ adjoint(basis))
 
     def length_scale(self, x: Array) -> float:
-        return math.sqrt(self.rows)
+        return math.sqrt(x.size / self.rows)
 
     def longest_fraction(self, x: Array, coordinates: Array) -> float:
         """Caps ‖P^−½ V P^−½‖₂ at 1, so that no eigenvalue changes by more than a factor e."""
-        bound = float(np.linalg.norm(coordinates))
+        if x.ndim == 3:
+            bound = float(np.linalg.norm(coordinates, axis=(1, 2)).max(initial=0))
+        else:
+            bound = float(np.linalg.norm(coordinates))
         if 1 < bound < math.inf:
             bound = float(np.abs(np.linalg.eigvalsh(coordinates)).max())
         return 1 / max(bound, 1e-300)
 
     def has_escaped(self, x: Array, start: Array) -> bool:
-        growth = x.diagonal() / start.diagonal()
-        if not 1 / FARTHEST < growth.min() <= growth.max() < FARTHEST:
+        growth = _diagonal(x) / _diagonal(start)
+        if not ((growth > 1 / FARTHEST) & (growth < FARTHEST)).all():
             return True
+        if x.ndim == 3:
+            is_singular = (conditions := _conditions(x)) > _SINGULAR
+            return bool((conditions[is_singular] > _WORSENED * _conditions(start[is_singular])).any())
         return (now := _condition(x)) > _SINGULAR and now > _WORSENED * _condition(start)
 
     def entry_scales(self, x: Array) -> Array:
         return _scales(x)
 
+    def tangent_bases(self, x: Array) -> Array:
+        rows, cols = np.triu_indices(self.rows)
+        basis, numbers = np.zeros((self.rows, self.rows, self.dimension)), np.arange(self.dimension)
+        basis[rows, cols, numbers] = basis[cols, rows, numbers] = np.where(rows == cols, 1, math.sqrt(0.5))
+        return np.tile(basis.reshape(-1, self.dimension), (len(x), 1, 1))
+
     def _retract_exp(self, x: Array, v: Array) -> Array:
         # With P = LLᵀ the map is L expm(L⁻¹VL⁻ᵀ) Lᵀ, for any such L.
         factor = np.linalg.cholesky(x)
-        whitened = la.lapack.dsygst(v, factor, lower=1)[0]
+        if x.ndim == 3:
+            whitened = _solve_lower(factor, adjoint(_solve_lower(factor, v)))
+        else:
+            whitened = la.lapack.dsygst(v, factor, lower=1)[0]
         if not np.isfinite(whitened).all():
             return x * np.nan
         values, vectors = np.linalg.eigh(whitened)
-        half = factor @ (vectors * np.exp(values / 2))
-        return half @ half.T
+        half = factor @ (vectors * np.exp(values / 2)[..., None, :])
+        return half @ adjoint(half)
 
     def _retract_exp_product(self, x: Array, v: Array) -> Array:
         scales = _scales(x)
-        return self.normalize(x / scales @ la.expm(np.linalg.solve(x / scales, v / scales)) * scales)
+        growth = general_function(("exp", 0.0), np.linalg.solve(x / scales, v / scales))
+        return self.normalize(x / scales @ growth * scales)
 
     def _retract_second_order(self, x: Array, v: Array) -> Array:
-        half = la.solve_triangular(np.linalg.cholesky(x), v, lower=True, check_finite=False)
-        return self.normalize(x + v + half.T @ half / 2)
+        half = _solve_lower(np.linalg.cholesky(x), v)
+        return self.normalize(x + v + adjoint(half) @ half / 2)
 
     def _retract_first_order(self, x: Array, v: Array) -> Array:
         return self.normalize(x + v)
 
 
+def _diagonal(x: Array) -> Array:
+    return x.diagonal(axis1=-2, axis2=-1)
+
+
 def _scales(x: Array) -> Array:
-    roots = np.sqrt(x.diagonal())
-    return roots[:, None] * roots
+    roots = np.sqrt(_diagonal(x))
+    return roots[..., :, None] * roots[..., None, :]
+
+
+def _solve_lower(factor: Array, right_side: Array) -> Array:
+    if factor.ndim == 2:
+        return la.solve_triangular(factor, right_side, lower=True, check_finite=False)
+    # With rows of unit length, the pivots do not depend on the units.
+    lengths = np.linalg.norm(factor, axis=2, keepdims=True)
+    return np.linalg.solve(factor / lengths, right_side / lengths)
+
+
+def _conditions(x: Array) -> Array:
+    """As `_condition`, for a stack."""
+    with np.errstate(all="ignore"):
+        x = x / _scales(x)
+        values = np.linalg.eigvalsh(np.where(are_finite(x)[:, None, None], x, 0))
+        return np.where(values[:, 0] > 0, values[:, -1] / values[:, 0], math.inf)
 
 
 def _condition(x: Array) -> float:

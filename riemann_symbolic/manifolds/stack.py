@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 from collections.abc import MutableMapping
 from typing import Any, Self
 
@@ -13,6 +12,9 @@ from ..compiler.evaluate import extent
 from ..compiler.ir import Node
 from ..errors import ExpressionError
 from .base import Array, Manifold, require_size
+
+# A frame's size grows as the square of an item's.
+_MOST_FRAMED_ENTRIES = 64
 
 
 class Stack(Manifold):
@@ -91,18 +93,41 @@ class Stack(Manifold):
         return self.count * self.item.dimension
 
     def normalize(self, y: Array) -> Array:
-        return np.stack([self.item.normalize(one) for one in y])
+        return self.item.normalize(y)
+
+    def contains(self, x: Array) -> Array:
+        return self.item.contains(x)
 
     def violation(self, x: Array) -> str | None:
-        return next(
-            (f"item {k}: {why}" for k, one in enumerate(x) if (why := self.item.violation(one))), None
-        )
+        with np.errstate(all="ignore"):
+            for k in np.flatnonzero(~self.contains(x)):
+                if why := self.item.violation(x[k]) if np.isfinite(x[k]).all() else "it is not finite":
+                    return f"item {k}: {why}"
+        return None
 
-    def random_point(self, rng: np.random.Generator) -> Array:
-        return np.stack([self.item.random_point(rng) for _ in range(self.count)])
+    def random_point(self, rng: np.random.Generator, stack: tuple[int, ...] = ()) -> Array:
+        return self.item.random_point(rng, (*stack, self.count))
 
     def retract(self, x: Array, v: Array, name: str) -> Array:
-        return np.stack([self.item.retract(a, b, name) for a, b in zip(x, v, strict=True)])
+        return self.item.retract(x, v, name)
 
     def length_scale(self, x: Array) -> float:
-        return math.hypot(*map(self.item.length_scale, x))
+        return self.item.length_scale(x)
+
+    def longest_fraction(self, x: Array, coordinates: Array) -> float:
+        return self.item.longest_fraction(x, coordinates)
+
+    def has_escaped(self, x: Array, start: Array) -> bool:
+        return self.item.has_escaped(x, start)
+
+    @property
+    def has_one_unit(self) -> bool:
+        return self.item.has_one_unit
+
+    def entry_scales(self, x: Array) -> Array | None:
+        return self.item.entry_scales(x)
+
+    def row_frames(self, x: Array) -> Array | None:
+        """An item counts as one row, of its real entries in row-major order."""
+        is_small = self.rows * self.cols * (1 + self.is_complex) <= _MOST_FRAMED_ENTRIES
+        return self.item.tangent_bases(x) if is_small else None

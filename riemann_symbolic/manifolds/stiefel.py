@@ -3,11 +3,13 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import scipy.linalg as la
 
-from ..compiler.factorization import adjoint
+from ..compiler.factorization import adjoint, general_function
+from ..native.small import in_tiles
+from . import tiny
 from .base import Array
-from .frames import Frames
+from .bases import real_columns
+from .frames import Frames, unit_matrices
 
 
 class Stiefel(Frames):
@@ -20,16 +22,30 @@ class Stiefel(Frames):
     def retractions(self) -> tuple[str, ...]:  # type: ignore[override]
         return ("polar", "qr", "exp", "cayley") if self.B is None else ("polar", "qr")
 
+    def tangent_bases(self, x: Array) -> Array:
+        if self.B is not None:
+            return super().tangent_bases(x)
+        units = unit_matrices(self.cols, self.cols, self.is_complex)
+        turns = [
+            turn / np.linalg.norm(turn) for e in units if np.triu(e).any() and (turn := e - adjoint(e)).any()
+        ]
+        outward = self._outward_bases(x)
+        return np.concatenate([real_columns(x, turns), outward], axis=2) if turns else outward
+
     def _retract_exp(self, x: Array, v: Array) -> Array:
         """The geodesic of the canonical metric."""
+        if tiny.is_tiny(x):
+            return in_tiles(tiny.geodesic, x, v)
         p = self.cols
         turn = adjoint(x) @ v
         q, r = np.linalg.qr(v - x @ turn)
-        generator = np.block([[(turn - adjoint(turn)) / 2, -adjoint(r)], [r, np.zeros((p, p))]])
-        columns = la.expm(generator)[:, :p]
-        return self.normalize(x @ columns[:p] + q @ columns[p:])
+        generator = np.block([[(turn - adjoint(turn)) / 2, -adjoint(r)], [r, np.zeros(r.shape)]])
+        columns = general_function(("exp", 0.0), generator)[..., :p]
+        return self.normalize(x @ columns[..., :p, :] + q @ columns[..., p:, :])
 
     def _retract_cayley(self, x: Array, v: Array) -> Array:
+        if tiny.is_tiny(x):
+            return in_tiles(tiny.cayley, x, v)
         w = v - x @ (adjoint(x) @ v) / 2
-        left, right = np.hstack([w, x]), adjoint(np.hstack([x, -w]))
+        left, right = np.concatenate([w, x], axis=-1), adjoint(np.concatenate([x, -w], axis=-1))
         return self.normalize(x + left @ np.linalg.solve(np.eye(2 * self.cols) - right @ left / 2, right @ x))
