@@ -57,8 +57,9 @@ class Elimination:
     ) -> BlockFactors:
         """The values must be symmetric: of two mirrored entries, either may be read.
 
-        A pivot above its unknown's floor is used. One from `lowest` up to the floor is replaced by the spring,
-        which holds that unknown. Any other raises SetupFailed, as does one that ends up infinite or not positive.
+        A pivot above its unknown's floor is used. One from `lowest` up to the floor is replaced by the
+        spring, which holds that unknown. Any other raises SetupFailed, as does one that ends up infinite or
+        not positive.
         """
         given = {"floors": floors, "lowest": lowest, "springs": springs}
         pivots = [_checked(name, array, self.pattern.unknowns) for name, array in given.items()]

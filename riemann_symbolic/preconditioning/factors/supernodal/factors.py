@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from ....native.lanes import WIDTH, axpy, fma, load, splat, store, total
 from ....native.launch import Launch, Plan, address
 from ....native.pointers import integers, reals, shift, words
 from ....native.store import helper, ordered_kernel
 from .supernodes import Supernodes
 
-_B, _OUT, _COLUMN_STARTS, _ROW_STARTS, _VALUE_STARTS, _ROWS, _FACTOR, _UNKNOWNS, _X, _GATHERED = range(10)
+_B, _OUT, _COLUMN_STARTS, _ROW_STARTS, _VALUE_STARTS, _ROWS, _FACTOR, _UNKNOWNS, _X = range(9)
 
 
 @helper
 def _forward(table: int, panel: int) -> None:
+    """Three columns p, q and r at a time, so that x is read and written less often."""
     frame = words(table)
     first, top = words(frame[_COLUMN_STARTS])[panel], words(frame[_ROW_STARTS])[panel]
     width, height = (
@@ -103,4 +103,6 @@ class BlockFactors:
         """For contiguous real vectors, which may be the same one."""
         if not b.shape == out.shape == self.held.shape:
             raise ValueError(f"b and out must have shape {self.held.shape}, not {b.shape} and {out.shape}")
+        if not all(vector.dtype == np.float64 and vector.flags.carray for vector in (b, out)):
+            raise ValueError("b and out must be contiguous and writable, of type float64")
         self._plan(b, out)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
+from numba.extending import get_cython_function_address, intrinsic
 
 from ....errors import SetupFailed
 from ....native.blas import limited_blas
@@ -33,18 +33,17 @@ _STRIP = 48
 # Multiply-adds between two looks at the clock: some hundredths of a second.
 _WORK_PER_CALL = 10**9
 
-# The frame. The last words are the arguments that BLAS reads.
+# The frame. _PLACES gives each row's place in the current panel, and _RELATIVE those of an update's rows.
 _INDPTR, _INDICES, _BLOCK_STARTS, _VALUES, _ORDER, _RANK, _NODE_STARTS, _BOUNDS = range(8)
 _COLUMN_STARTS, _ROW_STARTS, _VALUE_STARTS, _ROWS, _UPDATE_STARTS, _UPDATES, _FACTOR = range(8, 15)
-_UNKNOWNS, _FLOORS, _LOWEST, _SPRINGS, _HELD, _PLACES, _RELATIVE, _PRODUCT, _BLAS, _FIRST = range(15, 25)
-# Its address, and then what its arguments point to. A word that holds a small integer serves as one of 32 bits.
+_UNKNOWNS, _FLOORS, _LOWEST, _SPRINGS, _HELD, _PLACES, _RELATIVE, _PRODUCT, _BLAS = range(15, 24)
+_FIRST_PANEL, _ALLOWED_WORK = range(24, 26)
+# The record at _BLAS: dgemm's address, and what its arguments point to. A word's low half serves as a C int.
 _GEMM, _PLAIN, _TRANSPOSED, _MINUS_ONE, _KEPT, _SIZES = range(6)
 
 
 @cache
 def _gemm_address() -> int:
-    from numba.extending import get_cython_function_address
-
     return get_cython_function_address("scipy.linalg.cython_blas", "dgemm")
 
 
@@ -148,6 +147,7 @@ def _update(table: int, source: int, first: int, block: Pointer, height: int, la
     done = 0
     while done < n:
         strip, tall = n - done if n - done < _STRIP else _STRIP, m - done
+        # Rows that are consecutive here too need no scattering.
         if relative[m - 1] - relative[done] == tall - 1:
             corner = shift(block, relative[done] * (height + 1))
             _subtract_product(frame[_BLAS], corner, height, 1.0, shift(a, done), stop - top, tall, strip, k)
@@ -202,8 +202,8 @@ def _factorize(table: int, zero: int, panels: int, sums: int, scratch: int) -> N
     frame = words(table)
     column_starts, row_starts = words(frame[_COLUMN_STARTS]), words(frame[_ROW_STARTS])
     update_starts, updates = words(frame[_UPDATE_STARTS]), words(frame[_UPDATES])
-    panel, work = frame[_FIRST], 0
-    while panel < panels and work < frame[_FIRST + 1]:
+    panel, work = frame[_FIRST_PANEL], 0
+    while panel < panels and work < frame[_ALLOWED_WORK]:
         first, block = column_starts[panel], reals(frame[_FACTOR], words(frame[_VALUE_STARTS])[panel])
         width, height = column_starts[panel + 1] - first, row_starts[panel + 1] - row_starts[panel]
         for i in range(height):
@@ -230,7 +230,7 @@ def factorized(
     pivots: list[np.ndarray],
     check_time: Callable[[], object],
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The factor's entries, and which unknowns are held. `pivots` are the floors, lowest values and springs."""
+    """The factor's entries, and which unknowns are held. `pivots` are floors, lowest and springs."""
     pattern, rows, tallest = panels.pattern, panels.rows, int(panels.heights.max(initial=0))
     factor, held = empty(panels.entries), np.zeros(pattern.unknowns, np.int32)
     blas = np.zeros(_SIZES + 5, np.int64)

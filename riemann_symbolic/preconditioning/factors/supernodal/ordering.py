@@ -2,7 +2,7 @@
 
 An eliminated node becomes a clique: the list of its neighbours, which stands for the edges among them. Each
 remaining node lists its cliques, and then its other neighbours. Nodes with equal lists merge, and add up
-their weights. The next pivot is chosen by Rothberg and Eisenstat's approximate mean fill.
+their weights. The next pivot is chosen by Rothberg and Eisenstat's approximate fill.
 """
 
 from __future__ import annotations
@@ -18,10 +18,12 @@ from ..fill import hubs_of
 from .pattern import BlockPattern
 
 # The frame. A weight is 0 once its node is merged or gone, and is negated while it is in the newest clique.
-# A node's degree bounds its neighbours' weight, and a clique's is its members'. An absorbed clique's mark is 0.
+# A node's degree bounds its neighbours' weight; a clique's is its members'. An absorbed clique's mark is 0.
 _LISTS, _START, _LENGTH, _CLIQUES, _WEIGHT, _DEGREE, _MARK, _RING = range(8)
 # Nodes wait in doubly linked queues, one for each score, whose heads follow the nodes in the same arrays.
 _AFTER, _BEFORE, _HASH, _BUCKETS, _PIVOTS, _ORDER, _EDGES, _ROOM, _TOTAL, _ALLOWED, _MASK = range(8, 19)
+# Queues for each unit of degree. With one, ties cost a third more multiply-adds on planar grids.
+_QUEUES = 4
 
 
 @helper
@@ -148,7 +150,7 @@ def _enqueue(table: int, first: int, stop: int, size: int, left: int, n: int) ->
     frame = words(table)
     weight, degree = integers(frame[_WEIGHT]), integers(frame[_DEGREE])
     after, before = integers(frame[_AFTER]), integers(frame[_BEFORE])
-    lowest = n + left
+    lowest = n + _QUEUES * left
     for member in range(first, stop):
         node = integers(frame[_LISTS])[member]
         own = 0 - weight[node]
@@ -156,8 +158,8 @@ def _enqueue(table: int, first: int, stop: int, size: int, left: int, n: int) ->
             joined = size - own if size else 0
             reach = degree[node] + joined if degree[node] + joined < left - own else left - own
             weight[node], degree[node] = own, reach
-            # The root keeps the scores within the range of the degrees.
-            head = n + int(math.sqrt((reach * reach - joined * joined) / own))
+            # Twice the fill, partly shared among merged nodes. Its root is at most the degree.
+            head = n + int(_QUEUES * math.sqrt((reach * reach - joined * joined) / math.sqrt(own)))
             after[node], before[node] = after[head], head
             before[after[head]] = node
             after[head] = node
@@ -213,10 +215,10 @@ def least_fill_order(pattern: BlockPattern, most_entries: float) -> np.ndarray |
     lists = np.empty(2 * edges + 2 * n, np.int32)
     lists[:edges], lists[edges : edges + n] = pattern.indices, np.arange(n)
     cliques, hashes, pivots, order = np.zeros((4, n), np.int32)
-    after = np.arange(n + total + 1, dtype=np.int32)
+    after = np.arange(n + _QUEUES * total + 1, dtype=np.int32)
     degree = (pattern.graph @ weight - weight).astype(np.int32)
     graph = [lists, pattern.indptr.copy(), np.diff(pattern.indptr), cliques, -weight, degree]
-    merging = [np.ones(n, np.int64), np.arange(n, dtype=np.int32)]
+    merging: list[np.ndarray] = [np.ones(n, np.int64), np.arange(n, dtype=np.int32)]
     queues = [after, after.copy(), hashes, np.full(mask + 1, -1, np.int32), pivots, order]
     limits = [edges, len(lists), total, int(most_entries) // unit**2, mask]
     ordered = int(run_once(_eliminate, n, [*graph, *merging, *queues, *limits])[0])

@@ -7,8 +7,8 @@ from scipy.sparse import csr_array
 
 from ....errors import TooLarge
 
-# The ordering indexes two copies of the graph, and more, in 32 bits.
-_MOST_INDICES = 2**29
+# The ordering indexes up to five times as many in 32 bits.
+_MOST_INDICES = 2**28
 
 
 def starts_of(sizes: np.ndarray) -> np.ndarray:
@@ -32,7 +32,7 @@ class BlockPattern:
             for given in (indptr, indices, widths)
         ):
             raise ValueError("indptr, indices and widths must be vectors of integers")
-        degrees = np.diff(indptr.astype(np.int64))
+        degrees: np.ndarray = np.diff(indptr.astype(np.int64))
         if len(indptr) != nodes + 1 or indptr[0] != 0 or indptr[-1] != blocks or (degrees < 0).any():
             raise ValueError(f"indptr must rise from 0 to {blocks} in {nodes} steps, one for each node")
         if blocks and not 0 <= indices.min() <= indices.max() < nodes:

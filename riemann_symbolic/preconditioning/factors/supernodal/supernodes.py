@@ -14,8 +14,8 @@ from .pattern import BlockPattern, starts_of
 
 # A panel stores its upper triangle too, so a wide one is cut at the next node.
 _WIDEST = 192
-# In multiply-adds: what it takes to scatter an entry of an update, and to handle a panel at all.
-_SCATTER_WORK, _PANEL_WORK = 6, 1000
+# In operations on numbers: what it takes to scatter an entry of an update, and to handle a panel at all.
+_SCATTER_WORK, _PANEL_WORK = 4, 200
 
 
 @ordered_kernel
@@ -65,7 +65,7 @@ def _group(table: int, zero: int, n: int, sums: int, scratch: int) -> None:
         size[parent[j]] += size[j]
         if heir[parent[j]] < 0 or below[j] >= below[heir[parent[j]]]:
             heir[parent[j]] = j
-    # Until its parent is placed, a root's `visits` entry is unknown; n stands for the parent of all roots.
+    # A branch ends at its top's place, `last`. Node n stands for the parent of all roots.
     last = integers(frame[8])
     last[n], cursor[n] = n, n - size[heir[n]]
     for back in range(n):
@@ -78,13 +78,14 @@ def _group(table: int, zero: int, n: int, sums: int, scratch: int) -> None:
             cursor[above] -= size[j]
         visits[last[j]] = j
         cursor[j] = last[j] - (size[heir[j]] if heir[j] >= 0 else 0)
-    columns = zero
+    columns, widest, scatter_work, panel_work = zero, frame[9], frame[10], frame[11]
     for place in range(n):
         j = visits[place]
-        if heir[j] >= 0 and columns < frame[9]:
+        if heir[j] >= 0 and columns < widest:
+            # Joining pads each of the panel's columns with zeros, and saves its update.
             rows = below[heir[j]]
             zeros = widths[j] + below[j] - rows
-            if columns * zeros * (2.0 * rows + zeros + columns) <= frame[10] * rows * rows + frame[11]:
+            if columns * zeros * (2.0 * rows + zeros + columns) <= scatter_work * rows * rows + panel_work:
                 begins[place] = 0
         columns = widths[j] + (0 if begins[place] else columns)
 
