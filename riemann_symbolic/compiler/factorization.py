@@ -353,4 +353,7 @@ def _by_scipy(function: Function, matrix: Array) -> Array:
         return result
     # A real matrix with a negative eigenvalue has no real principal logarithm or root.
     is_real = np.abs(result.imag).max() <= 1e-9 * np.abs(result).max()
+    if name == "log" and not is_real and np.isfinite(result).all():
+        # There the imaginary part has an eigenvalue ±π. A small one is the rounding of nearly a half turn.
+        is_real = np.abs(np.linalg.eigvals(result.imag)).max() <= 1e-3
     return result.real if is_real else matrix * np.nan

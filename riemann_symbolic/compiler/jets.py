@@ -20,7 +20,7 @@ LARGEST_ORDER = 32
 _EXP_SERIES, _EXP_REACH = np.array([1 / math.factorial(k) for k in range(20)]), 1.0
 _ARTANH_SERIES, _LOG_REACH = 1 / np.arange(1.0, 48, 2), 0.6
 _MOST_STEPS = 40
-# Newton's method squares its error, so after a change this small only rounding is left.
+# Newton's method squares its error, so a step from one this small leaves only rounding.
 _SETTLED = 1e-8
 # The relative residual above which a root is left to a Schur method.
 _TRUSTED = 1e-12
@@ -32,7 +32,7 @@ def derivative(function: tuple[str, float], matrices: Array, *directions: Array)
 
     def job(*tiles: Array) -> Array:
         jet = np.stack([*tiles, np.zeros_like(tiles[0])] if len(tiles) == 3 else tiles)
-        return (_power(jet, exponent) if name == "power" else exp(jet) if name == "exp" else _log(jet))[-1]
+        return (_power(jet, exponent) if name == "power" else _exp(jet) if name == "exp" else _log(jet))[-1]
 
     return small.in_tiles(job, matrices, *directions)
 
@@ -84,12 +84,12 @@ def _reach(tile: Array) -> Array:
     return np.sqrt(np.maximum(np.sqrt(small.squared_norms(square)), np.cbrt(small.squared_norms(cube))))
 
 
-def exp(a: Array) -> Array:
+def _exp(a: Array) -> Array:
     """By scaling and squaring."""
     reach = _reach(a[0]) / _EXP_REACH
     halvings = np.maximum(np.frexp(reach)[1], 0)
     result = _series(_EXP_SERIES, a * np.where(np.isfinite(reach), np.ldexp(1.0, -halvings), np.nan))
-    for done in range(halvings.max(initial=0)):
+    for done in range(halvings.max()):
         result = np.where(halvings > done, _times(result, result), result)
     return result
 
@@ -103,14 +103,14 @@ def _roots(a: Array) -> tuple[Array, Array]:
         over_root, over_reciprocal = _inverse(root), _inverse(reciprocal)
         sizes = [small.squared_norms(jet[0]) for jet in (root, reciprocal, over_root, over_reciprocal)]
         scale = np.sqrt(np.sqrt(np.sqrt(sizes[2] / sizes[0] * (sizes[3] / sizes[1]))))
-        change = small.squared_norms(root[0] - over_reciprocal[0])
+        error = small.squared_norms(_shifted(_times(root[:1], reciprocal[:1]), -1.0)[0])
         root = root * (scale / 2) + over_reciprocal * (0.5 / scale)
         reciprocal = reciprocal * (scale / 2) + over_root * (0.5 / scale)
-        steps_left -= not (change > _SETTLED**2 * sizes[0]).any()
+        steps_left -= not (error > _SETTLED**2).any()
         if not steps_left:
             break
     residual = small.squared_norms(small.product(root[0], root[0]) - a[0])
-    is_trusted = (residual <= _TRUSTED**2 * small.squared_norms(a[0])) & (change <= _SETTLED**2 * sizes[0])
+    is_trusted = (residual <= _TRUSTED**2 * small.squared_norms(a[0])) & (error <= _SETTLED**2)
     mark = np.where(is_trusted, 1.0, np.nan)
     return root * mark, reciprocal * mark
 
@@ -132,7 +132,7 @@ def _log(a: Array) -> Array:
 
 def _power(a: Array, exponent: float) -> Array:
     if exponent % 0.5:
-        return exp(exponent * _log(a))
+        return _exp(exponent * _log(a))
     if exponent % 1:
         a, exponent = _roots(a)[exponent < 0], 2 * exponent
     elif exponent < 0:

@@ -21,11 +21,12 @@ def complement(columns: Array) -> Array:
     return basis
 
 
-def real_columns(left: Array, rights: list[Array]) -> Array:
+def real_columns(left: Array, rights: list[Array], cols: int) -> Array:
     """For each item L, a column for each L·R, which holds its real entries in row-major order."""
     count, rows, inner = left.shape
-    images = left.reshape(-1, inner) @ np.stack(rights, axis=-1).reshape(inner, -1)
-    images = images.reshape(count, rows * rights[0].shape[1], len(rights))
+    side_by_side = np.reshape(rights, (len(rights), inner * cols)).T.reshape(inner, cols * len(rights))
+    images = left.reshape(count * rows, inner) @ side_by_side
+    images = images.reshape(count, rows * cols, len(rights))
     if images.dtype.kind != "c":
         return images
     return np.stack([images.real, images.imag], axis=2).reshape(count, 2 * images.shape[1], len(rights))

@@ -11,7 +11,6 @@ from ..compiler import algebra as al
 from ..compiler.factorization import adjoint, are_finite
 from ..compiler.ir import Node
 from ..errors import DataError
-from ..native.small import in_tiles
 from . import tiny
 from .base import ONE_UNIT, TOLERANCE, Array, Manifold
 from .bases import complement, real_columns
@@ -122,9 +121,9 @@ class Frames(Manifold):
 
     def _each_orthonormalized(self, y: Array, triangular: bool) -> Array:
         if self.B is None and tiny.is_tiny(y):
-            result = in_tiles(tiny.q_factor if triangular else tiny.polar, y)
-            if np.isnan(result.sum()):
-                hard = ~are_finite(result) & are_finite(y)
+            result = tiny.orthonormalized(y, triangular)
+            if (hard := np.isnan(result[:, -1, -1])).any():
+                hard &= are_finite(y)
                 result[hard] = _householder(y[hard], triangular)
             return result
         result, pending = np.full_like(y, np.nan), np.arange(len(y))
@@ -153,14 +152,12 @@ class Frames(Manifold):
         return self.times_b(x), self._multiplier_basis()
 
     def tangent_bases(self, x: Array) -> Array:
-        return complement(real_columns(self.times_b(x), self._multiplier_basis()))
+        return complement(real_columns(self.times_b(x), self._multiplier_basis(), self.cols))
 
     def _outward_bases(self, x: Array) -> Array:
         """Of the tangents with XᴴBV = 0."""
         units = unit_matrices(self.rows - self.cols, self.cols, self.is_complex)
-        if not units:
-            return np.zeros((len(x), self.rows * self.cols * (1 + self.is_complex), 0))
-        return real_columns(complement(self.times_b(x)), units)
+        return real_columns(complement(self.times_b(x)), units, self.cols)
 
     def _multiplier_basis(self) -> list[Array]:
         return [e + adjoint(e) for e in unit_matrices(self.cols, self.cols, self.is_complex) if _is_upper(e)]

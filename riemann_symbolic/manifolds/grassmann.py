@@ -7,6 +7,7 @@ import numpy as np
 from ..compiler import algebra as al
 from ..compiler.factorization import adjoint
 from ..compiler.ir import Node
+from . import tiny
 from .base import Array
 from .frames import Frames, unit_matrices
 
@@ -50,6 +51,8 @@ class Grassmann(Frames):
         return (self.rows - self.cols) * self.cols * (1 + self.is_complex)
 
     def _retract_exp(self, x: Array, v: Array) -> Array:
+        if tiny.turns_in_a_plane(x):
+            return self.normalize(tiny.turned(x, v, by_cayley=False))
         left, angles, right = np.linalg.svd(v, full_matrices=False)
         angles = angles[..., None, :]
         return self.normalize((x @ adjoint(right) * np.cos(angles) + left * np.sin(angles)) @ right)

@@ -7,7 +7,6 @@ import numpy as np
 from ..compiler import algebra as al
 from ..compiler.factorization import are_finite
 from ..compiler.ir import Node
-from ..native.small import determinants, in_tiles
 from . import tiny
 from .base import Array
 from .stiefel import Stiefel
@@ -42,7 +41,7 @@ class Rotations(Stiefel):
 
 
 def _orientation(x: Array) -> Array:
-    if tiny.is_tiny(x):
-        return np.sign(in_tiles(determinants, x))
+    if tiny.turns_in_a_plane(x):
+        return np.sign(tiny.determinants(x))
     with np.errstate(invalid="ignore"):
         return np.where(are_finite(x), np.linalg.slogdet(x)[0], np.nan)

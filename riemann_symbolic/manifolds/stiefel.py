@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from ..compiler.factorization import adjoint, general_function
-from ..native.small import in_tiles
 from . import tiny
 from .base import Array
 from .bases import real_columns
@@ -29,13 +28,13 @@ class Stiefel(Frames):
         turns = [
             turn / np.linalg.norm(turn) for e in units if np.triu(e).any() and (turn := e - adjoint(e)).any()
         ]
-        outward = self._outward_bases(x)
-        return np.concatenate([real_columns(x, turns), outward], axis=2) if turns else outward
+        inward = real_columns(x, turns, self.cols)
+        return inward if self.rows == self.cols else np.concatenate([inward, self._outward_bases(x)], axis=2)
 
     def _retract_exp(self, x: Array, v: Array) -> Array:
         """The geodesic of the canonical metric."""
-        if tiny.is_tiny(x):
-            return in_tiles(tiny.geodesic, x, v)
+        if tiny.turns_in_a_plane(x):
+            return self.normalize(tiny.turned(x, v, by_cayley=False))
         p = self.cols
         turn = adjoint(x) @ v
         q, r = np.linalg.qr(v - x @ turn)
@@ -44,8 +43,8 @@ class Stiefel(Frames):
         return self.normalize(x @ columns[..., :p, :] + q @ columns[..., p:, :])
 
     def _retract_cayley(self, x: Array, v: Array) -> Array:
-        if tiny.is_tiny(x):
-            return in_tiles(tiny.cayley, x, v)
+        if tiny.turns_in_a_plane(x):
+            return self.normalize(tiny.turned(x, v, by_cayley=True))
         w = v - x @ (adjoint(x) @ v) / 2
         left, right = np.concatenate([w, x], axis=-1), adjoint(np.concatenate([x, -w], axis=-1))
         return self.normalize(x + left @ np.linalg.solve(np.eye(2 * self.cols) - right @ left / 2, right @ x))

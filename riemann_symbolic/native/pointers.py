@@ -49,6 +49,19 @@ def shift(typing_context: Any, pointer: Any, count: Any) -> Any:
     )
 
 
+@intrinsic(prefer_literal=True)
+def local_like(typing_context: Any, pointer: Any, count: Any) -> Any:
+    """Room on the stack for a constant number of the pointer's entries, which LLVM can keep in registers."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        room = cgutils.alloca_once(
+            builder, ir.ArrayType(context.get_data_type(pointer.dtype), count.literal_value)
+        )
+        return builder.bitcast(room, args[0].type)
+
+    return pointer(pointer, count), generate
+
+
 @intrinsic
 def call(typing_context: Any, function: Any, a: Any, b: Any, c: Any, d: Any, e: Any) -> Any:
     """Call the kernel at an address."""

@@ -1,4 +1,4 @@
-"""Products and solves for many small matrices at once.
+"""Products and inverses for many small matrices at once.
 
 LAPACK spends longer on taking a call than on a 3 × 3 matrix. A tile is a real array (rows, cols, items) that
 fits in the cache. Each SIMD lane has an item of its own, so two short kernels serve every size.
@@ -15,7 +15,7 @@ from .pointers import reals
 from .store import entry_point
 
 Array = np.ndarray
-_TILE_ENTRIES = 2**13
+_TILE_ENTRIES = 2**14
 
 
 def real_order(*stacks: Array) -> int:
@@ -24,18 +24,17 @@ def real_order(*stacks: Array) -> int:
 
 
 def in_tiles(job: Callable[..., Array], *stacks: Array) -> Array:
-    """The stack of `job`'s results. It may overwrite its tiles, in which a + ib is [[a, −b], [b, a]]."""
+    """`job` maps tiles to one of the same shape. In them, an entry a + ib is [[a, −b], [b, a]]."""
     count, is_complex = len(stacks[0]), any(map(np.iscomplexobj, stacks))
     # An odd number of cache lines, so that an item's entries do not compete for one place in the cache.
     width = WIDTH * (max(_TILE_ENTRIES // real_order(*stacks) ** 2 // WIDTH, 4) | 1)
+    result = np.empty(stacks[0].shape, np.complex128 if is_complex else np.float64)
     with np.errstate(all="ignore"):
-        for start in range(0, max(count, 1), width):
+        for start in range(0, count, width):
             tile = job(*(_tile(stack[start : start + width], is_complex) for stack in stacks))
             if is_complex:
                 tile = tile[::2, ::2] + 1j * tile[1::2, ::2]
-            if start == 0:
-                result = np.empty((count, *tile.shape[:-1]), tile.dtype)
-            result[start : start + width] = np.moveaxis(tile, -1, 0)
+            result[start : start + width] = tile.transpose(2, 0, 1)
     return result
 
 
@@ -66,25 +65,13 @@ def product(a: Array, b: Array, onto: Array | None = None) -> Array:
     return out
 
 
-def solve(a: Array, b: Array) -> Array:
-    """a⁻¹·b. Where a is singular, it is not finite."""
-    return _eliminated(a, np.array(b, order="C"))[0]
-
-
 def inverse(a: Array) -> Array:
-    identity = np.zeros(a.shape)
-    diagonal(identity)[...] = 1
-    return _eliminated(a, identity)[0]
-
-
-def determinants(a: Array) -> Array:
-    return _eliminated(a, np.empty((len(a), 0, a.shape[2])))[1]
-
-
-def _eliminated(a: Array, b: Array) -> tuple[Array, Array]:
-    eliminate = entry_point(_eliminate, "(" + "float64[:, :, ::1], " * 2 + "float64[::1], " * 2 + ")")
-    eliminate(np.array(a, order="C"), b, found := np.ones(a.shape[2]), np.empty(a.shape[2]))
-    return b, found
+    """Where a is singular, it is not finite."""
+    out = np.zeros(a.shape)
+    diagonal(out)[...] = 1
+    eliminate = entry_point(_eliminate, "(float64[:, :, ::1], float64[:, :, ::1], float64[::1])")
+    eliminate(np.array(a, order="C"), out, np.empty(a.shape[2]))
+    return out
 
 
 def _multiply(a: Array, b: Array, out: Array, adds: bool) -> None:
@@ -102,21 +89,19 @@ def _multiply(a: Array, b: Array, out: Array, adds: bool) -> None:
                 store(target, place, rest, total)
 
 
-def _eliminate(a: Array, b: Array, determinant: Array, factor: Array) -> None:
+def _eliminate(a: Array, b: Array, factor: Array) -> None:
     """Gauss-Jordan with row pivoting. Rows are exchanged by selection, so all lanes take the same path."""
     n, cols, count = b.shape
     for c in range(n):
         for r in range(c + 1, n):
             for t in range(count):
                 factor[t] = -1.0 if abs(a[r, c, t]) > abs(a[c, c, t]) else 1.0
-                determinant[t] *= factor[t]
             for j in range(c, n + cols):
                 side, k = (a, j) if j < n else (b, j - n)
                 for t in range(count):
                     upper, lower, stays = side[c, k, t], side[r, k, t], factor[t] > 0
                     side[c, k, t], side[r, k, t] = upper if stays else lower, lower if stays else upper
         for t in range(count):
-            determinant[t] *= a[c, c, t]
             factor[t] = 1 / a[c, c, t]
         for j in range(c + 1, n + cols):
             side, k = (a, j) if j < n else (b, j - n)

@@ -83,6 +83,14 @@ def test_logarithms_of_rotations_from_the_identity_to_a_half_turn():
     assert errors[angles < 0.1].max() < 1e-15
 
 
+def test_logarithms_of_badly_scaled_and_far_from_normal_items():
+    motions = np.zeros((3, 4, 4))
+    motions[:, :3, :3], motions[:, :3, 3] = turns([0, 0.1, 2])[1], 1e6
+    spread = np.diag([-20.0, 0, 1, 9]) + np.eye(4, k=1) * 1e-9
+    logarithms = np.stack([*motions, spread, spread - 200 * np.eye(4)])
+    assert_each_close(Factorization(la.expm(logarithms)).function(LOG), logarithms, 1e-12)
+
+
 @pytest.mark.parametrize("n", [3, 34])
 def test_one_matrix_with_a_stack_of_directions_and_the_reverse(n):
     a, e, exp = gaussian(0, 2, n) / n, gaussian(1, 2, n), ("exp", 0.0)

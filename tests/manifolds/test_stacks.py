@@ -15,9 +15,12 @@ from riemann_symbolic.manifolds import Stack
 
 COUNT = 11
 ITEMS = {name: (factors[0], 5) for name, factors in MANIFOLDS.items() if len(factors) == 1}
-ITEMS |= {f"{name}-large": (ITEMS[name][0], 14) for name in ("Rotations", "Stiefel-complex", "Grassmann")}
+ITEMS |= {
+    f"{name}-large": (ITEMS[name][0], 14) for name in ("Rotations", "Stiefel-complex", "Grassmann-complex")
+}
 ITEMS |= {f"Rotations-{size}": (ITEMS["Rotations"][0], size) for size in (2, 3)}
-ITEMS |= {"Stiefel-column": (rs.Stiefel(3, 1), 5), "Grassmann-point": (rs.Grassmann(2, 2), 5)}
+ITEMS |= {"Grassmann-point": (rs.Grassmann(2, 2), 5)}
+ITEMS |= {"Stiefel-3": (rs.Stiefel(3, 2), 5), "Grassmann-3": (rs.Grassmann(3, 2), 5)}
 
 
 @functools.cache
@@ -137,11 +140,18 @@ def test_a_stack_of_no_items(name):
 
 
 @pytest.mark.parametrize("name", ["Rotations-3", "Stiefel-complex", "Stiefel-complex-large"])
-def test_polar_factors_over_several_tiles_and_of_nearly_dependent_columns(name):
+def test_polar_factors_of_many_items_some_with_nearly_dependent_columns(name):
     stack = stack_of(name, 1000)
     y = stack.gaussian(np.random.default_rng(0))
     y[::7, :, 1] = y[::7, :, 0] + 1e-5 * y[::7, :, 1]
     np.testing.assert_allclose(stack.normalize(y), [la.polar(one)[0] for one in y], atol=1e-9)
+
+
+def test_an_item_does_not_depend_on_how_the_stack_is_shared_out():
+    stack = stack_of("Rotations-3", 20_000)
+    y = stack.gaussian(np.random.default_rng(0))
+    parts = [stack.normalize(part) for part in np.array_split(y, 97)]
+    np.testing.assert_array_equal(stack.normalize(y), np.concatenate(parts))
 
 
 def test_scales_of_definite_matrices_follow_the_worst_item():
