@@ -293,7 +293,7 @@ def _inverses(stack: Array) -> Array:
 
 
 def general_function(function: Function, matrix: Array, *directions: Array) -> Array:
-    """f(M), or its derivative along one or two directions. Each may be a stack, and M need not be Hermitian."""
+    """f(M), or its derivative along one or two directions. Any of them may be a stack."""
     if all(a.ndim == 2 for a in (matrix, *directions)):
         if len(directions) == 2:
             return _corner(function, matrix, directions) + _corner(function, matrix, directions[::-1])

@@ -94,7 +94,7 @@ def _orthogonal_factors(stack: Array, rows: Array, is_definite: Array) -> None:
 
 @helper
 def _factor(matrix: Array, rows: Array) -> bool:
-    """Cholesky's method with pivoting, which uses up the lower triangle; the factor's columns go to `rows`."""
+    """Cholesky's method with pivoting, on the lower triangle. The factor's columns go to `rows`."""
     n = len(matrix)
     for step in range(n):
         pivot = 0

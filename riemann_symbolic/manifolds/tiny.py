@@ -22,7 +22,7 @@ Maker = Callable[[int, int, Any], Callable[..., None]]
 _MOST_ENTRIES = 64
 # Squares of ‖YᴴY − I‖. From the first, one step leaves only rounding; beyond the second, Y is scaled first.
 _LAST_STEP, _FAR = 1e-11, 0.25
-# The polar iteration converges for squared singular values up to 7/3, and nearly doubles small ones in a step.
+# The polar iteration converges for squared singular values up to 7/3. A step nearly doubles a small one.
 _LARGEST_SQUARE, _MOST_STEPS = 1.7, 20
 # The share of a column's square that Gram and Schmidt must leave.
 _INDEPENDENT = 1e-12

@@ -11,7 +11,7 @@ from compiler.interpreter import interpreted
 from manifolds.test_conformance import MANIFOLDS
 
 import riemann_symbolic as rs
-from riemann_symbolic.manifolds import Stack
+from riemann_symbolic.manifolds import Stack, embedded
 
 COUNT = 11
 ITEMS = {name: (factors[0], 5) for name, factors in MANIFOLDS.items() if len(factors) == 1}
@@ -152,6 +152,14 @@ def test_an_item_does_not_depend_on_how_the_stack_is_shared_out():
     y = stack.gaussian(np.random.default_rng(0))
     parts = [stack.normalize(part) for part in np.array_split(y, 97)]
     np.testing.assert_array_equal(stack.normalize(y), np.concatenate(parts))
+
+
+@pytest.mark.parametrize(("limit", "value"), [("_BATCHED_UP_TO", 4), ("_BATCH_ENTRIES", 100)])
+def test_formulas_on_large_items_are_applied_in_parts(limit, value, monkeypatch):
+    stack = stack_of("Embedded")
+    y = stack.gaussian(np.random.default_rng(0))
+    monkeypatch.setattr(embedded, limit, value)
+    np.testing.assert_allclose(stack.normalize(y), y / np.sqrt(y.mT @ (data(n=5)["B"].toarray() @ y)))
 
 
 def test_scales_of_definite_matrices_follow_the_worst_item():
