@@ -40,9 +40,9 @@ _HOMES = {
 
 __all__ = [
     "SPD", "DataError", "Embedded", "Euclidean", "ExpressionError", "Grassmann", "Indices", "Model",
-    "Oblique", "Parameter", "Problem", "Result", "Rotations", "Sphere", "Stack", "Status", "Stiefel", "Variable",
-    "check_derivatives", "classify", "diag", "expm", "find_zero", "inner", "load", "load_result", "logdet",
-    "logm", "logsumexp", "minimize", "norm", "read_matrix", "softplus", "sqrtm", "sum", "sym",
+    "Oblique", "Parameter", "Problem", "Result", "Rotations", "Sphere", "Stack", "Status", "Stiefel",
+    "Variable", "check_derivatives", "classify", "diag", "expm", "find_zero", "inner", "load", "load_result",
+    "logdet", "logm", "logsumexp", "minimize", "norm", "read_matrix", "softplus", "sqrtm", "sum", "sym",
 ]  # fmt: skip
 
 

@@ -20,9 +20,10 @@ from scipy.sparse import csr_array
 
 from ..errors import TooLarge
 from . import linear_maps as lm
-from .evaluate import Sizes, dense, extents, row_indices
-from .ir import Node, Phase, postorder
+from .evaluate import RULES, Sizes, dense, extent, extents, full_shape, row_indices
+from .ir import Dim, Node, Phase, items_read, postorder
 from .linear_maps import Map
+from .schedule import runs_over_items
 
 # Each border costs a solve per set-up and a dense column. Low-rank terms beyond these are left to Krylov.
 MAX_BORDERS = 64
@@ -30,6 +31,8 @@ MAX_BORDERS = 64
 _HEAVY, _NEVER_HEAVY = 16, 4096
 # BLAS does this many multiply-adds in the time that a sparse product does one.
 _BLAS = 100
+# Maps of a stack's items are assembled up to this many entries per item.
+_LARGEST_ITEM = 64
 
 # An unknown's number, and whether its conjugate is meant.
 Source = tuple[int, bool]
@@ -66,16 +69,19 @@ class Assembly:
         sizes: Sizes,
         most_entries: float,
         by_rows: bool = False,
+        moves_items: bool = False,
     ) -> None:
+        self._moves_items = moves_items
         self._directions, self._known, self._sizes = list(directions), value, sizes
         self._most_entries, self._by_rows = most_entries, by_rows
-        self._unknowns = [(math.prod(extents(v, sizes)), v.is_complex) for v in directions]
+        self._unknowns = [(math.prod(full_shape(v, sizes)), v.is_complex) for v in directions]
         self._definitions: list[Linear] = []
         self._memo: dict[tuple[Node, bool], _Value] = {}
 
     def blocks(self, target: int, node: Node) -> dict[int, Any]:
         """The real matrix by which each unknown changes `node`, which has the shape of unknown `target`."""
-        return self._real(target, self._flat(self._value(node, is_mixed=False)))
+        value = self._each(self._value(node, is_mixed=False), node, self._directions[target].stack)
+        return self._real(target, self._flat(value))
 
     def definitions(self) -> dict[int, dict[int, Any]]:
         first = len(self._directions)
@@ -101,7 +107,7 @@ class Assembly:
         """`is_mixed` says that rows are combined further on, so that couplings between them still count."""
         key = node, is_mixed and self._by_rows
         if key not in self._memo:
-            is_open = node.phase == Phase.DIRECTION and node.stack is None and not node.sparse
+            is_open = node.phase == Phase.DIRECTION and not node.sparse
             self._memo[key] = self._operation(node, is_mixed) if is_open else _Value()
         return self._memo[key]
 
@@ -111,8 +117,12 @@ class Assembly:
             return _Value({(self._directions.index(node), False): 1.0})
         if op == "add":
             pairs = zip(node.attr, node.args, strict=True)
-            return _total(_scaled(c, self._value(term, is_mixed)) for c, term in pairs)
+            return _total(
+                _scaled(c, self._each(self._value(term, is_mixed), term, node.stack)) for c, term in pairs
+            )
         position, arg = next((k, a) for k, a in enumerate(node.args) if a.phase == Phase.DIRECTION)
+        if runs_over_items(node) and op not in ("conj", "real"):
+            return self._on_items(node, position)
         shape, inner_shape = extents(node, self._sizes), extents(arg, self._sizes)
         self._require(max(math.prod(shape), math.prod(inner_shape)))
         mixes = op in ("sparse_product", "matmul", "gram", "transpose") and position < 2
@@ -150,6 +160,45 @@ class Assembly:
             other = lm.with_entries(other, entries.copy())
         return self._from_left(other.T if op == "gram" else other, value, shape[1], is_mixed)
 
+    # Stacks
+
+    def _each(self, value: _Value, node: Node, count: Dim | None) -> _Value:
+        """A value that is the same for all items, once for each."""
+        if node.stack is not None or count is None:
+            return value
+        entries = math.prod(extents(node, self._sizes))
+        return self._applied(_spreading((1, entries), (extent(count, self._sizes), entries)), value)
+
+    def _on_items(self, node: Node, position: int) -> _Value:
+        """Sums over a stack of data alone are left out: they are dense, and as costly as all their items."""
+        op, arg, sizes = node.op, node.args[position], self._sizes
+        entries, inner = (math.prod(extents(a, sizes)) for a in (node, arg))
+        is_small = op in ("unstack", "restack", "take", "collect") or max(entries, inner) <= _LARGEST_ITEM
+        if not (self._moves_items and is_small):
+            return _Value()
+        value = self._each(self._value(arg, is_mixed=True), arg, items_read(node))
+        if op in ("unstack", "restack") or not (value.linear or value.sampled):
+            return value
+        count = extent(items_read(node) or 1, sizes)
+        if op == "stack_sum":
+            return self._applied(_spreading((1, entries), (count, entries)).T.tocsr(), value)
+        if op in ("take", "collect"):
+            where = self._known(node.args[1])
+            self._require(len(where) * entries)
+            picking = lm.on_columns(lm.selection(where, extent(node.args[1].attr, sizes)), entries)
+            return self._applied(picking if op == "take" else picking.T.tocsr(), value)
+        # Any other operation acts on each item, and its own rule gives its matrix.
+        self._require(count * entries * inner)
+        args = [None if a is arg else self._known(a) for a in node.args]
+        images = [
+            RULES[op](node, sizes, *args[:position], unit, *args[position + 1 :])
+            for unit in np.eye(inner).reshape(inner, 1, *extents(arg, sizes))
+        ]
+        blocks = np.stack([np.broadcast_to(image, full_shape(node, sizes)) for image in images], axis=-1)
+        matrix = lm.block_diagonal(blocks.reshape(count, entries, inner))
+        matrix.eliminate_zeros()
+        return self._applied(matrix, value)
+
     def _transposed(self, value: _Value, shape: tuple[int, int]) -> _Value:
         places = np.arange(math.prod(shape)).reshape(shape).T
         return value if 1 in shape else self._applied(lm.selection(places, places.size), value)
@@ -165,7 +214,8 @@ class Assembly:
             return self._applied(lm.on_columns(matrix, columns), value)
         result = {}
         for (k, is_conjugated), a in self._flat(value).items():
-            rows, width = extents(self._directions[k], self._sizes)
+            rows, *rest = full_shape(self._directions[k], self._sizes)
+            width = math.prod(rest)
             if rows == matrix.shape[0]:
                 blocks = lm.row_blocks(matrix, lm.as_matrix(a, rows * width), columns, width)
                 result[k, is_conjugated] = lm.block_diagonal(blocks)
@@ -272,7 +322,11 @@ def expected_entries(roots: Iterable[Node], value: Callable[[Node], Any], sizes:
     """Roughly those of the whole matrix, from the sizes of the data alone."""
     total = 0.0
     for node in postorder(roots):
-        if node.phase == Phase.DIRECTION and node.stack is None:
+        if node.phase == Phase.DIRECTION and node.op in ("take", "collect"):
+            total += math.prod(full_shape(node.args[1], sizes)) * math.prod(extents(node, sizes)) ** 2
+        elif node.phase == Phase.DIRECTION and node.op == "input" and node.stack is not None:
+            total += math.prod(full_shape(node, sizes))
+        elif node.phase == Phase.DIRECTION and node.stack is None:
             rows, columns = extents(node, sizes)
             if node.op == "sparse_product":
                 is_masked = node.args[1].phase != Phase.DIRECTION

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 
 import numpy as np
 
+from .couplings import Coupling, End
 from .emit import elementary_name, indented
 from .evaluate import dense, evaluate
 from .formulas import comment
@@ -135,3 +137,37 @@ class ItemWriter(Statements):
                 self.lines.append(f"item.write({self.memory(node)}, {value}{_kind(node)})")
         formulas = comment(heading, self.step.nodes, self.frame.names, self.scheduler.is_inline)
         return "\n".join([formulas, *definition(name, self.lines)])
+
+
+class CouplingWriter(Statements):
+    """A kernel that gives each term's blocks, column by column, from the images of the sources' bases."""
+
+    def source(self, name: str, heading: str, couplings: Mapping[int, Coupling]) -> str:
+        moving = self.scheduler.computed((c.image for c in couplings.values()), Phase.DIRECTION)
+        self.placed = set(moving)
+        by_source: dict[End, dict[int, Coupling]] = defaultdict(dict)
+        for number, coupling in couplings.items():
+            by_source[coupling.source][number] = coupling
+            for end in (coupling.target, coupling.source):
+                self._place(end)
+        for node in postorder(moving, lambda node: node.args if node.phase == Phase.DIRECTION else ()):
+            if node.phase != Phase.DIRECTION:
+                self.value(node)
+        lines, known = self.lines, self.known
+        for source, own in by_source.items():
+            probe = next(iter(own.values())).probe
+            basis, vector = self.slot(Slot("basis", source.variable)), self.frame.names(probe)
+            self.lines, self.known = [], known | {probe: vector}
+            for number, coupling in own.items():
+                image, target = self.value(coupling.image), coupling.target
+                slots = self.slot(Slot("blocks", number)), self.slot(Slot("basis", target.variable))
+                kind = ", complex=True" * self.frame.variables[target.variable].is_complex
+                self.lines.append(
+                    f"item.write_column({slots[0]}, {image}, {slots[1]}, {self._place(target)}{kind})"
+                )
+            arguments = f"{basis}, {self.shape(probe)}, {self._place(source)}{_kind(probe)}"
+            lines += [f"with item.basis_vectors({arguments}) as {vector}:", *indented(self.lines)]
+        return "\n".join([f"# {heading}", *definition(name, lines)])
+
+    def _place(self, end: End) -> str:
+        return "None" if end.places is None else self.value(end.places)

@@ -11,7 +11,10 @@ from .naming import Names
 
 class Slot(NamedTuple):
     """`kind` is "size", "room", a port, or a part of a node: its "value"; a sparse one's "indptr", "indices",
-    "data" or "row"; or the "places" of indices, with the "starts" and "members" of each item's terms."""
+    "data" or "row"; or the "places" of indices, with the "starts" and "members" of each item's terms.
+
+    For the assembly there are a variable's tangent "basis" and a coupling's "blocks", each by its number.
+    """
 
     kind: str
     subject: Any
@@ -24,13 +27,13 @@ class Frame:
         ports = [Slot(kind, k) for k in range(len(variables)) for kind in ("in", "out")]
         self.slots: dict[Slot, int] = {slot: k for k, slot in enumerate([*ports, Slot("room", None)])}
         self.names = Names()
-        self._variables, self._directions = variables, directions
+        self.variables, self._directions = variables, directions
 
     def name(self, slot: Slot, role: str = "") -> str:
         """The identifier of the pointer in a slot, or with a `role`, of something that belongs to it."""
         kind, subject = slot
         if kind in ("in", "out"):
-            subject = (self._directions if kind == "in" else self._variables)[subject]
+            subject = (self._directions if kind == "in" else self.variables)[subject]
         own = "" if kind in ("value", "in") else kind
         return self.names(subject, "_".join(filter(None, (own, role))))
 

@@ -14,7 +14,8 @@ from .ir import Dim, Node, Phase, inputs_of
 
 _LONGEST_TEXT, _LONGEST_STEM = 20, 30
 # What the kernels themselves use.
-_RESERVED = "i k lo end rows tile room table frame start stop sums scratch np math native range min max abs item small"
+_RESERVED = "i k lo end rows tile room table frame start stop sums scratch item small"
+_RESERVED += " np math native range min max abs"
 _PRODUCTS = frozenset({"mul", "times", "matmul", "row_product", "sparse_product", "by_slopes"})
 _POWERS = {2.0: "{}_squared", 3.0: "{}_cubed", -1.0: "inv_{}", 0.5: "sqrt_{}", -0.5: "inv_sqrt_{}"}
 _TEMPLATES = {

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import threading
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 from . import algebra as al
+from .couplings import Coupling, couplings_of
 from .derive import Derivation
 from .emit import KernelWriter
-from .emit_items import ItemWriter
+from .emit_items import CouplingWriter, ItemWriter
 from .evaluate import entry_count_name
 from .formulas import comment
 from .frame import Frame, Slot
-from .ir import ELEMENTWISE, SCALAR, Node, Phase, allow_deep_recursion, postorder
+from .ir import ELEMENTWISE, SCALAR, Dim, Node, Phase, allow_deep_recursion, postorder
 from .linear_field import Linear, linear_gradients
 from .lower import Lowering
 from .regroup import collect_terms, defer_low_rank, nest
@@ -25,6 +27,7 @@ from .spectral import in_eigenbases
 TIERS = {
     "prepare": ("product", "adjoint", "project", "to_tangent", "to_coordinates"),
     "prepare_operator": ("operator", "operator_adjoint"),
+    "prepare_couplings": ("couplings",),
 }
 
 
@@ -36,6 +39,19 @@ class Kernel:
     reductions: list[Node]
     scratch_count: int
     slots: list[Slot]
+
+
+@dataclass
+class CouplingKernel:
+    """Gives the blocks of some of the program's couplings, by their numbers, in a pass over their terms."""
+
+    name: str
+    source: str
+    count: Dim
+    numbers: list[int]
+    slots: list[Slot]
+    # Whether it is of the set that gives only the blocks of an item with itself.
+    is_diagonal: bool
 
 
 @dataclass
@@ -53,6 +69,7 @@ class Program:
 
     `evaluate` gives the field, the cost, ‖X‖² and ‖F‖² at a point, and keeps what later routines use.
     `product` and `adjoint` take a tangent vector; the `operator`s project their argument first.
+    If the derivative is a sum over terms that join small items, `couplings` lists its blocks.
     """
 
     def __init__(self, derivation: Derivation) -> None:
@@ -66,6 +83,8 @@ class Program:
         self.kept: set[Node] = set()
         # Guards later use of the lowering, which remembers what it has seen.
         self._lock = threading.Lock()
+        self.couplings: list[Coupling] = []
+        self.coupling_kernels: list[CouplingKernel] = []
         self._build(self._optimised(self._expressions()))
         # Then the number of a matrix's stored entries is one of the sizes.
         read = postorder(node for routine in self.routines.values() for node in routine.reads)
@@ -94,7 +113,23 @@ class Program:
         lowered = {name: [lower(node) for node in in_eigenbases(nodes)] for name, nodes in vectors.items()}
         ambient = d.field if self.has_coordinates else d.ambient_field
         lowered["evaluate"] += [lower(cost), *map(lower, ambient)]
+        if d.moves_items:
+            lowered["couplings"] = self._coupling_images()
         return lowered
+
+    def _coupling_images(self) -> list[Node]:
+        """There are none unless all their work on a direction can be unrolled."""
+        d = self.derivation
+        couplings = couplings_of(d.parts, d.directions, d.scales) or []
+        images = [self._lowering(node) for node in in_eigenbases([c.image for c in couplings])]
+        moving = [node for node in postorder(images) if node.phase == Phase.DIRECTION]
+        if any(
+            self.scheduler.is_host(node) if node.args else not d.scales.unrolled_shape(node)
+            for node in moving
+        ):
+            return []
+        self.couplings = couplings
+        return images
 
     def _optimised(self, lowered: Mapping[str, list[Node]]) -> dict[str, list[Node]]:
         scales = self.derivation.scales
@@ -103,6 +138,8 @@ class Program:
             roots = stage(roots)
         remaining = iter(map(self.scheduler.explicit, roots))
         outputs = {name: [next(remaining) for _ in nodes] for name, nodes in lowered.items()}
+        images = zip(self.couplings, outputs.pop("couplings", ()), strict=True)
+        self.couplings = [coupling._replace(image=image) for coupling, image in images]
         # Norms and ⟨v, ∇X·v⟩ are added last, so that they join the passes that make their arguments.
         count = len(self.derivation.variables)
         values = outputs["evaluate"]
@@ -165,6 +202,9 @@ class Program:
             name: computed(roots, Phase.POINT if name == "evaluate" else Phase.DIRECTION)
             for name, roots in outputs.items()
         }
+        # A copy stands for each image, since one that is inline has operands too.
+        copies = [Node("copy", [c.image], c.image.shape) for c in self.couplings]
+        nodes["couplings"] = computed(copies, Phase.DIRECTION)
         known = set(nodes["evaluate"])
         for tier, members in TIERS.items():
             needed = [a for name in members for node in nodes.get(name, ()) for a, _ in operands(node)]
@@ -179,8 +219,27 @@ class Program:
         self.kept.update(node for node in nodes["evaluate"] if node.op == "factor")
         lenders = postorder(self.kept, lambda node: node.args if self.scheduler.borrows(node) else ())
         self.kept.update(node for node in lenders if node.phase == Phase.POINT)
+        del nodes["couplings"]
         for name, own in nodes.items():
             self.routines[name] = self._routine(name, own, outputs.get(name, []), reads[name])
+        self._write_couplings()
+
+    def _write_couplings(self) -> None:
+        for is_diagonal in (False, True):
+            by_count: dict[Dim, dict[int, Coupling]] = defaultdict(dict)
+            for number, coupling in enumerate(self.couplings):
+                if not is_diagonal or coupling.target.places == coupling.source.places:
+                    by_count[coupling.terms][number] = coupling
+            for k, (count, own) in enumerate(by_count.items(), 1):
+                writer = CouplingWriter(self.frame, {}, self.scheduler)
+                name, which = (
+                    (f"diagonal_{k}", "diagonal blocks") if is_diagonal else (f"blocks_{k}", "blocks")
+                )
+                heading = f"For preconditioners, the {which} of {self.frame.names(count)} terms."
+                source = writer.source(name, heading, own)
+                self.coupling_kernels.append(
+                    CouplingKernel(name, source, count, list(own), writer.used, is_diagonal)
+                )
 
     def _routine(self, name: str, nodes: list[Node], outputs: list[Node], reads: list[Node]) -> Routine:
         schedule = self.scheduler.schedule(nodes, outputs, self.kept)
@@ -223,4 +282,5 @@ class Program:
                     blocks.append(step.source)
                 else:
                     blocks.append(comment(f"Step {number} of {name}, in NumPy.", [step], names, is_inline))
+        blocks += [kernel.source for kernel in self.coupling_kernels]
         return "\n\n\n".join(blocks) + "\n"

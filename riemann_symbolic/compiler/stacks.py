@@ -47,7 +47,7 @@ def collect(terms: Node, where: Node) -> Node:
     _require_places(where, terms.stack, where.stack)
     if terms.op == "zero":
         return terms
-    if terms.stack is None:
+    if terms.stack is None and where.stack != 1:
         return mul(terms, Node("collect", [ONE, where], SCALAR))
     coefficient, core = peel(terms)
     return scale(coefficient, Node("collect", [core, where], core.shape))

@@ -143,7 +143,8 @@ class Spectrum:
     @cached_property
     def _sparse_parts(self) -> list[Any]:
         """For each variable, what acts on its first column; nothing if factors would cost too much."""
-        if self.point.binding.program.has_coordinates:
+        program = self.point.binding.program
+        if program.has_coordinates or program.derivation.moves_items:
             return []
         whole, parts, start = Split(self.point).matrix(column=0), [], 0
         for rows, _ in self.point.layout.shapes:

@@ -23,7 +23,7 @@ class Accuracy(NamedTuple):
     ceiling: float = 0.0
     per_energy: float = 0.0
     per_root_energy: float = 0.0
-    # Also stop once x itself has no more curvature than this.
+    # Also stop once x itself has no more curvature than this, unless it owes that to the preconditioner.
     flat: float = 0.0
     per_length: float = 0.0
 
@@ -55,6 +55,10 @@ class Stretch(NamedTuple):
 
 
 _NO_PLAN = np.zeros(0, np.int64)
+# Progress leaves this share of ⟨r, M⁻¹r⟩. A flat direction has this share of the preconditioner's curvature.
+_PROGRESS, _SOFT = 1e-2, 5e-2
+# The iteration itself has isolated a flat direction once it is this much softer than the stiffest.
+_ISOLATED = 1e-4
 
 
 def truncated_cg(
@@ -72,12 +76,16 @@ def truncated_cg(
     precondition: Preconditioner | None = None,
     metric: Operator | None = None,
     stretch: Stretch | None = None,
+    avoids_flat: bool = False,
 ) -> Descent:
     """Approximately solves (A + shift·I)·x = −gradient. The residual is left in `r`.
 
     The radius is in the `metric`, or Euclidean. It is not in the preconditioner's norm, so it keeps its
     meaning when that changes; the model falls along the whole path, so the first crossing is a valid step.
     With an infinite radius, negative curvature ends the solve with x set to its direction.
+
+    With `avoids_flat`, a solve that has made progress ends before a direction in which A is far softer than
+    the preconditioner. Along a symmetry of the cost, only the model's error would drive the step.
     """
     if max_iterations < 1:
         raise ValueError("max_iterations must be positive")
@@ -95,7 +103,9 @@ def truncated_cg(
             r,
             d,
             image,
-            np.array([*accuracy, radius, shift], float),
+            np.array(
+                [*(accuracy if precondition is None else accuracy._replace(flat=0)), radius, shift], float
+            ),
         )
         rz = combine(r, 1.0, gradient)
         residual = sqrt(rz)
@@ -104,6 +114,9 @@ def truncated_cg(
             return Descent("solved", 0, 0.0, 0.0, 0.0, 0.0)
         if precondition is not None:
             rz = _preconditioned(precondition, r, z, space)
+        first_rz, avoids_flat = rz, avoids_flat and precondition is not None
+        # Products in the preconditioner's metric, and the largest curvature seen in it.
+        xpx, xpd, dpd, stiffest = 0.0, 0.0, rz, 0.0
         xx = xd = xmx = xmd = dmd = slope = energy = curvature = 0.0
         dd, reach, iterations = combine(d, -1.0, z), math.nan, 0
         while True:
@@ -114,6 +127,8 @@ def truncated_cg(
                 count, curvature = 1, operator(d, image)
             else:
                 count = min(1 + stretch.allowance(), max_iterations - iterations)
+            if avoids_flat and rz < _PROGRESS * first_rz and curvature + shift * dd < _SOFT * rz:
+                return Descent("solved", iterations + 1, sqrt(xx), slope, energy, residual, sqrt(xmx) or None)
             ending, done, alpha, curvature, square, lowest, rz, xx, xd, dd, slope, energy = iterate(
                 *fixed, count, rz, xx, xd, dd, slope, energy, curvature, reach
             )
@@ -133,6 +148,14 @@ def truncated_cg(
                 slope, energy = slope - alpha * rz, energy + alpha * alpha * curvature
                 return Descent(ending, iterations, length, slope, energy, residual, radius)
             residual, xmx = sqrt(square), max(xmx + alpha * (2 * xmd + alpha * dmd), 0.0)
+            if accuracy.flat and precondition is not None:
+                xpx, xpd, stiffest = (
+                    xpx + alpha * (2 * xpd + alpha * dpd),
+                    xpd + alpha * dpd,
+                    max(stiffest, 1 / alpha),
+                )
+                moved = xx + alpha * (2 * xd + alpha * dd)
+                ending = SOLVED if energy < min(accuracy.flat * moved, _ISOLATED * stiffest * xpx) else ending
             if ending == SOLVED or watch(residual) or iterations == max_iterations:
                 length, ending = (
                     sqrt(combine(x, 1.0, x, alpha, d)),
@@ -141,6 +164,7 @@ def truncated_cg(
                 return Descent(ending, iterations, length, slope, energy, residual, sqrt(xmx) or None)
             previous, rz = rz, square if precondition is None else _preconditioned(precondition, r, z, space)
             xx, xd, dd = space.conjugate_step(x, d, z, alpha, rz / previous)
+            xpd, dpd = xpd * (rz / previous), rz + dpd * (rz / previous) * (rz / previous)
 
 
 def _to_boundary(xx: float, xd: float, dd: float, radius: float) -> float:

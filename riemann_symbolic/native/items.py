@@ -41,7 +41,7 @@ class Item:
         self._before = self._builder.basic_block
         self._pointers: dict[int, Any] = {}
         self._totals: dict[int, Any] = {}
-        self.here = Place(None)
+        self.here, self._column = Place(None), None
 
     def loop(self, body: Callable[[Item, Arithmetic], None]) -> None:
         builder = self._builder
@@ -115,9 +115,9 @@ class Item:
                 builder.store(builder.fadd(builder.load(total), value), total)
         return self._matrix([builder.load(total) for total in totals], shape, complex)
 
-    def write(self, slot: int, value: Small, at: Place | None = None, complex: bool = False) -> None:
+    def write(self, slot: int, value: Small, complex: bool = False) -> None:
         builder, doubles = self._builder, _doubles(value, complex)
-        first = self._first(slot, (at or self.here).number, len(doubles))
+        first = self._first(slot, self.here.number, len(doubles))
         for k, double in enumerate(doubles):
             builder.store(double, builder.gep(first, [_WORD(k)]))
 
@@ -125,18 +125,41 @@ class Item:
         """Into this chunk's sums, from the double at `offset` on."""
         builder = self._builder
         for k, double in enumerate(_doubles(value, complex), offset):
-            with builder.goto_block(self._before):
-                total = self._totals[k] = cgutils.alloca_once_value(builder, DOUBLE(0.0))
+            with builder.goto_entry_block():
+                total = self._totals[k] = builder.alloca(DOUBLE)
+                builder.store(DOUBLE(0.0), total)
             builder.store(builder.fadd(builder.load(total), double), total)
 
     @contextlib.contextmanager
-    def repeat(self, count: int) -> Iterator[Callable[[Place, int, int], Place]]:
-        """A loop that is not unrolled. It gives `part(place, parts, first)`: the place of this turn's part,
-        if each item has `parts` and the loop goes through them from `first` on."""
+    def _basis(self, slot: int, at: Place | None, doubles: int) -> Iterator[tuple[Any, Any, list[Any]]]:
+        """A loop over an item's basis: the number of vectors, that of this one, and its entries."""
+        builder, record = self._builder, self._pointer(slot, _WORD)
+        vectors, count, stride = (builder.load(builder.gep(record, [_WORD(k)])) for k in range(3))
+        vectors = builder.inttoptr(vectors, DOUBLE.as_pointer())
+        first = builder.gep(vectors, [builder.mul((at or self.here).number, stride)])
+        with cgutils.for_range(builder, count) as turn:
+            vector = builder.gep(first, [builder.mul(turn.index, _WORD(doubles))])
+            yield count, turn.index, [builder.load(builder.gep(vector, [_WORD(k)])) for k in range(doubles)]
+
+    @contextlib.contextmanager
+    def basis_vectors(
+        self, slot: int, shape: Shape, at: Place | None, complex: bool = False
+    ) -> Iterator[Small]:
+        """Each in turn. The slot leads to the vectors' address, their number, and the doubles per item."""
         builder = self._builder
-        with cgutils.for_range(builder, _WORD(count)) as turn:
-            yield lambda place, parts, first: Place(
-                builder.add(builder.mul(place.number, _WORD(parts)), builder.add(turn.index, _WORD(first)))
+        with self._basis(slot, at, shape[0] * shape[1] * (1 + complex)) as (count, turn, doubles):
+            self._column = builder.add(builder.mul(self.here.number, count), turn)
+            yield self._matrix(doubles, shape, complex)
+
+    def write_column(
+        self, slot: int, image: Small, basis: int, at: Place | None, complex: bool = False
+    ) -> None:
+        """The coordinates of the current basis vector's image, in another basis."""
+        builder, entries = self._builder, [Real(self._writer, double) for double in _doubles(image, complex)]
+        with self._basis(basis, at, len(entries)) as (count, turn, doubles):
+            coordinate = sum(entry * Real(self._writer, b) for entry, b in zip(entries, doubles, strict=True))
+            builder.store(
+                raw(coordinate), self._first(slot, builder.add(builder.mul(self._column, count), turn), 1)
             )
 
 

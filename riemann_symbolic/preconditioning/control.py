@@ -49,8 +49,10 @@ class Preconditioning:
         # The name of what the present solve has applied.
         self.applied: str | None = None
         self._projects = any(factor.is_constrained for factor in site.factors)
-        if self._choice == "auto" and may_start_at_once and not site.is_bounded and site.layout.has_matrices:
-            self._wanted = next((kind for kind in self._kinds if kind.is_wanted_at_once()), None)
+        has_sylvester = not site.is_bounded and site.layout.has_matrices
+        if self._choice == "auto" and may_start_at_once and (has_sylvester or site.binding.program.couplings):
+            with site.clock("preconditioner"):
+                self._wanted = next((kind for kind in self._kinds if kind.is_wanted_at_once()), None)
 
     def _new_ledger(self) -> Ledger:
         return Ledger(
@@ -81,6 +83,10 @@ class Preconditioning:
     @property
     def wants_shift(self) -> bool:
         return self._kind is not None and self._kind.wants_shift
+
+    @property
+    def holds_symmetries(self) -> bool:
+        return self._kind is not None and self._kind.holds_symmetries
 
     @property
     def has_next(self) -> bool:

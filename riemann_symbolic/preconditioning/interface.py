@@ -106,6 +106,8 @@ class Kind(ABC):
     # Whether a trust region should shift its model while this is applied. Without a preconditioner, CG's
     # early steps avoid nearly flat directions; one that inverts the flat rows exactly takes that away.
     wants_shift = False
+    # Whether it resembles the derivative in all directions but those of the cost's symmetries.
+    holds_symmetries = False
 
     @property
     @abstractmethod

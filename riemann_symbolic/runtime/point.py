@@ -73,12 +73,15 @@ class Point:
             self.ambient_norm = self.residual_norm
         return math.isfinite(self.cost) and math.isfinite(self.residual_norm)
 
-    def _prepare(self, name: str) -> _Runner:
+    def _prepare_values(self, name: str) -> None:
         tiers = list(TIERS)
         for tier in tiers[: tiers.index(_TIER_OF[name]) + 1]:
             if tier not in self._prepared and self._routines[tier].steps:
                 self._runner(tier).run(self.x, self.field)
             self._prepared.add(tier)
+
+    def _prepare(self, name: str) -> _Runner:
+        self._prepare_values(name)
         self._ready[name] = self._runner(name)
         return self._ready[name]
 
@@ -107,6 +110,13 @@ class Point:
 
     def project(self, v: Vector, out: Vector) -> Vector:
         return self.apply("project", v, out)
+
+    def coupling_operand(self, slot: Slot) -> np.ndarray:
+        """What a kernel of the program's couplings reads at this point."""
+        if slot.subject.phase == Phase.DATA:
+            return self.binding.array(slot)
+        self._prepare_values("couplings")
+        return self._values[slot.subject]
 
     def values(self, nodes: Sequence[Node]) -> list[Any]:
         """Any expressions at this point, by NumPy, reusing the factorisations that the kernels hold."""

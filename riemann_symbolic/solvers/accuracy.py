@@ -31,7 +31,7 @@ _GROWN = 1e6
 def lost_digits(run: Run) -> Halt | None:
     """For variables whose geometry may be too ill-conditioned for floating point."""
     for k, (name, factor) in enumerate(zip(run.variables.names, run.factors, strict=True)):
-        if isinstance(factor, SPD) and (error := _error_in_metric(run, k)) > _LEAST_ACCURACY:
+        if isinstance(factor.item, SPD) and (error := _error_in_metric(run, k)) > _LEAST_ACCURACY:
             return Halt(
                 Status.STEP_TOO_SMALL,
                 f"Accuracy is lost: rounding leaves {name!r} uncertain by about {min(error, 1):.0e}, "
@@ -70,20 +70,21 @@ def _error_in_metric(run: Run, k: int) -> float:
     field, x = run.layout.blocks(run.point.field)[k], run.point.blocks[k]
     if not field.any():
         return 0.0
-    errors = [np.linalg.norm(field) / (rounding.stiffness(run, k) * math.sqrt(len(x)))]
+    errors = [np.linalg.norm(field) / (rounding.stiffness(run, k) * math.sqrt(x.size / x.shape[-1]))]
     values, vectors = run.point.factorization(run.variables.nodes[k]).spectrum
     # Near the boundary the metric shrinks the field along the small eigenvalues, but not the step.
-    if values[0] < _LEAST_ACCURACY * values[-1]:
+    if (values[..., 0] < _LEAST_ACCURACY * values[..., -1]).any():
         with run.space.borrow(2) as (move, image):
             move.fill(0.0)
             run.layout.blocks(move)[k][...] = (
-                vectors * np.random.default_rng(0).uniform(1, 2, len(x)) @ vectors.T
+                vectors * np.random.default_rng(0).uniform(1, 2, x.shape[-1]) @ vectors.mT
             )
             run.point.product(move, image)
             slopes, curvatures = (
-                np.einsum("ij,ij->j", vectors, w @ vectors) for w in (field, run.layout.blocks(image)[k])
+                np.einsum("...ij,...ij->...j", vectors, w @ vectors)
+                for w in (field, run.layout.blocks(image)[k])
             )
-        errors += list(np.abs(slopes / curvatures))
+        errors += list(np.abs(slopes / curvatures).ravel())
     return float(max((error for error in errors if error < math.inf), default=0.0))
 
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..compiler.evaluate import dense, evaluate
+from ..compiler.ir import postorder
 from ..manifolds.frames import Frames
 from .run import Run, Vector
 
@@ -121,6 +122,10 @@ def internal_sensitivity(run: Run) -> Vector:
     binding, rng = run.binding, np.random.default_rng(0)
     program = binding.program
     field = program.lower(program.derivation.field)
+    for node in postorder(field):
+        if node.op == "places":
+            # Indices are exact.
+            binding.value(node)
     known = binding.known_values() | dict(zip(program.derivation.variables, run.point.blocks, strict=True))
 
     def disturb(value: Any) -> Any:

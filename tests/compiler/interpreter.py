@@ -140,8 +140,8 @@ class Item:
         own = self.memory(members)[slice(*self.memory(starts)[self.here : self.here + 2])]
         return sum((self.read(slot, shape, k, complex) for k in own), np.zeros(shape).astype(object))
 
-    def write(self, slot, value, at=None, complex=False):
-        self._matrix(slot, value.shape, self.here if at is None else at, complex)[...] = value
+    def write(self, slot, value, complex=False):
+        self._matrix(slot, value.shape, self.here, complex)[...] = value
 
     def add_up(self, offset, value, complex=False):
         doubles = value.astype(np.complex128 if complex else np.float64).ravel().view(np.float64)

@@ -67,7 +67,7 @@ def test_windows_line_ends_are_no_edit(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("FORMAT = 1", "FORMAT = 2", "upgrade"),
+        ("FORMAT = 2", "FORMAT = 3", "upgrade"),
         ("PROBLEM = {", "PROBLEM = {{", "damaged"),
         ("'Sphere'", "'Torus'", "damaged"),
         ("'matmul'", "'unheard of'", "damaged"),

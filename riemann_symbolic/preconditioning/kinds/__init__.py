@@ -8,6 +8,7 @@ from ..systems.form import Form
 from ..systems.mass import Mass
 from ..systems.separate import Separate
 from .adaptive import AdaptiveAggregation
+from .block_cholesky import BlockCholesky
 from .block_jacobi import BlockJacobi
 from .cholesky import Cholesky
 from .damped import DampedLU
@@ -26,6 +27,7 @@ def every_kind(site: Site, need: Need) -> list[Kind]:
     return [
         Jacobi(separate),
         BlockJacobi(coupled),
+        BlockCholesky(coupled),
         Sylvester(separate),
         *_for_mass(separate),
         SmoothedAggregation(separate),

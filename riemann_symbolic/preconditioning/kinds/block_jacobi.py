@@ -31,6 +31,9 @@ class BlockJacobi(OnForm[Coupled]):
         return self.form.is_possible and not self.need.damped
 
     def quotes(self) -> Iterator[Price]:
+        if self.form.is_graph:
+            yield Price(self.setup_work())
+            return
         structure, shapes = self.form.derivation.structure, self.site.layout.shapes
         is_coupled = any(
             b.target != b.source and shapes[b.target][0] == shapes[b.source][0] for b in structure.blocks
@@ -47,6 +50,10 @@ class BlockJacobi(OnForm[Coupled]):
             yield Price(self.setup_work(), _ON_A_MESH * self.plain_work)
 
     def setup_work(self) -> float:
+        if (graph := self.form.graph) is not None:
+            return graph.work / 2 + _INVERT * sum(
+                group.nodes * group.width**3 for group in graph.nodes.groups
+            )
         return assembly_work(self.site) + _INVERT * sum(
             rows * columns**3 for rows, columns in self.site.layout.shapes
         )

@@ -26,7 +26,8 @@ class Cholesky(Factorization[Form]):
         self._caution, self._is_near = 1.0, form.starts_near
 
     def applies(self) -> bool:
-        return self.need.definite and self.form.applies
+        # A graph has factors of its own.
+        return self.need.definite and self.form.applies and not self.form.is_graph
 
     def matrices(self) -> list[Matrix]:
         return [systems.matrix(0) for systems in self.form.systems()]

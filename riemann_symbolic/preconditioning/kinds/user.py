@@ -56,8 +56,10 @@ def _from_operator(site: Site, operator: Any) -> Preconditioner:
     raw = site.space.take()
 
     def apply(r: Vector, out: Vector) -> None:
-        result = operator @ (layout.blocks(r)[0] if by_columns else r).copy()
-        (layout.blocks(raw)[0] if by_columns else raw)[...] = result
+        source, target = (
+            layout.blocks(v)[0].reshape(layout.shapes[0]) if by_columns else v for v in (r, raw)
+        )
+        target[...] = operator @ source.copy()
         site.point.project(raw, out)
 
     return apply

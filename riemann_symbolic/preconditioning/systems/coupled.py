@@ -21,6 +21,7 @@ from ..rows import is_local, is_scattered
 from .bordering import Border
 from .columns import ColumnSystems, Part
 from .form import Form
+from .graph import Graph, GraphMatrix
 from .nodes import Nodes
 from .separate import Separate
 
@@ -43,9 +44,24 @@ class Coupled(Form):
         super().__init__(site, need)
         self.separate = separate
         # In other coordinates every term has a full factor on both sides.
-        self.is_possible = not site.binding.program.has_coordinates
+        self.is_possible = not site.binding.program.has_coordinates or self.graph is not None
         self._data: dict[Node, Any] = {}
-        self._assembled: tuple[int, Whole] | None = None
+        self._assembled: tuple[int, Whole | GraphMatrix] | None = None
+
+    @cached_property
+    def graph(self) -> Graph | None:
+        """If the derivative is a sum over terms that join small items. Its kernels then assemble it."""
+        program, pairs = (
+            self.site.binding.program,
+            zip(self.derivation.variables, self.site.factors, strict=True),
+        )
+        is_small = self.derivation.scales.unrolled_shape
+        has_bases = all(is_small(x) or (x.stack is None and not f.is_constrained) for x, f in pairs)
+        return Graph(self.site) if program.couplings and has_bases else None
+
+    @property
+    def is_graph(self) -> bool:
+        return self.graph is not None
 
     @property
     def applies(self) -> bool:
@@ -53,6 +69,8 @@ class Coupled(Form):
 
     @cached_property
     def has_scattered_data(self) -> bool:
+        if self.graph is not None:
+            return self.graph.is_scattered
         matrices = [value for value in self.site.binding.parameters.values() if sparse.issparse(value)]
         return bool(matrices) and all(map(is_scattered, matrices))
 
@@ -71,9 +89,11 @@ class Coupled(Form):
     @cached_property
     def entries(self) -> float:  # type: ignore[override]
         """Expected, before any assembly. A frame couples all the columns of a row."""
+        if self.graph is not None:
+            return self.graph.term_entries / 2
         site, roots = self.site, [root for roots in self._roots for root in roots]
         widths = [
-            x.shape[1]
+            x[0].size
             for f, x in zip(site.factors, site.point.blocks, strict=True)
             if f.row_frames(x[:1]) is not None
         ]
@@ -82,9 +102,11 @@ class Coupled(Form):
 
     @property
     def assembly_work(self) -> float:
-        return max(assembly_work(self.site), _ASSEMBLE * self.entries)
+        return (
+            max(assembly_work(self.site), _ASSEMBLE * self.entries) if self.graph is None else self.graph.work
+        )
 
-    def whole(self) -> Whole:
+    def whole(self) -> Whole | GraphMatrix:
         if self._assembled is None or self._assembled[0] != self.site.visits:
             self._assembled = None
             if self.entries > most_entries() / 2:
@@ -92,13 +114,16 @@ class Coupled(Form):
             self._assembled = self.site.visits, self._assemble(by_rows=False)
         return self._assembled[1]
 
-    def by_rows(self) -> Whole:
+    def by_rows(self) -> Whole | GraphMatrix:
         """Right only in the blocks that map each node to itself."""
         return self._assemble(by_rows=True)
 
-    def _assemble(self, by_rows: bool) -> Whole:
+    def _assemble(self, by_rows: bool) -> Whole | GraphMatrix:
+        if self.graph is not None:
+            return GraphMatrix(self.graph, by_rows)
         limit = min(_ANY_ASSEMBLY + _GROWTH * self.entries, most_entries())
-        assembly = Assembly(self.derivation.directions, self._known, self.site.binding.sizes, limit, by_rows)
+        derivation, sizes = self.derivation, self.site.binding.sizes
+        assembly = Assembly(derivation.directions, self._known, sizes, limit, by_rows, derivation.moves_items)
         own, curvature = (
             {(k, j): block for k, root in enumerate(roots) for j, block in assembly.blocks(k, root).items()}
             for roots in self._roots
@@ -187,7 +212,7 @@ def border(site: Site, nodes: Nodes, low_rank: tuple[np.ndarray, np.ndarray]) ->
     room = min(_MAX_NORMALS, most_entries() / 4 / max(nodes.size, 1))
     for k, (factor, x) in enumerate(zip(site.factors, site.point.blocks, strict=True)):
         count = x.size * (1 + factor.is_complex) - factor.dimension
-        if count <= room and (found := factor.normals(x)) is not None:
+        if count <= room and not nodes.is_framed(k) and (found := factor.normals(x)) is not None:
             room -= count
             flat = [
                 np.asarray(found[0] @ multiplier, x.dtype).ravel().view(np.float64) for multiplier in found[1]

@@ -57,11 +57,16 @@ class Form(ABC):
 
     def iterate(self) -> np.ndarray | None:
         """If there is one variable."""
-        return self.site.point.blocks[0] if len(self.site.factors) == 1 else None
+        site = self.site
+        return site.point.blocks[0].reshape(site.layout.shapes[0]) if len(site.factors) == 1 else None
 
     @property
     def is_faithful(self) -> bool:
         """Whether it leaves out nothing but a few constraints."""
+        return False
+
+    @property
+    def is_graph(self) -> bool:
         return False
 
     @property

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -47,16 +47,23 @@ def _append(table: int, start: int, stop: int, sums: int, scratch: int) -> None:
 
 
 class Nodes:
-    """`pairs` of variables are coupled. One with `frames` gets coordinates that leave out the normals."""
+    """`pairs` of variables are coupled. One with `frames` gets coordinates that leave out the normals.
+
+    `counts` says into how many rows each variable is cut, if not as in the layout.
+    """
 
     def __init__(
-        self, layout: Layout, pairs: Iterable[tuple[int, int]], frames: Mapping[int, np.ndarray]
+        self,
+        layout: Layout,
+        pairs: Iterable[tuple[int, int]],
+        frames: Mapping[int, np.ndarray],
+        counts: Sequence[int] | None = None,
     ) -> None:
         self._layout, self._frames = layout, frames
-        shapes = layout.shapes
-        leaders = list(range(len(shapes)))
+        self._counts = counts = counts or [rows for rows, _ in layout.shapes]
+        leaders = list(range(len(counts)))
         for a, b in pairs:
-            if shapes[a][0] == shapes[b][0]:
+            if counts[a] == counts[b]:
                 leaders = [leaders[a] if leader == leaders[b] else leader for leader in leaders]
         by_leader: dict[int, list[int]] = defaultdict(list)
         for k, leader in enumerate(leaders):
@@ -64,8 +71,8 @@ class Nodes:
         self.groups: list[Group] = []
         self._places: dict[int, tuple[Group, slice]] = {}
         self.size = 0
-        for members in sorted(by_leader.values(), key=lambda members: -shapes[members[0]][0]):
-            rows = shapes[members[0]][0]
+        for members in sorted(by_leader.values(), key=lambda members: -counts[members[0]]):
+            rows = counts[members[0]]
             widths = [
                 frames[k].shape[2] if k in frames else (layout.starts[k + 1] - layout.starts[k]) // rows
                 for k in members
@@ -81,10 +88,15 @@ class Nodes:
             [k] for k in range(len(layout.shapes))
         ]
 
+    def place(self, k: int) -> tuple[Group, slice]:
+        """A variable's group, and its unknowns within a node."""
+        return self._places[k]
+
+    def is_framed(self, k: int) -> bool:
+        return k in self._frames
+
     def _rows(self, flat: Vector, k: int) -> np.ndarray:
-        return flat[self._layout.starts[k] : self._layout.starts[k + 1]].reshape(
-            self._layout.shapes[k][0], -1
-        )
+        return flat[self._layout.starts[k] : self._layout.starts[k + 1]].reshape(self._counts[k], -1)
 
     def _own(self, vector: np.ndarray, k: int) -> np.ndarray:
         group, columns = self._places[k]

@@ -1,0 +1,112 @@
+"""Cholesky factors of a graph's matrix, node by node.
+
+A symmetry of the cost, such as a rigid motion of all poses, shows as pivots of about zero in the last nodes
+of each connected component. Springs take their place, as if those nodes were anchored.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from ...errors import SetupFailed
+from ..factors.schur import Array
+from ..factors.supernodal import BlockFactors, Elimination
+from ..interface import Inverse, Price
+from ..ledger import FEW
+from ..rows import without_zeros
+from ..systems.coupled import Coupled, InNodes
+from ..systems.graph import Graph, GraphMatrix
+from .common import OnForm
+
+# The work of ordering, per block, and of the factorisation, per multiply-add and per entry.
+_ORDER, _MULTIPLY_ADD, _ENTRY = 300, 0.15, 6
+# The ordering of a graph without locality takes this much longer.
+_SCATTERED = 10
+# It is set up at once if that costs no more than so many iterations without it.
+_AT_ONCE = 400
+# As shares of the diagonal: a pivot that is zero to rounding, and one that a symmetry may explain.
+_ZERO, _SYMMETRY = 1e-11, 1e-8
+# Points pin a rigid motion in space down only three at a time.
+_LAST_NODES = 3
+# The first shift of a matrix that rounding has left indefinite, as a share of its diagonal, and the growth.
+_SHIFTS = 1e-9, 1e-6, 1e-3, 1.0
+
+
+class BlockCholesky(OnForm[Coupled]):
+    name, method, strength = "direct", "block Cholesky factors", 9
+    holds_symmetries = True
+
+    def applies(self) -> bool:
+        return self.need.definite and self.form.graph is not None
+
+    @property
+    def _graph(self) -> Graph:
+        assert self.form.graph is not None
+        return self.form.graph
+
+    @cached_property
+    def _elimination(self) -> Elimination:
+        return Elimination(self._graph.pattern)
+
+    def quotes(self) -> Iterator[Price]:
+        graph = self._graph
+        yield Price(graph.work)
+        yield Price(graph.work + _ORDER * graph.adjacency.nnz * (_SCATTERED if graph.is_scattered else 1))
+        yield Price(self.setup_work(), FEW * self.form.solve_work(self._elimination.entries))
+
+    def setup_work(self) -> float:
+        elimination = self._elimination
+        return self._graph.work + _MULTIPLY_ADD * elimination.flops + _ENTRY * elimination.entries
+
+    def is_wanted_at_once(self) -> bool:
+        try:
+            return not self._graph.is_scattered and self.setup_work() <= _AT_ONCE * self.plain_work
+        except SetupFailed:
+            return False
+
+    def shelf_life(self, refreshes: int) -> float:
+        return 1.0
+
+    def _candidates(self, matrix: GraphMatrix) -> Iterator[np.ndarray]:
+        """The derivative, and then matrices near it that are more likely to be definite."""
+        graph = self._graph
+        has_curvature = any(coupling.from_curvature for coupling in graph.couplings)
+        yield matrix.values
+        if has_curvature:
+            # For a sum of squares that is linear in the entries, this is Gauss and Newton's matrix.
+            yield matrix.own
+        yield (values := graph.clamped(matrix.blocks))
+        diagonal = without_zeros(values[graph.diagonal_places])
+        for shift in _SHIFTS:
+            values[graph.diagonal_places] += shift * diagonal
+            yield values
+
+    def set_up(self, shift: float) -> Inverse:
+        matrix, elimination = self.form.whole(), self._elimination
+        assert isinstance(matrix, GraphMatrix)
+        is_last = elimination.last_unknowns(_LAST_NODES)
+        for values in self._candidates(matrix):
+            sizes = without_zeros(np.abs(values[self._graph.diagonal_places]))
+            floors, lowest = (
+                sizes * np.where(is_last, _SYMMETRY, _ZERO),
+                np.where(is_last, -np.inf, -_ZERO * sizes),
+            )
+            try:
+                factors = elimination.factorize(values, floors, lowest, sizes, self.site.check_time)
+            except SetupFailed:
+                continue
+            return InNodes(matrix.nodes, _Factors(factors, elimination.entries))
+        raise SetupFailed("no matrix near the derivative is positive definite")
+
+
+class _Factors(Inverse):
+    is_definite = True
+
+    def __init__(self, factors: BlockFactors, entries: float) -> None:
+        self._factors, self.work = factors, 3 * entries
+
+    def apply(self, b: Array, out: Array) -> None:
+        self._factors.solve_into(b.reshape(-1), out.reshape(-1))

@@ -1,0 +1,325 @@
+"""The derivative of a sum over a graph, block by block, in the coordinates of the items' tangent spaces."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+
+from ...compiler.couplings import Coupling, End
+from ...compiler.evaluate import extent
+from ...compiler.frame import Slot
+from ...errors import SetupFailed
+from ...native.launch import address, run_once
+from ...native.pointers import reals, words
+from ...native.stacks import by_items
+from ...native.store import ordered_kernel
+from ..factors.supernodal import BlockPattern
+from ..interface import Site
+from ..rows import is_local
+from .columns import ColumnSystems, Part
+from .nodes import Nodes
+
+# By the number of their coupling: for each term, the block's transpose.
+TermBlocks = Mapping[int, np.ndarray]
+# Neighbours per node of what is nearly a tree, and nodes of what is too small to fill in badly.
+_TREE, _SMALL = 4, 1500
+# The interpreter's work for each coupling, and the kernels' for each entry of its blocks.
+_LAUNCH, _ASSEMBLE = 5e4, 8
+
+
+@ordered_kernel
+def _accumulate(table: int, start: int, stop: int, sums: int, scratch: int) -> None:
+    """Serial, so that the terms add up in one order. It is a small part of a set-up."""
+    frame = words(table)
+    blocks, starts, out = reals(frame[0]), words(frame[1]), reals(frame[2])
+    columns, rows, stride, offset = frame[3], frame[4], frame[5], frame[6]
+    k = start * rows * columns
+    for term in range(start, stop):
+        j = 0
+        while j < columns:
+            place, end = starts[term] + offset + j, k + rows
+            while k < end:
+                out[place] += blocks[k]
+                place, k = place + stride, k + 1
+            j += 1
+
+
+class Graph:
+    """What is the same at every point: the nodes that each term joins, and the pattern of their blocks."""
+
+    def __init__(self, site: Site) -> None:
+        self.site, self.couplings = site, site.binding.program.couplings
+        self._items = [
+            x if f.count is not None else x[:, None] if self._is_by_rows(k) else x[None]
+            for k, (f, x) in enumerate(zip(site.factors, site.point.blocks, strict=True))
+        ]
+        self.counts = [len(items) for items in self._items]
+        self.nodes = self.nodes_with(
+            {k: np.empty((len(items), 0, self._width(k))) for k, items in enumerate(self._items)}
+        )
+        self._first_nodes = np.cumsum([0, *(group.nodes for group in self.nodes.groups)])
+        self._starts: dict[tuple[Any, ...], np.ndarray] = {}
+
+    def _is_by_rows(self, k: int) -> bool:
+        derivation = self.site.binding.program.derivation
+        return not derivation.scales.unrolled_shape(derivation.variables[k])
+
+    def _width(self, k: int) -> int:
+        return self.site.factors[k].dimension // self.counts[k]
+
+    def nodes_with(self, frames: Mapping[int, np.ndarray]) -> Nodes:
+        pairs = [(c.target.variable, c.source.variable) for c in self.couplings]
+        return Nodes(self.site.layout, pairs, frames, self.counts)
+
+    def frames(self) -> dict[int, np.ndarray]:
+        site = self.site
+        found = (
+            f.item.tangent_bases(x.reshape(items.shape)) if f.is_constrained else None
+            for f, x, items in zip(site.factors, site.point.blocks, self._items, strict=True)
+        )
+        return {k: bases for k, bases in enumerate(found) if bases is not None}
+
+    def terms(self, coupling: Coupling) -> int:
+        return extent(coupling.terms, self.site.binding.sizes)
+
+    @cached_property
+    def term_entries(self) -> int:
+        return sum(
+            self.terms(c) * self._width(c.target.variable) * self._width(c.source.variable)
+            for c in self.couplings
+        )
+
+    @property
+    def work(self) -> float:
+        """Of an assembly."""
+        return _LAUNCH * len(self.couplings) + _ASSEMBLE * self.term_entries
+
+    def _key(self, end: End) -> tuple[int, Any]:
+        return self.nodes.groups.index(self.nodes.place(end.variable)[0]), end.places
+
+    def items_at(self, end: End) -> np.ndarray:
+        if end.places is None:
+            return np.arange(self.counts[end.variable], dtype=np.int32)
+        return self.site.binding.array(Slot("places", end.places)).ravel()
+
+    def _nodes_at(self, end: End) -> np.ndarray:
+        return self.items_at(end) + np.int32(self._first_nodes[self._key(end)[0]])
+
+    @cached_property
+    def adjacency(self) -> sparse.csr_array:
+        pairs = {frozenset(map(self._key, c[1:3])): c for c in self.couplings}
+        ends = [tuple(map(self._nodes_at, c[1:3])) for key, c in pairs.items() if len(key) == 2]
+        own = np.arange(self._first_nodes[-1], dtype=np.int32)
+        rows, columns = (
+            np.concatenate([own, *(pair[k] for pair in ends for k in order)]) for order in ((0, 1), (1, 0))
+        )
+        return sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=(len(own),) * 2)
+
+    @cached_property
+    def is_scattered(self) -> bool:
+        """Whether it is large, and neither like a mesh nor nearly a tree, so that its factors fill in."""
+        graph, count = self.adjacency, self.adjacency.shape[0]
+        # A variable that all terms share would make every neighbourhood whole.
+        main = graph if len(self.nodes.groups) == 1 else graph[np.diff(graph.indptr) < count / 2]
+        if main.shape[0] < count:
+            main = main[:, np.diff(graph.indptr) < count / 2]
+        return main.shape[0] > _SMALL and main.nnz > _TREE * main.shape[0] and not is_local(main)
+
+    @cached_property
+    def pattern(self) -> BlockPattern:
+        groups = self.nodes.groups
+        widths = np.repeat([group.width for group in groups], [group.nodes for group in groups])
+        return BlockPattern(self.adjacency.indptr, self.adjacency.indices, widths)
+
+    @cached_property
+    def _block_starts(self) -> sparse.csr_array:
+        pattern = self.pattern
+        return sparse.csr_array(
+            (pattern.block_starts[:-1], pattern.indices, pattern.indptr), self.adjacency.shape
+        )
+
+    @cached_property
+    def diagonal_places(self) -> np.ndarray:
+        """Of each unknown, among the pattern's entries."""
+        pattern = self.pattern
+        within = np.arange(pattern.unknowns) - np.repeat(pattern.node_starts[:-1], pattern.widths)
+        firsts, widths = (
+            np.repeat(a, pattern.widths) for a in (self._block_starts.diagonal(), pattern.widths)
+        )
+        return firsts + within * (widths + 1)
+
+    def add(self, out: np.ndarray, blocks: TermBlocks, is_diagonal: bool = False) -> np.ndarray:
+        """To the pattern's entries, or to the nodes' own blocks one after the other."""
+        for number, values in blocks.items():
+            target, source = self.couplings[number][1:3]
+            (group, rows), (other, columns) = (
+                self.nodes.place(target.variable),
+                self.nodes.place(source.variable),
+            )
+            if not values.size or (is_diagonal and group is not other):
+                continue
+            key = self._key(target), self._key(source), is_diagonal
+            if key not in self._starts:
+                if is_diagonal:
+                    before = sum(g.nodes * g.width**2 for g in self.nodes.groups[: key[0][0]])
+                    starts = before + self.items_at(target).astype(np.int64) * group.width**2
+                else:
+                    starts = self._block_starts[self._nodes_at(target), self._nodes_at(source)]
+                self._starts[key] = np.ascontiguousarray(starts, np.int64)
+            offset = int(rows.start * other.width + columns.start)
+            run_once(
+                _accumulate,
+                len(values),
+                [values, self._starts[key], out, *values.shape[1:], other.width, offset],
+            )
+        return out
+
+    def term_blocks(self, frames: Mapping[int, np.ndarray], is_diagonal: bool) -> TermBlocks:
+        """At the current point."""
+        site, program = self.site, self.site.binding.program
+        bases = []
+        arrays: dict[Slot, np.ndarray] = {}
+        for k in range(len(self.counts)):
+            bases.append(
+                basis := np.ascontiguousarray(frames[k].mT) if k in frames else np.eye(self._width(k))
+            )
+            record = [address(basis), self._width(k), basis[0].size if k in frames else 0]
+            arrays[Slot("basis", k)] = np.array(record, np.int64)
+        blocks = {}
+        for kernel in (own for own in program.coupling_kernels if own.is_diagonal == is_diagonal):
+            for number in kernel.numbers:
+                coupling = self.couplings[number]
+                widths = self._width(coupling.source.variable), self._width(coupling.target.variable)
+                blocks[number] = arrays[Slot("blocks", number)] = np.empty((self.terms(coupling), *widths))
+            frame: list[np.ndarray | int] = [0] * len(program.frame.slots)
+            for slot in kernel.slots:
+                frame[program.frame.slots[slot]] = (
+                    arrays[slot] if slot in arrays else site.point.coupling_operand(slot)
+                )
+            work = 4 * sum(blocks[number].size for number in kernel.numbers)
+            run_once(
+                getattr(site.binding.kernels, kernel.name),
+                extent(kernel.count, site.binding.sizes),
+                frame,
+                work,
+            )
+        return blocks
+
+    def clamped(self, blocks: TermBlocks) -> np.ndarray:
+        """The pattern's entries, with each term's matrix replaced by the nearest semidefinite one."""
+        out = np.zeros(self.pattern.entries)
+        for numbers in self._whole_terms():
+            ends = list(dict.fromkeys(end for number in numbers for end in self.couplings[number][1:3]))
+            edges = np.cumsum([0, *(self._width(end.variable) for end in ends)])
+            spans = {end: slice(a, b) for end, a, b in zip(ends, edges, edges[1:], strict=False)}
+            places = {
+                n: (..., spans[self.couplings[n].source], spans[self.couplings[n].target]) for n in numbers
+            }
+            matrices = np.zeros((len(blocks[numbers[0]]), edges[-1], edges[-1]))
+            for number in numbers:
+                matrices[places[number]] += blocks[number]
+            _clamp(matrices)
+            # Blocks that were zero fill in, and the pattern has no place for them. Their rows make up for it.
+            sizes, once = np.abs(matrices), {self.couplings[n][1:3]: n for n in numbers}
+            for number in once.values():
+                sizes[places[number]] = 0
+            np.einsum("ijj->ij", matrices)[...] += sizes.sum(axis=2)
+            self.add(out, {n: np.ascontiguousarray(matrices[places[n]]) for n in once.values()})
+        return out
+
+    def _whole_terms(self) -> list[list[int]]:
+        by_count: dict[Any, list[int]] = defaultdict(list)
+        for number, coupling in enumerate(self.couplings):
+            by_count[coupling.terms].append(number)
+        return list(by_count.values())
+
+    def matrix(self, values: np.ndarray) -> sparse.csr_array:
+        pattern, groups = self.pattern, self.nodes.groups
+        shape = (pattern.unknowns,) * 2
+        if len(groups) == 1 and groups[0].width:
+            blocks = values.reshape(-1, groups[0].width, groups[0].width)
+            return sparse.bsr_array((blocks, pattern.indices, pattern.indptr), shape=shape).tocsr()
+        sizes = np.diff(pattern.block_starts)
+        rows = np.repeat(np.repeat(pattern.node_starts[:-1], np.diff(pattern.indptr)), sizes)
+        within = np.arange(pattern.entries) - np.repeat(pattern.block_starts[:-1], sizes)
+        down, across = np.divmod(within, np.repeat(pattern.widths[pattern.indices], sizes))
+        columns = np.repeat(pattern.node_starts[pattern.indices], sizes) + across
+        return sparse.csr_array(
+            (values, ((rows + down).astype(np.int32), columns.astype(np.int32))), shape=shape
+        )
+
+
+def _clamp(matrices: np.ndarray) -> None:
+    def clamp(part: slice) -> None:
+        values, vectors = np.linalg.eigh(matrices[part])
+        matrices[part] = vectors * np.maximum(values, 0)[:, None, :] @ vectors.mT
+
+    by_items(clamp, matrices)
+
+
+class GraphMatrix:
+    """One assembly. With `is_diagonal`, only the blocks of each node with itself."""
+
+    def __init__(self, graph: Graph, is_diagonal: bool = False) -> None:
+        self.graph, self._is_diagonal, frames = graph, is_diagonal, graph.frames()
+        self.nodes = self.ambient_nodes = graph.nodes_with(frames)
+        self.blocks = graph.term_blocks(frames, is_diagonal)
+
+    def _values(self, from_curvature: bool) -> np.ndarray:
+        graph = self.graph
+        size = (
+            sum(g.nodes * g.width**2 for g in graph.nodes.groups)
+            if self._is_diagonal
+            else graph.pattern.entries
+        )
+        blocks = {n: b for n, b in self.blocks.items() if graph.couplings[n].from_curvature == from_curvature}
+        values = graph.add(np.zeros(size), blocks, self._is_diagonal)
+        if not np.isfinite(values.sum()):
+            raise SetupFailed("the derivative is not finite")
+        return values
+
+    @cached_property
+    def own(self) -> np.ndarray:
+        """The entries without the manifolds' curvature terms."""
+        return self._values(from_curvature=False)
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        return self.own + self._values(from_curvature=True)
+
+    def matrix(self, nodes: Nodes) -> Any:
+        return self.graph.matrix(self.values)
+
+    def split(self, nodes: Nodes) -> tuple[Any, Any]:
+        """`matrix` on the first group of nodes, and all the rest of it."""
+        whole, size = self.matrix(nodes).tocoo(), nodes.groups[0].span.stop
+        is_rest = np.maximum(whole.row, whole.col) >= size
+        rest = sparse.csr_array(
+            (whole.data[is_rest], (whole.row[is_rest], whole.col[is_rest])), shape=whole.shape
+        )
+        return whole.tocsr()[:size, :size], rest
+
+    def is_local(self) -> bool:
+        return not self.graph.is_scattered
+
+    def node_blocks(self) -> list[np.ndarray]:
+        groups = self.nodes.groups
+        parts = np.split(self.values, np.cumsum([g.nodes * g.width**2 for g in groups])[:-1])
+        return [part.reshape(g.nodes, g.width, g.width) for g, part in zip(groups, parts, strict=True)]
+
+    @cached_property
+    def systems(self) -> ColumnSystems:
+        parts = [Part(self.graph.matrix(self.own), np.eye(1), False)]
+        if any(coupling.from_curvature for coupling in self.graph.couplings):
+            parts.append(Part(self.graph.matrix(self.values - self.own), np.eye(1), True))
+            parts[-1].left.eliminate_zeros()
+        is_self_adjoint = self.graph.site.binding.program.derivation.is_self_adjoint
+        return ColumnSystems(parts, None, (self.nodes.size, 1), is_self_adjoint)
+
+    def low_rank(self, nodes: Nodes) -> tuple[np.ndarray, np.ndarray]:
+        return np.zeros((nodes.size, 0)), np.zeros((nodes.size, 0))
