@@ -270,14 +270,14 @@ class GraphMatrix:
         self.nodes = self.ambient_nodes = graph.nodes_with(frames)
         self.blocks = graph.term_blocks(frames, is_diagonal)
 
-    def _values(self, from_curvature: bool) -> np.ndarray:
+    def _values(self, with_curvature: bool) -> np.ndarray:
         graph = self.graph
         size = (
             sum(g.nodes * g.width**2 for g in graph.nodes.groups)
             if self._is_diagonal
             else graph.pattern.entries
         )
-        blocks = {n: b for n, b in self.blocks.items() if graph.couplings[n].from_curvature == from_curvature}
+        blocks = {n: b for n, b in self.blocks.items() if with_curvature or not graph.couplings[n].from_curvature}
         values = graph.add(np.zeros(size), blocks, self._is_diagonal)
         if not np.isfinite(values.sum()):
             raise SetupFailed("the derivative is not finite")
@@ -286,11 +286,11 @@ class GraphMatrix:
     @cached_property
     def own(self) -> np.ndarray:
         """The entries without the manifolds' curvature terms."""
-        return self._values(from_curvature=False)
+        return self._values(with_curvature=False)
 
     @cached_property
     def values(self) -> np.ndarray:
-        return self.own + self._values(from_curvature=True)
+        return self._values(with_curvature=True)
 
     def matrix(self, nodes: Nodes) -> Any:
         return self.graph.matrix(self.values)
