@@ -55,8 +55,6 @@ class Stretch(NamedTuple):
 
 
 _NO_PLAN = np.zeros(0, np.int64)
-# Progress leaves this share of ⟨r, M⁻¹r⟩. A flat direction has this share of the preconditioner's curvature.
-_PROGRESS, _SOFT = 1e-2, 5e-2
 # The iteration itself has isolated a flat direction once it is this much softer than the stiffest.
 _ISOLATED = 1e-4
 
@@ -76,16 +74,12 @@ def truncated_cg(
     precondition: Preconditioner | None = None,
     metric: Operator | None = None,
     stretch: Stretch | None = None,
-    avoids_flat: bool = False,
 ) -> Descent:
     """Approximately solves (A + shift·I)·x = −gradient. The residual is left in `r`.
 
     The radius is in the `metric`, or Euclidean. It is not in the preconditioner's norm, so it keeps its
     meaning when that changes; the model falls along the whole path, so the first crossing is a valid step.
     With an infinite radius, negative curvature ends the solve with x set to its direction.
-
-    With `avoids_flat`, a solve that has made progress ends before a direction in which A is far softer than
-    the preconditioner. Along a symmetry of the cost, only the model's error would drive the step.
     """
     if max_iterations < 1:
         raise ValueError("max_iterations must be positive")
@@ -114,7 +108,6 @@ def truncated_cg(
             return Descent("solved", 0, 0.0, 0.0, 0.0, 0.0)
         if precondition is not None:
             rz = _preconditioned(precondition, r, z, space)
-        first_rz, avoids_flat = rz, avoids_flat and precondition is not None
         # Products in the preconditioner's metric, and the largest curvature seen in it.
         xpx, xpd, dpd, stiffest = 0.0, 0.0, rz, 0.0
         xx = xd = xmx = xmd = dmd = slope = energy = curvature = 0.0
@@ -127,8 +120,6 @@ def truncated_cg(
                 count, curvature = 1, operator(d, image)
             else:
                 count = min(1 + stretch.allowance(), max_iterations - iterations)
-            if avoids_flat and rz < _PROGRESS * first_rz and curvature + shift * dd < _SOFT * rz:
-                return Descent("solved", iterations + 1, sqrt(xx), slope, energy, residual, sqrt(xmx) or None)
             ending, done, alpha, curvature, square, lowest, rz, xx, xd, dd, slope, energy = iterate(
                 *fixed, count, rz, xx, xd, dd, slope, energy, curvature, reach
             )

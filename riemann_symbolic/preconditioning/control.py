@@ -85,10 +85,6 @@ class Preconditioning:
         return self._kind is not None and self._kind.wants_shift
 
     @property
-    def holds_symmetries(self) -> bool:
-        return self._kind is not None and self._kind.holds_symmetries
-
-    @property
     def has_next(self) -> bool:
         """Whether the last solve was cut short to make way for a set-up."""
         return self._wanted is not None
@@ -277,14 +273,14 @@ class Preconditioning:
             self._given(r, out)
             return
         if self._kind is not None and self._inverse is not None:
-            self.applied = self._kind.name
+            self.applied, projects = self._kind.name, self._projects and not self._inverse.is_tangent
             try:
-                self._inverse.apply(r, self._raw if self._projects else out)
+                self._inverse.apply(r, self._raw if projects else out)
             except SetupFailed as error:
                 self._drop(error)
         if self._inverse is None:
             out[:] = r
-        elif self._projects:
+        elif projects:
             self.site.point.project(self._raw, out)
 
     def _drop(self, error: Exception) -> None:

@@ -75,6 +75,8 @@ class Inverse(ABC):
     is_definite = False
     # Whether one application at the point of its set-up solves Newton's equation.
     is_exact = False
+    # Whether its results need no projection.
+    is_tangent = False
     # The factor of each row, if it is diagonal.
     scaling: np.ndarray | None = None
 
@@ -106,8 +108,6 @@ class Kind(ABC):
     # Whether a trust region should shift its model while this is applied. Without a preconditioner, CG's
     # early steps avoid nearly flat directions; one that inverts the flat rows exactly takes that away.
     wants_shift = False
-    # Whether it resembles the derivative in all directions but those of the cost's symmetries.
-    holds_symmetries = False
 
     @property
     @abstractmethod

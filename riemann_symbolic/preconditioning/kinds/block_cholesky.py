@@ -19,6 +19,7 @@ from ..ledger import FEW
 from ..rows import without_zeros
 from ..systems.coupled import Coupled, InNodes
 from ..systems.graph import Graph, GraphMatrix
+from ..systems.nodes import Nodes
 from .common import OnForm
 
 # The work of ordering, per block, and of the factorisation, per multiply-add and per entry.
@@ -37,7 +38,6 @@ _SHIFTS = 1e-9, 1e-6, 1e-3, 1.0
 
 class BlockCholesky(OnForm[Coupled]):
     name, method, strength = "direct", "block Cholesky factors", 9
-    holds_symmetries = True
 
     def applies(self) -> bool:
         return self.need.definite and self.form.graph is not None
@@ -68,7 +68,8 @@ class BlockCholesky(OnForm[Coupled]):
             return False
 
     def shelf_life(self, refreshes: int) -> float:
-        return 1.0
+        # Fresh factors also save Newton steps.
+        return 0.5
 
     def _candidates(self, matrix: GraphMatrix) -> Iterator[np.ndarray]:
         """The derivative, and then matrices near it that are more likely to be definite."""
@@ -98,8 +99,23 @@ class BlockCholesky(OnForm[Coupled]):
                 factors = elimination.factorize(values, floors, lowest, sizes, self.site.check_time)
             except SetupFailed:
                 continue
-            return InNodes(matrix.nodes, _Factors(factors, elimination.entries))
+            return _Following(self._graph, matrix.nodes, _Factors(factors, elimination.entries))
         raise SetupFailed("no matrix near the derivative is positive definite")
+
+
+class _Following(InNodes):
+    """The factors serve later points in coordinates that turn with the items, and so stay definite."""
+
+    is_tangent = True
+
+    def __init__(self, graph: Graph, nodes: Nodes, inverse: Inverse) -> None:
+        super().__init__(nodes, inverse)
+        self._graph, self._is_fresh = graph, True
+
+    def follow(self) -> None:
+        if not self._is_fresh:
+            self._nodes = self._graph.nodes_with(self._graph.frames())
+        self._is_fresh = False
 
 
 class _Factors(Inverse):

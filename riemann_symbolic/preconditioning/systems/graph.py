@@ -277,7 +277,9 @@ class GraphMatrix:
             if self._is_diagonal
             else graph.pattern.entries
         )
-        blocks = {n: b for n, b in self.blocks.items() if with_curvature or not graph.couplings[n].from_curvature}
+        blocks = {
+            n: b for n, b in self.blocks.items() if with_curvature or not graph.couplings[n].from_curvature
+        }
         values = graph.add(np.zeros(size), blocks, self._is_diagonal)
         if not np.isfinite(values.sum()):
             raise SetupFailed("the derivative is not finite")

@@ -108,7 +108,6 @@ class Quadratic:
                         precondition=preconditioning.apply,
                         metric=self.norm.metric if radius < math.inf else None,
                         stretch=compiled and Stretch(*compiled, preconditioning.unwatched, self._count),
-                        avoids_flat=preconditioning.holds_symmetries and radius < math.inf,
                     )
             except NotDefinite:
                 preconditioning.reject()
