@@ -18,7 +18,8 @@ from ..interface import Inverse, Price
 from ..ledger import FEW
 from ..rows import without_zeros
 from ..systems.coupled import Coupled, InNodes
-from ..systems.graph import Graph, GraphMatrix
+from ..systems.graph import Graph
+from ..systems.graph_matrix import GraphMatrix
 from ..systems.nodes import Nodes
 from .common import OnForm
 
@@ -32,7 +33,7 @@ _AT_ONCE = 400
 _ZERO, _SYMMETRY = 1e-11, 1e-8
 # Points pin a rigid motion in space down only three at a time.
 _LAST_NODES = 3
-# The first shift of a matrix that rounding has left indefinite, as a share of its diagonal, and the growth.
+# For a semidefinite matrix that rounding has left indefinite, as shares of its diagonal.
 _SHIFTS = 1e-9, 1e-6, 1e-3, 1.0
 
 
@@ -79,7 +80,7 @@ class BlockCholesky(OnForm[Coupled]):
         if has_curvature:
             # For a sum of squares that is linear in the entries, this is Gauss and Newton's matrix.
             yield matrix.own
-        yield (values := graph.clamped(matrix.blocks))
+        yield (values := matrix.clamped())
         diagonal = without_zeros(values[graph.diagonal_places])
         for shift in _SHIFTS:
             values[graph.diagonal_places] += shift * diagonal

@@ -21,7 +21,8 @@ from ..rows import is_local, is_scattered
 from .bordering import Border
 from .columns import ColumnSystems, Part
 from .form import Form
-from .graph import Graph, GraphMatrix
+from .graph import Graph
+from .graph_matrix import GraphMatrix
 from .nodes import Nodes
 from .separate import Separate
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -13,15 +12,12 @@ import scipy.sparse as sparse
 from ...compiler.couplings import Coupling, End
 from ...compiler.evaluate import extent
 from ...compiler.frame import Slot
-from ...errors import SetupFailed
 from ...native.launch import address, run_once
 from ...native.pointers import reals, words
-from ...native.stacks import by_items
 from ...native.store import ordered_kernel
 from ..factors.supernodal import BlockPattern
 from ..interface import Site
 from ..rows import is_local
-from .columns import ColumnSystems, Part
 from .nodes import Nodes
 
 # By the number of their coupling: for each term, the block's transpose.
@@ -60,7 +56,7 @@ class Graph:
         ]
         self.counts = [len(items) for items in self._items]
         self.nodes = self.nodes_with(
-            {k: np.empty((len(items), 0, self._width(k))) for k, items in enumerate(self._items)}
+            {k: np.empty((len(items), 0, self.width(k))) for k, items in enumerate(self._items)}
         )
         self._first_nodes = np.cumsum([0, *(group.nodes for group in self.nodes.groups)])
         self._starts: dict[tuple[Any, ...], np.ndarray] = {}
@@ -69,7 +65,7 @@ class Graph:
         derivation = self.site.binding.program.derivation
         return not derivation.scales.unrolled_shape(derivation.variables[k])
 
-    def _width(self, k: int) -> int:
+    def width(self, k: int) -> int:
         return self.site.factors[k].dimension // self.counts[k]
 
     def nodes_with(self, frames: Mapping[int, np.ndarray]) -> Nodes:
@@ -90,7 +86,7 @@ class Graph:
     @cached_property
     def term_entries(self) -> int:
         return sum(
-            self.terms(c) * self._width(c.target.variable) * self._width(c.source.variable)
+            self.terms(c) * self.width(c.target.variable) * self.width(c.source.variable)
             for c in self.couplings
         )
 
@@ -186,15 +182,15 @@ class Graph:
         arrays: dict[Slot, np.ndarray] = {}
         for k in range(len(self.counts)):
             bases.append(
-                basis := np.ascontiguousarray(frames[k].mT) if k in frames else np.eye(self._width(k))
+                basis := np.ascontiguousarray(frames[k].mT) if k in frames else np.eye(self.width(k))
             )
-            record = [address(basis), self._width(k), basis[0].size if k in frames else 0]
+            record = [address(basis), self.width(k), basis[0].size if k in frames else 0]
             arrays[Slot("basis", k)] = np.array(record, np.int64)
         blocks = {}
         for kernel in (own for own in program.coupling_kernels if own.is_diagonal == is_diagonal):
             for number in kernel.numbers:
                 coupling = self.couplings[number]
-                widths = self._width(coupling.source.variable), self._width(coupling.target.variable)
+                widths = self.width(coupling.source.variable), self.width(coupling.target.variable)
                 blocks[number] = arrays[Slot("blocks", number)] = np.empty((self.terms(coupling), *widths))
             frame: list[np.ndarray | int] = [0] * len(program.frame.slots)
             for slot in kernel.slots:
@@ -210,34 +206,6 @@ class Graph:
             )
         return blocks
 
-    def clamped(self, blocks: TermBlocks) -> np.ndarray:
-        """The pattern's entries, with each term's matrix replaced by the nearest semidefinite one."""
-        out = np.zeros(self.pattern.entries)
-        for numbers in self._whole_terms():
-            ends = list(dict.fromkeys(end for number in numbers for end in self.couplings[number][1:3]))
-            edges = np.cumsum([0, *(self._width(end.variable) for end in ends)])
-            spans = {end: slice(a, b) for end, a, b in zip(ends, edges, edges[1:], strict=False)}
-            places = {
-                n: (..., spans[self.couplings[n].source], spans[self.couplings[n].target]) for n in numbers
-            }
-            matrices = np.zeros((len(blocks[numbers[0]]), edges[-1], edges[-1]))
-            for number in numbers:
-                matrices[places[number]] += blocks[number]
-            _clamp(matrices)
-            # Blocks that were zero fill in, and the pattern has no place for them. Their rows make up for it.
-            sizes, once = np.abs(matrices), {self.couplings[n][1:3]: n for n in numbers}
-            for number in once.values():
-                sizes[places[number]] = 0
-            np.einsum("ijj->ij", matrices)[...] += sizes.sum(axis=2)
-            self.add(out, {n: np.ascontiguousarray(matrices[places[n]]) for n in once.values()})
-        return out
-
-    def _whole_terms(self) -> list[list[int]]:
-        by_count: dict[Any, list[int]] = defaultdict(list)
-        for number, coupling in enumerate(self.couplings):
-            by_count[coupling.terms].append(number)
-        return list(by_count.values())
-
     def matrix(self, values: np.ndarray) -> sparse.csr_array:
         pattern, groups = self.pattern, self.nodes.groups
         shape = (pattern.unknowns,) * 2
@@ -252,76 +220,3 @@ class Graph:
         return sparse.csr_array(
             (values, ((rows + down).astype(np.int32), columns.astype(np.int32))), shape=shape
         )
-
-
-def _clamp(matrices: np.ndarray) -> None:
-    def clamp(part: slice) -> None:
-        values, vectors = np.linalg.eigh(matrices[part])
-        matrices[part] = vectors * np.maximum(values, 0)[:, None, :] @ vectors.mT
-
-    by_items(clamp, matrices)
-
-
-class GraphMatrix:
-    """One assembly. With `is_diagonal`, only the blocks of each node with itself."""
-
-    def __init__(self, graph: Graph, is_diagonal: bool = False) -> None:
-        self.graph, self._is_diagonal, frames = graph, is_diagonal, graph.frames()
-        self.nodes = self.ambient_nodes = graph.nodes_with(frames)
-        self.blocks = graph.term_blocks(frames, is_diagonal)
-
-    def _values(self, with_curvature: bool) -> np.ndarray:
-        graph = self.graph
-        size = (
-            sum(g.nodes * g.width**2 for g in graph.nodes.groups)
-            if self._is_diagonal
-            else graph.pattern.entries
-        )
-        blocks = {
-            n: b for n, b in self.blocks.items() if with_curvature or not graph.couplings[n].from_curvature
-        }
-        values = graph.add(np.zeros(size), blocks, self._is_diagonal)
-        if not np.isfinite(values.sum()):
-            raise SetupFailed("the derivative is not finite")
-        return values
-
-    @cached_property
-    def own(self) -> np.ndarray:
-        """The entries without the manifolds' curvature terms."""
-        return self._values(with_curvature=False)
-
-    @cached_property
-    def values(self) -> np.ndarray:
-        return self._values(with_curvature=True)
-
-    def matrix(self, nodes: Nodes) -> Any:
-        return self.graph.matrix(self.values)
-
-    def split(self, nodes: Nodes) -> tuple[Any, Any]:
-        """`matrix` on the first group of nodes, and all the rest of it."""
-        whole, size = self.matrix(nodes).tocoo(), nodes.groups[0].span.stop
-        is_rest = np.maximum(whole.row, whole.col) >= size
-        rest = sparse.csr_array(
-            (whole.data[is_rest], (whole.row[is_rest], whole.col[is_rest])), shape=whole.shape
-        )
-        return whole.tocsr()[:size, :size], rest
-
-    def is_local(self) -> bool:
-        return not self.graph.is_scattered
-
-    def node_blocks(self) -> list[np.ndarray]:
-        groups = self.nodes.groups
-        parts = np.split(self.values, np.cumsum([g.nodes * g.width**2 for g in groups])[:-1])
-        return [part.reshape(g.nodes, g.width, g.width) for g, part in zip(groups, parts, strict=True)]
-
-    @cached_property
-    def systems(self) -> ColumnSystems:
-        parts = [Part(self.graph.matrix(self.own), np.eye(1), False)]
-        if any(coupling.from_curvature for coupling in self.graph.couplings):
-            parts.append(Part(self.graph.matrix(self.values - self.own), np.eye(1), True))
-            parts[-1].left.eliminate_zeros()
-        is_self_adjoint = self.graph.site.binding.program.derivation.is_self_adjoint
-        return ColumnSystems(parts, None, (self.nodes.size, 1), is_self_adjoint)
-
-    def low_rank(self, nodes: Nodes) -> tuple[np.ndarray, np.ndarray]:
-        return np.zeros((nodes.size, 0)), np.zeros((nodes.size, 0))
