@@ -2,6 +2,7 @@ import warnings
 
 import numpy as np
 import pytest
+from compiler.interpreter import interpreted
 from stored import gallery
 
 import riemann_symbolic as rs
@@ -50,3 +51,31 @@ def test_the_stored_result_with_a_report():
     assert [(s.step, s.preconditioner, s.outcome) for s in result.setups] == [(1, "jacobi", "built")]
     assert sum(result.timings.values()) == pytest.approx(result.time, abs=0.01)
     assert '"auto"' in result.advice[0] and result.advice[0] in result.report()
+
+
+def test_a_stored_stack_and_its_result():
+    """Two poses, measured to lie 1 and 3 apart."""
+    graph = {
+        "a": [0, 0],
+        "b": [1, 1],
+        "Q": [np.eye(2)] * 2,
+        "v": [[1, 0], [3, 0]],
+        "kappa": [1, 1],
+        "tau": [1, 1],
+    }
+    model = rs.load(gallery.FOLDER / "format2_stack.py").bind(k=2, **graph)
+    poses = rs.load_result(gallery.FOLDER / "format2_stack_result.npz").x
+    np.testing.assert_allclose(poses["R"][0].T @ (poses["t"][1] - poses["t"][0]), [2, 0], atol=1e-8)
+    assert model.cost(poses) == pytest.approx(2)
+
+
+def test_stored_indices():
+    a, weights = np.array([4, 0, 4]), np.arange(25.0).reshape(5, 5)
+    with interpreted():
+        model = rs.load(gallery.FOLDER / "format2_indices.py").bind(a=a, A=weights)
+        point = model.manifold.random_point(0)
+        x, u = point["x"], point["U"]
+        spread = np.log(np.exp(u[a] @ u.T).sum(axis=1))
+        assert model.cost(point) == pytest.approx(
+            x[::2] @ x[::2] + np.sum(x[a] ** 3) + weights[a, (a + 1) % 5] @ spread
+        )

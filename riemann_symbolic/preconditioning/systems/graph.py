@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -30,19 +31,20 @@ _LAUNCH, _ASSEMBLE = 5e4, 8
 
 @ordered_kernel
 def _accumulate(table: int, start: int, stop: int, sums: int, scratch: int) -> None:
-    """Serial, so that the terms add up in one order. It is a small part of a set-up."""
-    frame = words(table)
-    blocks, starts, out = reals(frame[0]), words(frame[1]), reals(frame[2])
-    columns, rows, stride, offset = frame[3], frame[4], frame[5], frame[6]
-    k = start * rows * columns
+    """Serial, so that the terms add up in one order."""
+    out, count = reals(words(table)[0]), words(table)[1]
     for term in range(start, stop):
-        j = 0
-        while j < columns:
-            place, end = starts[term] + offset + j, k + rows
-            while k < end:
-                out[place] += blocks[k]
-                place, k = place + stride, k + 1
-            j += 1
+        for number in range(count):
+            record = words(table, 2 + 6 * number)
+            columns, rows, stride = record[2], record[3], record[4]
+            block, first = reals(record[0], term * rows * columns), words(record[1])[term] + record[5]
+            j = k = 0
+            while j < columns:
+                place, end = first + j, k + rows
+                while k < end:
+                    out[place] += block[k]
+                    place, k = place + stride, k + 1
+                j += 1
 
 
 class Graph:
@@ -60,6 +62,7 @@ class Graph:
         )
         self._first_nodes = np.cumsum([0, *(group.nodes for group in self.nodes.groups)])
         self._starts: dict[tuple[Any, ...], np.ndarray] = {}
+        self._blocks: dict[bool, dict[int, np.ndarray]] = {False: {}, True: {}}
 
     def _is_by_rows(self, k: int) -> bool:
         derivation = self.site.binding.program.derivation
@@ -151,32 +154,34 @@ class Graph:
 
     def add(self, out: np.ndarray, blocks: TermBlocks, is_diagonal: bool = False) -> np.ndarray:
         """To the pattern's entries, or to the nodes' own blocks one after the other."""
+        records: dict[int, list[list[Any]]] = defaultdict(list)
         for number, values in blocks.items():
             target, source = self.couplings[number][1:3]
-            (group, rows), (other, columns) = (
-                self.nodes.place(target.variable),
-                self.nodes.place(source.variable),
-            )
-            if not values.size or (is_diagonal and group is not other):
-                continue
-            key = self._key(target), self._key(source), is_diagonal
-            if key not in self._starts:
-                if is_diagonal:
-                    before = sum(g.nodes * g.width**2 for g in self.nodes.groups[: key[0][0]])
-                    starts = before + self.items_at(target).astype(np.int64) * group.width**2
-                else:
-                    starts = self._block_starts[self._nodes_at(target), self._nodes_at(source)]
-                self._starts[key] = np.ascontiguousarray(starts, np.int64)
-            offset = int(rows.start * other.width + columns.start)
-            run_once(
-                _accumulate,
-                len(values),
-                [values, self._starts[key], out, *values.shape[1:], other.width, offset],
-            )
+            group, rows = self.nodes.place(target.variable)
+            other, columns = self.nodes.place(source.variable)
+            if values.size and (group is other or not is_diagonal):
+                starts = self._starts_of(target, source, is_diagonal)
+                offset = int(rows.start * other.width + columns.start)
+                records[len(values)].append([values, starts, *values.shape[1:], other.width, offset])
+        for terms, own in records.items():
+            run_once(_accumulate, terms, [out, len(own), *(word for record in own for word in record)])
         return out
 
+    def _starts_of(self, target: End, source: End, is_diagonal: bool) -> np.ndarray:
+        """For each term, where the block of its two nodes begins."""
+        key = self._key(target), self._key(source), is_diagonal
+        if key not in self._starts:
+            if is_diagonal:
+                *earlier, group = self.nodes.groups[: key[0][0] + 1]
+                before = sum(g.nodes * g.width**2 for g in earlier)
+                starts = before + self.items_at(target).astype(np.int64) * group.width**2
+            else:
+                starts = self._block_starts[self._nodes_at(target), self._nodes_at(source)]
+            self._starts[key] = np.ascontiguousarray(starts, np.int64)
+        return self._starts[key]
+
     def term_blocks(self, frames: Mapping[int, np.ndarray], is_diagonal: bool) -> TermBlocks:
-        """At the current point."""
+        """At the current point. The next call of the same kind overwrites them."""
         site, program = self.site, self.site.binding.program
         bases = []
         arrays: dict[Slot, np.ndarray] = {}
@@ -186,12 +191,14 @@ class Graph:
             )
             record = [address(basis), self.width(k), basis[0].size if k in frames else 0]
             arrays[Slot("basis", k)] = np.array(record, np.int64)
-        blocks = {}
+        blocks = self._blocks[is_diagonal]
         for kernel in (own for own in program.coupling_kernels if own.is_diagonal == is_diagonal):
             for number in kernel.numbers:
                 coupling = self.couplings[number]
                 widths = self.width(coupling.source.variable), self.width(coupling.target.variable)
-                blocks[number] = arrays[Slot("blocks", number)] = np.empty((self.terms(coupling), *widths))
+                if number not in blocks:
+                    blocks[number] = np.empty((self.terms(coupling), *widths))
+                arrays[Slot("blocks", number)] = blocks[number]
             frame: list[np.ndarray | int] = [0] * len(program.frame.slots)
             for slot in kernel.slots:
                 frame[program.frame.slots[slot]] = (

@@ -12,7 +12,7 @@ import scipy.sparse as sparse
 
 from ...compiler.linear_maps import arrays_of, block_diagonal, diagonal_blocks
 from ...linear.krylov import Vector
-from ...native.launch import run_once
+from ...native.launch import Launch, Plan, address, run_once
 from ...native.pointers import integers, reals, words
 from ...native.store import ordered_kernel
 from ...runtime.binding import Layout
@@ -46,6 +46,25 @@ def _append(table: int, start: int, stop: int, sums: int, scratch: int) -> None:
         ends[rows[i]] = place
 
 
+@ordered_kernel
+def _turn(table: int, start: int, stop: int, sums: int, scratch: int) -> None:
+    """Between a variable's rows in a flat vector, and their coordinates in its frames if it has any."""
+    frame = words(table)
+    entries, width, is_back = frame[3], frame[4], frame[8]
+    count, inner, outer_step, inner_step = (
+        (entries, width, width, 1) if is_back else (width, entries, 1, width)
+    )
+    for i in range(start, stop):
+        row, node = reals(frame[0], frame[6] + i * entries), reals(frame[1], frame[7] + i * frame[5])
+        source, target = (node, row) if is_back else (row, node)
+        basis, j = reals(frame[2], i * entries * width), 0
+        while j < count:
+            total, k = (0.0, 0) if frame[2] else (source[j], inner)
+            while k < inner:
+                total, k = total + basis[j * outer_step + k * inner_step] * source[k], k + 1
+            target[j], j = total, j + 1
+
+
 class Nodes:
     """`pairs` of variables are coupled. One with `frames` gets coordinates that leave out the normals.
 
@@ -59,8 +78,8 @@ class Nodes:
         frames: Mapping[int, np.ndarray],
         counts: Sequence[int] | None = None,
     ) -> None:
-        self._layout, self._frames = layout, frames
-        self._counts = counts = counts or [rows for rows, _ in layout.shapes]
+        self._layout, self._frames = layout, {k: np.ascontiguousarray(own) for k, own in frames.items()}
+        counts = counts or [rows for rows, _ in layout.shapes]
         leaders = list(range(len(counts)))
         for a, b in pairs:
             if counts[a] == counts[b]:
@@ -95,27 +114,35 @@ class Nodes:
     def is_framed(self, k: int) -> bool:
         return k in self._frames
 
-    def _rows(self, flat: Vector, k: int) -> np.ndarray:
-        return flat[self._layout.starts[k] : self._layout.starts[k + 1]].reshape(self._counts[k], -1)
-
     def _own(self, vector: np.ndarray, k: int) -> np.ndarray:
         group, columns = self._places[k]
         return vector[group.span].reshape(group.nodes, group.width)[:, columns]
 
+    @cached_property
+    def _turns(self) -> list[tuple[Plan, Plan]]:
+        """For each variable, into these coordinates and out of them."""
+        plans = []
+        for k, (group, columns) in self._places.items():
+            first, entries = self._layout.starts[k], self._layout.starts[k + 1] - self._layout.starts[k]
+            frames, width = self._frames.get(k), columns.stop - columns.start
+            sizes = [entries // group.nodes, width, group.width, first, group.start + columns.start]
+            tables = [
+                np.array([0, 0, 0 if frames is None else address(frames), *sizes, is_back], np.int64)
+                for is_back in (False, True)
+            ]
+            work = entries * (1 if frames is None else int(width))
+            forth, back = (Plan(table, [Launch(_turn, table, group.nodes, work)], [0]) for table in tables)
+            plans.append((forth, back))
+        return plans
+
     def gather(self, flat: Vector, out: Vector) -> Vector:
-        for k in self._places:
-            rows = self._rows(flat, k)
-            self._own(out, k)[...] = (
-                np.einsum("ia,iab->ib", rows, self._frames[k]) if k in self._frames else rows
-            )
+        for forth, _ in self._turns:
+            forth(flat, out)
         return out
 
     def scatter(self, vector: Vector, flat: Vector) -> None:
-        for k in self._places:
-            own = self._own(vector, k)
-            self._rows(flat, k)[...] = (
-                np.einsum("ib,iab->ia", own, self._frames[k]) if k in self._frames else own
-            )
+        for _, back in self._turns:
+            back(flat, vector)
 
     def columns(self, k: int, block: np.ndarray) -> np.ndarray:
         """Columns in the entries of variable k, as columns in this numbering."""
