@@ -1,7 +1,7 @@
 """Numbers whose arithmetic writes LLVM instructions, and folds constants.
 
 NumPy arrays of them are the small matrices of unrolled kernels. Written out as Python statements, the same
-entries take Numba some fifty times as long to compile.
+entries would each pass through Numba's type inference, which takes far longer than LLVM does.
 """
 
 from __future__ import annotations
