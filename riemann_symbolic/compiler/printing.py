@@ -189,10 +189,11 @@ class Printer:
         if node.op == "size":
             return self.symbol(node.attr), _ATOM if node.attr.isidentifier() else _SUM
         if node.op == "coordinate":
-            count, stride, length = (self.symbol(str(dim)) for dim in node.attr)
-            text = "i" if stride == self.symbol("1") else f"i div {self._group(stride)}"
-            text = text if length == count else f"{text} mod {self._group(length)}"
-            text = re.sub(" (div|mod) ", r"\\operatorname{\1}", text) if self.latex else text
+            count, stride, length = node.attr
+            text = "i"
+            for word, dim in [("div", stride)] * (stride != 1) + [("mod", length)] * (length != count):
+                size = self.symbol(str(dim)) if str(dim).isalnum() else self._group(self.symbol(str(dim)))
+                text += rf"\operatorname{{{word}}}{{{size}}}" if self.latex else f" {word} {size}"
             return text, _ATOM if text == "i" else _SUM
         if node.op == "literal":
             return str([list(row) for row in node.attr]), _ATOM
