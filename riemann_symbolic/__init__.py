@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from .language.symbols import Indices, Parameter, Variable
     from .manifolds import SPD, Embedded, Euclidean, Grassmann, Oblique, Rotations, Sphere, Stack, Stiefel
     from .runtime.model import Model, load
-    from .solvers.api import find_zero, minimize
+    from .solvers.api import find_zero, maximize, minimize
     from .solvers.result import Result, Status, load_result
 
 __version__ = "0.1.0"
@@ -31,7 +31,7 @@ _HOMES = {
     "language.symbols": "Indices Parameter Variable",
     "manifolds": "SPD Embedded Euclidean Grassmann Oblique Rotations Sphere Stack Stiefel",
     "runtime.model": "Model load",
-    "solvers.api": "find_zero minimize",
+    "solvers.api": "find_zero maximize minimize",
     "solvers.result": "Result Status load_result",
     "diagnostics.checks": "check_derivatives",
     "diagnostics.classification": "classify",
@@ -42,7 +42,8 @@ __all__ = [
     "SPD", "DataError", "Embedded", "Euclidean", "ExpressionError", "Grassmann", "Indices", "Model",
     "Oblique", "Parameter", "Problem", "Result", "Rotations", "Sphere", "Stack", "Status", "Stiefel",
     "Variable", "check_derivatives", "classify", "diag", "expm", "find_zero", "inner", "load", "load_result",
-    "logdet", "logm", "logsumexp", "minimize", "norm", "read_matrix", "softplus", "sqrtm", "sum", "sym",
+    "logdet", "logm", "logsumexp", "maximize", "minimize", "norm", "read_matrix", "softplus", "sqrtm",
+    "sum", "sym",
 ]  # fmt: skip
 
 

@@ -17,7 +17,7 @@ from ..compiler.ir import Node
 from ..errors import DataError
 from ..files.matrix_files import read_array
 from ..runtime.model import CompiledProblem, load, statement_of
-from ..solvers.api import find_zero, minimize
+from ..solvers.api import find_zero, maximize, minimize
 from ..solvers.result import Status, is_saved_result, load_result, require_replaceable
 
 _COMMON_OPTIONS = ("seed", "tol", "max_iterations", "max_time", "preconditioner", "progress")
@@ -72,11 +72,14 @@ def solve(options: Namespace) -> Outcome:
     problem = load(options.module)
     statement = statement_of(problem)
     minimizes = statement.cost is not None and not options.find_zero
+    if options.maximize and not minimizes:
+        raise DataError("--maximize needs a cost, and cannot be combined with --find-zero")
     settings = {
         name: value for name in _COMMON_OPTIONS + _ZERO_OPTIONS if (value := vars(options)[name]) is not None
     }
     if minimizes and (stray := [name for name in _ZERO_OPTIONS if name in settings]):
-        raise DataError(f"--{stray[0].replace('_', '-')} does not apply to minimising; add --find-zero")
+        aim = "maximising" if options.maximize else "minimising"
+        raise DataError(f"--{stray[0].replace('_', '-')} does not apply to {aim}; add --find-zero")
     if options.preconditioner == "none":
         settings["preconditioner"] = None
     if options.retraction:
@@ -93,7 +96,9 @@ def solve(options: Namespace) -> Outcome:
         start = _values(starts, statement.variables, formats)
     model = problem.bind(**_values(data, statement.parameters, formats))
 
-    result = (minimize if minimizes else find_zero)(model, start, **settings)
+    result = (maximize if options.maximize else minimize if minimizes else find_zero)(
+        model, start, **settings
+    )
     record = {"problem": problem.name, "status": result.status.value, "output": options.output}
     for name in _REPORTED:
         value = getattr(result, name)

@@ -79,7 +79,7 @@ def _parser() -> argparse.ArgumentParser:
     solve = commands.add_parser(
         "solve",
         help="solve a generated module on data from files",
-        description="Minimise a cost, or find a zero of a field.",
+        description="Minimise or maximise a cost, or find a zero of a field.",
         epilog=_SOLVE_EPILOG,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -92,6 +92,7 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--json", action="store_true", help="print one JSON object instead of text")
 
     add = solve.add_argument_group("solver options").add_argument
+    add("--maximize", action="store_true", help="for a cost, find a maximum")
     add("--find-zero", action="store_true", help="for a cost, find a critical point of any kind")
     add("--start", action="append", metavar="[VARIABLE=]FILE", help="a saved result or an array; repeatable")
     add("--seed", type=int, default=0, help="for the random start (default: 0)")

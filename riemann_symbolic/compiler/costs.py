@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 from . import algebra as al
 from .ir import MOVES, Dim, Node, Phase, inputs_of, postorder
+from .matrix_free import is_matrix_free
 
 # Products over a dimension up to this size run in the row kernels; beyond it BLAS is faster.
 SHORT_LIMIT = 96
@@ -55,7 +56,7 @@ class Scales:
     ) -> Scales:
         """`wide` names the column counts that turned out to exceed SHORT_LIMIT."""
         roots, fixed = list(roots), fixed or {}
-        long = {d for node in inputs_of(roots) if node.sparse for d in node.shape}
+        long = {d for node in inputs_of(roots) if node.sparse or node.has_operator for d in node.shape}
         short: set[Dim] = set(fixed)
         for variable in variables:
             rows, cols = variable.shape
@@ -95,10 +96,10 @@ class Scales:
         return self.nominal(inner) < min(map(self.nominal, node.shape))
 
     def is_implicit(self, node: Node) -> bool:
-        """Whether a large matrix is made of sparse and low-rank parts only, and so must not be formed."""
+        """Whether a large matrix is made of sparse, low-rank and operator parts, and must not be formed."""
         if not self.is_large(node) or node.stack is not None:
             return False
-        if node.sparse:
+        if node.sparse or (node.op != "add" and is_matrix_free(node)):
             return True
         if node.op == "add":
             return all(self.is_implicit(a) for a in node.args)
@@ -181,7 +182,8 @@ class Ordering:
     def _weight(self, chain: tuple[Node, ...], cut: int) -> float:
         dims = (chain[0].rows, chain[cut].rows, chain[-1].cols)
         is_large = not (self.scales.is_short(dims[0]) or self.scales.is_short(dims[2]))
-        if is_large and (len(set(dims)) > 1 or all(map(self.scales.is_implicit, chain))):
+        is_implicit = any(map(is_matrix_free, chain)) or all(map(self.scales.is_implicit, chain))
+        if is_large and (len(set(dims)) > 1 or is_implicit):
             # A large product is never formed merely to be hoisted: its size is anybody's guess.
             return 4.0
         return _WEIGHT[Phase(max(factor.phase for factor in chain))]

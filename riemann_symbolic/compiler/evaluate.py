@@ -253,6 +253,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "eigenvalue_table": lambda node, sizes, a: _factored(node, a).table(node.attr),
     "factor": lambda node, sizes, a: _factored(node, a),
     "solve": lambda node, sizes, a, b: a.solve(dense(b), node.attr),
+    "apply": lambda node, sizes, a, b: a.apply(dense(b), *node.attr),
     "gram": _plain(lambda a, b: a.T @ b),
     "row_product": _plain(lambda a, b: a @ b),
     "sparse_product": _plain(_sparse_product),

@@ -72,6 +72,8 @@ def _formula(node: Node, parts: list[str]) -> str:
         return f"[{'' if node.attr[2] else 'not '}{node.attr[0]:.8g} ≤ {parts[0]} ≤ {node.attr[1]:.8g}]"
     if op == "sparse_product" and len(parts) == 3:
         return f"({parts[2]} on {parts[0]})·{parts[1]}"
+    if op == "apply":
+        return ("conj({}{})·{}" if node.attr[1] else "{}{}·{}").format(parts[0], "ᵀ" * node.attr[0], parts[1])
     if op in _TEMPLATES and (op != "matmul" or len(parts) == 2):
         return _TEMPLATES[op].format(*parts)
     if op in ("function", "frechet"):

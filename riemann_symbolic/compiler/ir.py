@@ -40,7 +40,10 @@ class Phase(IntEnum):
 class Node:
     """One operation on its arguments. Build nodes with `algebra`, which checks and simplifies."""
 
-    __slots__ = ("op", "args", "attr", "shape", "is_complex", "phase", "stack", "sparse", "digest", "memo")
+    __slots__ = (
+        "op", "args", "attr", "shape", "is_complex", "phase", "stack", "sparse", "digest", "memo",
+        "has_operator",
+    )  # fmt: skip
 
     def __init__(
         self,
@@ -58,6 +61,7 @@ class Node:
         self.phase: int = attr[1] if op == "input" else max((a.phase for a in self.args), default=0)
         self.stack: Dim | None = _stack_of(self)
         self.sparse: bool = _is_sparse(self)
+        self.has_operator: bool = self.declared("operator") or any(a.has_operator for a in self.args)
         label = repr((op, attr, shape, self.is_complex)).encode()
         self.digest: bytes = blake2b(label + b"".join(a.digest for a in self.args), digest_size=16).digest()
         self.memo: dict[str, Node] = {}

@@ -7,16 +7,19 @@ Lowered graphs use these products:
   sampled(S, U, V)                 the entries of UVᵀ on the pattern S
   matmul(A, B), solve(F, B)        BLAS and LAPACK
   by_slopes(S, E)                  a linear map of each small item E of a stack, from its tabulated matrix S
+  apply(A, X)                      the user's operator
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 from . import algebra as al
 from .costs import UNROLLED_ORDER, Ordering, Scales, factors_of
 from .evaluate import entry_count_name
 from .ir import ELEMENTWISE, MOVES, SCALAR, Node, Phase, Shape
+from .matrix_free import application, is_matrix_free, needs_entries
 
 _FACTORED = frozenset(
     {"function", "frechet", "log_abs_det", "det_sign", "lyapunov", "eigenvectors", "eigenvalue_table"}
@@ -101,6 +104,8 @@ class Lowering:
 
     def _lower(self, node: Node) -> Node:
         op = node.op
+        if is_matrix_free(node):
+            raise needs_entries(node)
         if op == "diag" and node.stack is None and self.scales.is_short(node.rows):
             return al.mul(self(al.identity(node.rows)), self(node.args[0]))
         if node.sparse and (self.scales.is_large(node) or not node.args or op == "selection"):
@@ -154,6 +159,10 @@ class Lowering:
 
     def _pair(self, left: Node, right: Node) -> Node:
         scales, shape = self.scales, (left.rows, right.cols)
+        if is_matrix_free(left):
+            return self._applied(left, right)
+        if is_matrix_free(right):
+            return flipped(self._applied(al.transpose(right), al.transpose(left)))
         if left.stack is not None or right.stack is not None:
             return Node("matmul", [self.matrix(left), self.matrix(right)], shape)
         (a, left), (b, right) = al.split_scalars(left), al.split_scalars(right)
@@ -180,6 +189,22 @@ class Lowering:
         if scales.is_short(left.rows) and scales.is_short(right.cols):
             return product("gram", self(al.transpose(left)), self(right))
         return Node("matmul", [self(left), self(right)], shape)
+
+    def _applied(self, matrix: Node, right: Node) -> Node:
+        """A matrix-free matrix, term by term and factor by factor."""
+        if (product := application(matrix, self(right))) is not None:
+            return product
+        if matrix.op == "real":
+            whole = self(al.matmul(al.scale(0.5, al.add(matrix.args[0], al.conj(matrix.args[0]))), right))
+            return whole if right.is_complex else Node("real", [whole], whole.shape, is_complex=False)
+        if matrix.op == "add":
+            terms = [(c, t) for c, t in al.terms_of(matrix) if is_matrix_free(t)]
+            terms.append((1.0, al.sub(matrix, al.combine(terms, matrix.shape))))
+            return al.combine(((c, self(al.matmul(t, right))) for c, t in terms), (matrix.rows, right.cols))
+        scalar, chain = factors_of(matrix)
+        if chain == [matrix]:
+            raise needs_entries(matrix)
+        return al.mul(self(scalar), self._pair(chain[0], al.matmul(*chain[1:], right)))
 
     def _is_solve(self, node: Node) -> bool:
         if not al.is_inverse(node) or node.args[0].declared("definite"):
@@ -249,6 +274,8 @@ class Lowering:
         def work(choice: tuple[list[Node], int]) -> float:
             chain, cut = choice
             halves = al.matmul(*chain[:cut]), al.matmul(*chain[cut:])
+            if any(map(is_matrix_free, halves)):
+                return math.inf
             formed = [
                 self.scales.entries(h)
                 if h.sparse
@@ -260,6 +287,8 @@ class Lowering:
             return self.ordering.cost(chain[:cut]) + self.ordering.cost(chain[cut:]) + min(formed) + extra
 
         chain, cut = min(((chain, cut) for chain in chains for cut in range(1, len(chain))), key=work)
+        if any(map(is_matrix_free, chain)) and work((chain, cut)) == math.inf:
+            return al.matmul(*chain), al.identity(chain[-1].cols)
         return al.matmul(*chain[:cut]), al.transpose(al.matmul(*chain[cut:]))
 
     def _opened(self, node: Node) -> tuple[Node, list[Node]]:

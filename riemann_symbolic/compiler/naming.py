@@ -111,6 +111,8 @@ class Names:
             return f"{parts[0]}_{'at' if op == 'take' else 'to'}_{self._stem(node.args[1].args[0])}"
         if op == "sparse_product" and len(parts) == 3:
             return f"{parts[2]}_{parts[1]}"
+        if op == "apply":
+            return f"{parts[0]}{'_T' * node.attr[0]}{'_conj' * node.attr[1]}_{parts[1]}"
         if op in _PRODUCTS:
             return ("_times_" if op in ("mul", "times") else "_").join(parts)
         if op == "power" or (op == "function" and node.attr[0] == "power"):

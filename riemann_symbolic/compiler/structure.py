@@ -10,6 +10,7 @@ from typing import NamedTuple
 from . import algebra as al
 from .costs import Scales, factors_of
 from .ir import Node, Phase, postorder
+from .matrix_free import is_matrix_free
 
 
 class Sandwich(NamedTuple):
@@ -173,7 +174,7 @@ def _pieces(node: Node, scales: Scales) -> list[Node]:
 
 
 def _is_assemblable(left: Node, term: Sandwich, scales: Scales) -> bool:
-    if left.stack is not None:
+    if left.stack is not None or any(map(is_matrix_free, (*factors_of(left)[1], term.right))):
         return False
     if left.sparse or not scales.is_large(left) or scales.is_large(term.core):
         return True

@@ -36,6 +36,9 @@ class Problem(CompiledProblem):
             raise TypeError(f"a problem's name must be a string, not {type(name).__name__}")
         allow_deep_recursion()
         super().__init__(_statement(cost, field, name))
+        if any(parameter.has_operator for parameter in self._statement.parameters):
+            # Only lowering shows whether an operator's entries are needed.
+            self._program()
 
 
 def _expression(value: Any, what: str) -> Any:
@@ -120,6 +123,8 @@ def _manifold(x: Node, symbol: Unknown, translate: Translator) -> Manifold:
             )
     if "B" in expressions and expressions["B"] not in translate.scope.parameters.values():
         raise ExpressionError(f"the B of the manifold of {x.name!r} must be a Parameter")
+    if "B" in expressions and expressions["B"].has_operator:
+        raise ExpressionError(f"the B of the manifold of {x.name!r} must be sparse or dense, not an operator")
     return manifold_of(symbol.properties["manifold"], x, expressions)
 
 

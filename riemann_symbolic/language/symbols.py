@@ -138,6 +138,7 @@ class Parameter(Declared):
     """Data, given to `bind` under `name`. Declared properties are checked there.
 
     A shape (k, n, m) declares a stack of k matrices: write `C[i]` inside `sp.Sum(..., (i, 0, k - 1))`.
+    With `operator=True` the data is a SciPy LinearOperator, which is only ever applied.
     """
 
     def __new__(
@@ -149,15 +150,21 @@ class Parameter(Declared):
         *,
         complex: bool = False,
         hermitian: bool = False,
+        operator: bool = False,
     ) -> Any:
         shape = tuple(shape) if isinstance(shape, tuple | list | sp.Tuple) else (shape,)
+        if operator and (len(shape) != 2 or 1 in shape or sparse):
+            raise ExpressionError(
+                f"the operator {name!r} must have a shape (n, m), and not sparse=True; "
+                "a vector, a stack or a sparse matrix is declared without operator=True"
+            )
         if not shape and not (complex or hermitian):
             return sp.Symbol(name)
         if len(shape) > 3:
             raise ExpressionError(f"the shape of {name!r} must be (n,), (n, m) or (k, n, m), not {shape}")
         *count, rows, cols = (*shape, 1, 1)[: max(2, len(shape))]
         flags = ["sparse"] * bool(sparse) + ["symmetric"] * bool(symmetric or (hermitian and not complex))
-        flags += ["hermitian"] * bool(hermitian and complex)
+        flags += ["hermitian"] * bool(hermitian and complex) + ["operator"] * bool(operator)
         if (symmetric or hermitian) and rows != cols:
             raise ExpressionError(f"{name!r} is {rows} × {cols}, so it cannot be symmetric or Hermitian")
         if count and sparse:

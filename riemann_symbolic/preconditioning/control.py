@@ -13,7 +13,9 @@ from scipy.sparse.linalg import LinearOperator
 
 from ..errors import DataError, SetupFailed, TooLarge
 from ..linear.krylov import Preconditioner, Vector
+from ..runtime.linear_operator import is_from_operator
 from . import policy
+from .handover import Borrowed, Handover
 from .interface import Inverse, Kind, Need, Price, Site
 from .kinds import every_kind
 from .kinds.user import adapt
@@ -26,6 +28,8 @@ Choice: TypeAlias = str | None | Callable[..., Any] | LinearOperator
 _FAILURES = (SetupFailed, MemoryError, np.linalg.LinAlgError)
 # The clock and Ctrl-C are heard at least once in this much work, about 20 ms.
 _LONGEST_UNWATCHED = 3e7
+# An earlier run's set-up may be for quite other data. It is refreshed once a run has spent this many on it.
+_PROBATION = 2.0
 
 
 class Preconditioning:
@@ -38,6 +42,10 @@ class Preconditioning:
         self._kind: Kind | None = None
         self._inverse: Inverse | None = None
         self._wanted: Kind | None = None
+        self._inherited: Handover | None = None
+        # Of the present set-up; and if that is an earlier run's, the work of its iterations so far.
+        self._setup_work = 0.0
+        self._spent_elsewhere: float | None = None
         self._failed: dict[Kind, Exception] = {}
         # Each holds the number of the point at which it was last done.
         self._first_at = self._built_at = self._followed_at = -1
@@ -89,9 +97,42 @@ class Preconditioning:
         """Whether the last solve was cut short to make way for a set-up."""
         return self._wanted is not None
 
+    def hand_over(self) -> Handover | None:
+        """At the end of the run."""
+        kind = self._kind
+        if kind is None or self._inverse is None or self._pausing.is_paused:
+            return self._inherited
+        inverse = None if kind.is_fleeting or self._is_eager else Borrowed.of(self._inverse)
+        spent = self._ledger.spent + (self._spent_elsewhere or 0.0)
+        return Handover(self.need, self._identity(kind), inverse, self._setup_work, spent)
+
+    def _identity(self, kind: Kind) -> tuple[type, ...]:
+        return type(self), type(kind), type(getattr(kind, "form", None))
+
+    def take_over(self, handover: Handover) -> None:
+        """Before the first solve. It is then treated like any set-up from an earlier point."""
+        self._inherited = handover if handover.need == self.need else None
+
+    def _install_inherited(self, handover: Handover) -> None:
+        self._inherited = None
+        if (kind := next((k for k in self._kinds if self._identity(k) == handover.kind), None)) is None:
+            return
+        left = kind.shelf_life(0) * handover.setup_work - handover.spent
+        if handover.inverse is None or left <= 0:
+            self._wanted = None if self._must_choose else kind
+            return
+        self._install(kind, handover.inverse.moved(self.site))
+        self._wanted, self._must_choose = None, False
+        self._first_at = self._built_at = -1
+        self._setup_work, self._spent_elsewhere = handover.setup_work, handover.spent
+        self._refresh_price = min(left, _PROBATION * handover.setup_work)
+        self.site.record(kind.name, "reused", kind.description, 0.0)
+
     def before_solve(self, goal: float, shift: float = 0.0) -> None:
         """`goal` is the residual norm that the whole run needs. The operator may get shift·I added."""
         self._shift = shift
+        if self._inherited is not None:
+            self._install_inherited(self._inherited)
         self._ledger.goal, self.applied, kind = goal, None, self._kind
         # What nonlinearity undoes between solves, a stronger one than this would not save.
         self._ledger.rebases = kind is not None and not kind.is_stopgap
@@ -228,6 +269,7 @@ class Preconditioning:
                     self._inverse = None
                 self._install(kind, kind.set_up(self._shift))
             self._refreshes = self._refreshes + 1 if is_refresh else 0
+            self._setup_work, self._spent_elsewhere = work, None
             self._refresh_price = work * kind.shelf_life(self._refreshes)
             site.record(
                 kind.name,
@@ -247,6 +289,8 @@ class Preconditioning:
 
     def _fail(self, kind: Kind, error: Exception, outcome: str, seconds: float = 0.0) -> None:
         """The run goes on with what it had."""
+        if is_from_operator(error):
+            raise error
         # Without its traceback, which holds matrices.
         self._failed[kind], self._is_eager = error.with_traceback(None), False
         self.site.record(kind.name, outcome, f"{kind.description}: {str(error) or 'out of memory'}", seconds)

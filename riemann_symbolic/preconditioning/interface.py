@@ -87,6 +87,10 @@ class Inverse(ABC):
     def follow(self) -> None:  # noqa: B027
         """Updates whatever is cheap to update. Called before the first solve at each point."""
 
+    def moved(self, site: Site | None) -> Inverse | None:
+        """The same for another run of the problem, or for none yet. None if it is tied to its own."""
+        return None
+
 
 class Kind(ABC):
     """One way to precondition one run."""

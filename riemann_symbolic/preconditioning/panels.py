@@ -38,7 +38,7 @@ class PanelPreconditioning(Preconditioning):
 
     @property
     def _is_stale(self) -> bool:
-        return self.form.has_better_shift
+        return self._spent_elsewhere is not None or self.form.has_better_shift
 
     @property
     def name(self) -> str | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,9 +24,12 @@ _TOLERANCE = 1e-9
 _FLAT = 1e-13
 
 
-def check_admissible(statement: Statement, binding: Binding, factors: Sequence[Manifold]) -> None:
+def check_admissible(
+    statement: Statement, binding: Binding, factors: Sequence[Manifold], passed: Container[Node] = ()
+) -> None:
+    """The mass matrices that have `passed` are not tested again."""
     for declared, factor in zip(statement.manifolds, factors, strict=True):
-        if factor.item.B is not None:
+        if factor.item.B is not None and declared.item.B not in passed:
             _check_mass(declared.item.B.name, factor.item)
     cost = statement.cost
     may_be_complex = cost is not None and al.conj(cost) != cost

@@ -6,7 +6,7 @@ import math
 import threading
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sparse
@@ -21,6 +21,9 @@ from ..errors import DataError
 from ..native.launch import THREADED_FROM
 from ..native.stacks import is_shared
 from .data import with_kernel_indices
+
+# A guess at an operator's work for each entry of its result: that of a pair of FFTs.
+OPERATOR_WORK = 50
 
 
 class Layout:
@@ -57,17 +60,33 @@ class Layout:
         return out
 
 
+class Worked(NamedTuple):
+    """What has been computed from data: values, their memory for kernels, and the sizes of patterns."""
+
+    values: dict[Node, Any]
+    arrays: dict[Slot, np.ndarray]
+    sizes: dict[str, int]
+
+
 class Binding:
     """Shared by every point and thread. Data values are computed when a routine first needs them."""
 
     def __init__(
-        self, program: Program, kernels: Any, values: dict[Node, Any], sizes: dict[str, int]
+        self,
+        program: Program,
+        kernels: Any,
+        values: dict[Node, Any],
+        sizes: dict[str, int],
+        known: Worked | None = None,
     ) -> None:
         self.program, self.kernels, self.sizes = program, kernels, sizes
         self.parameters = dict(values)
         self.layout = Layout(program.derivation.variables, sizes)
         self._values = values
         self._arrays: dict[Slot, np.ndarray] = {}
+        if known is not None:
+            self._values, self._arrays = known.values | values, dict(known.arrays)
+            self.sizes.update(known.sizes)
         self._lock = threading.RLock()
         for node in program.routines["evaluate"].reads:
             if node.phase == Phase.DATA:
@@ -103,6 +122,10 @@ class Binding:
         """The parameters, and what has been computed from them so far."""
         with self._lock:
             return dict(self._values)
+
+    def worked(self) -> Worked:
+        with self._lock:
+            return Worked(dict(self._values), dict(self._arrays), dict(self.sizes))
 
     def array(self, slot: Slot) -> np.ndarray:
         """The memory behind a data slot, in the layout that kernels read."""
@@ -143,6 +166,8 @@ class Binding:
     def work(self, step: Kernel | Node) -> tuple[int, np.ndarray | None]:
         """The entries that a step touches, and the row pointer of its largest sparse matrix."""
         if isinstance(step, Node):
+            if step.op == "apply":
+                return OPERATOR_WORK * max(self.entries(step), self.entries(step.args[1])), None
             if step.op not in ("matmul", "frechet", "function", "factor"):
                 is_moved = step.stack is not None and self.program.derivation.moves_items
                 return math.prod(full_shape(step, self.sizes)) * is_moved, None

@@ -14,11 +14,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
+from ..compiler import algebra as al
 from ..compiler.evaluate import extent
 from ..compiler.factorization import adjoint
 from ..compiler.indexing import first_bad_index
 from ..compiler.ir import Dim, Node, describe, postorder
 from ..errors import DataError
+from .linear_operator import GivenOperator, is_operator
 from .statement import Statement
 
 INDEX_LIMIT = 2**31 - 1
@@ -157,6 +159,10 @@ def as_numbers(value: Any, what: str, is_complex: bool, remedy: str = "") -> np.
 def _converted(node: Node, value: Any) -> Any:
     what = f"the parameter {node.name!r}"
     remedy = "declare it with rs.Parameter(..., complex=True)"
+    if node.declared("operator"):
+        return GivenOperator(node, value if is_operator(value) else _checked_matrix(node, value))
+    if is_operator(value):
+        raise DataError(f"{what} is given a LinearOperator; declare it with rs.Parameter(..., operator=True)")
     if sparse.issparse(value) and 1 not in node.shape and node.stack is None:
         if not node.sparse:
             raise DataError(
@@ -204,6 +210,16 @@ def _index_array(node: Node, value: Any) -> np.ndarray:
             "declare rs.Indices for each column"
         )
     return array.astype(np.float64).reshape(array.size, 1, 1)
+
+
+def _checked_matrix(node: Node, value: Any) -> Any:
+    """A private copy of a matrix that is given for an operator. The probes test its symmetry."""
+    if callable(value):
+        raise DataError(
+            f"the operator {node.name!r} is given a function; wrap it in scipy.sparse.linalg.LinearOperator"
+        )
+    flags = ["sparse"] * sparse.issparse(value)
+    return _converted(al.symbol(node.name, node.shape, flags=flags, is_complex=node.is_complex), value)
 
 
 def _private_csr(value: Any, what: str, convert: Any) -> Any:
@@ -264,7 +280,7 @@ def _with_declared_properties(node: Node, value: Any, original: Any) -> Any:
     if node.declared("integer") and value != np.round(value):
         raise DataError(f"the symbol {node.name!r} is declared an integer, but is given {value.item()}")
     for flag in ("symmetric", "hermitian"):
-        if node.declared(flag):
+        if node.declared(flag) and not node.declared("operator"):
             mirror = (
                 adjoint(value)
                 if flag == "hermitian"

@@ -32,6 +32,11 @@ class Instance:
         has_mass = any(factor.item.B is not None for factor in self.variables.factors)
         return self._bind_pullback() if has_mass else self.binding
 
+    @property
+    def bindings(self) -> set[Binding]:
+        """Those that exist so far."""
+        return {self.binding, vars(self).get("pullback_binding", self.binding)}
+
     def at(self, blocks: Sequence[np.ndarray], point: Point | None = None) -> Point:
         """An evaluated point, in new memory or in that of `point`."""
         point = point or Point(self.binding)

@@ -2,27 +2,31 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 import threading
 import warnings
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..compiler import algebra as al
 from ..compiler.ir import Node
 from ..compiler.printing import Printer, printable
 from ..compiler.program import Program
 from ..errors import DataError
 from . import module
 from .admissibility import check_admissible
-from .binding import Binding
+from .binding import Binding, Worked
 from .data import bind_data
 from .derivative import Derivative
 from .instance import Instance
 from .point import Point
+from .probes import probe_operators
 from .product_manifold import ProductManifold
+from .rebinding import rebound_data, still_valid
 from .rescaling import Units, rescaled, rescaled_values
 from .split import Split
 from .statement import AS_DECLARED, Statement, Variant
@@ -58,14 +62,22 @@ class CompiledProblem:
                 self._in_units[places] = CompiledProblem(rescaled(self._statement, places))
             return self._in_units[places]
 
-    def _binding(self, variant: Variant, values: dict[Node, Any], sizes: dict[str, int]) -> Binding:
+    @cached_property
+    def _negated(self) -> CompiledProblem:
+        assert self._statement.cost is not None
+        return CompiledProblem(dataclasses.replace(self._statement, cost=al.scale(-1, self._statement.cost)))
+
+    def _binding(
+        self, variant: Variant, values: dict[Node, Any], sizes: dict[str, int], known: Worked | None
+    ) -> Binding:
         program, text = self._program(variant)
-        return Binding(program, module.import_kernels(text), dict(values), dict(sizes))
+        return Binding(program, module.import_kernels(text), dict(values), dict(sizes), known)
 
     def bind(self, /, **data: Any) -> Model:
         """Give each parameter, and any size that the data leaves open, by name. The data is copied."""
         values, sizes = bind_data(self._statement, data)
         model = Model(self, values, sizes)
+        probe_operators(values, model._instance.binding.program)
         check_admissible(self._statement, model._instance.binding, model._variables.factors)
         return model
 
@@ -109,16 +121,23 @@ def load(path: str | os.PathLike[str]) -> CompiledProblem:
 class Model:
     """A problem with its data. It never changes, and may be shared by threads and sent to processes."""
 
-    def __init__(self, problem: CompiledProblem, values: dict[Any, Any], sizes: dict[str, int]) -> None:
+    def __init__(
+        self,
+        problem: CompiledProblem,
+        values: dict[Any, Any],
+        sizes: dict[str, int],
+        known: Worked | None = None,
+    ) -> None:
         self._problem, statement = problem, problem._statement
+        self._data = dict(values), dict(sizes)
         factors = [manifold.bound(values, sizes) for manifold in statement.manifolds]
         self._arguments = {node.name: value for node, value in values.items()}
         self._arguments |= {name: size for name, size in sizes.items() if name not in statement.derived_sizes}
         variant = statement.variant(sizes)
-        binding = problem._binding(variant, values, sizes)
+        binding = problem._binding(variant, values, sizes, known)
         self._variables = Variables(statement.variables, factors)
         bind_pullback = partial(
-            problem._binding, variant._replace(is_pullback=True), binding.parameters, sizes
+            problem._binding, variant._replace(is_pullback=True), binding.parameters, sizes, known
         )
         in_units = partial(_in_units, problem, binding.parameters, sizes)
         self._instance = Instance(binding, self._variables, bind_pullback, in_units)
@@ -130,6 +149,26 @@ class Model:
 
     def __repr__(self) -> str:
         return f"<Model {self._problem.name!r} on {self.manifold}>"
+
+    def rebind(self, /, **changed: Any) -> Model:
+        """A new model with these parameters or sizes. It shares the rest, and what was worked out from it."""
+        statement, (old_values, old_sizes) = self._problem._statement, self._data
+        values, sizes = rebound_data(statement, old_values, old_sizes, changed)
+        # A model that has been maximised has worked values out for that.
+        models = [self, *filter(None, [vars(self).get("_negated")])]
+        known = still_valid((b for model in models for b in model._instance.bindings), values, sizes)
+        model = Model(self._problem, values, sizes, known)
+        binding = model._instance.binding
+        probe_operators({node: v for node, v in values.items() if node.name in changed}, binding.program)
+        passed = [node for node in values if node.name not in changed and sizes == old_sizes]
+        check_admissible(statement, binding, model._variables.factors, passed)
+        return model
+
+    @cached_property
+    def _negated(self) -> Model:
+        values, sizes = self._data
+        known = still_valid(self._instance.bindings, values, sizes)
+        return Model(self._problem._negated, dict(values), dict(sizes), known)
 
     def _evaluated(self, x: Ambient, read: Any) -> Any:
         # The last call's memory is used again; `pop` gives it to one thread only.
@@ -181,6 +220,11 @@ def instance_of(model: object) -> Instance:
         remedy = "; call its bind(...) first" if isinstance(model, CompiledProblem) else ""
         raise TypeError(f"the first argument must be a Model, not {type(model).__name__}{remedy}")
     return model._instance
+
+
+def negated(model: Model) -> Instance:
+    """The inside of the model whose cost has the other sign."""
+    return model._negated._instance
 
 
 def _bound(problem: CompiledProblem, arguments: dict[str, Any]) -> Model:

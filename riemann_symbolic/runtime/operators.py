@@ -8,10 +8,12 @@ import scipy.sparse as sparse
 
 from ..compiler import algebra as al
 from ..compiler.costs import factors_of
-from ..compiler.evaluate import dense, matrix_sum
-from ..compiler.ir import Node
+from ..compiler.evaluate import dense, evaluate, extents, matrix_sum
+from ..compiler.ir import Node, Phase
+from ..compiler.matrix_free import is_matrix_free
 from ..linear.operators import Dense, Operator, Product, Solve, Sparse, Sum
-from .binding import Binding
+from ..linear.panels import Panel
+from .binding import OPERATOR_WORK, Binding
 from .data import with_kernel_indices
 
 
@@ -38,6 +40,8 @@ def operator_of(node: Node, binding: Binding) -> tuple[complex, Operator]:
 def _factor(node: Node, binding: Binding) -> tuple[complex, Operator]:
     if node.op == "add" and binding.program.derivation.scales.is_large(node):
         return operator_of(node, binding)
+    if is_matrix_free(node):
+        return 1.0, MatrixFree(node, binding)
     if al.is_inverse(node) and node.args[0].sparse:
         matrix = binding.program.lower(node.args, keep_sparse=True)[0]
         factorization = binding.value(Node("factor", [matrix], node.shape))
@@ -49,3 +53,22 @@ def held(value: Any, binding: Binding) -> Operator:
     if sparse.issparse(value):
         return Sparse(with_kernel_indices(value), threaded=not binding.prefers_blas)
     return Dense(value)
+
+
+class MatrixFree(Operator):
+    """One of the user's operators, which may be transposed or conjugated."""
+
+    def __init__(self, node: Node, binding: Binding) -> None:
+        self._node, self._binding, self.shape = node, binding, extents(node, binding.sizes)
+        self._products: dict[tuple[int, bool], tuple[Node, list[Node]]] = {}
+
+    def work(self, width: int) -> float:
+        return OPERATOR_WORK * max(self.shape) * width
+
+    def apply(self, x: Panel, out: Panel) -> None:
+        binding, key = self._binding, (x.shape[1], x.dtype.kind == "c")
+        if key not in self._products:
+            panel = al.symbol("panel", (self._node.cols, key[0]), Phase.DIRECTION, is_complex=key[1])
+            self._products[key] = panel, binding.program.lower([al.matmul(self._node, panel)])
+        panel, product = self._products[key]
+        (out[...],) = evaluate(product, binding.known_values() | {panel: x}, binding.sizes)

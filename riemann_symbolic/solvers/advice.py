@@ -28,7 +28,7 @@ def _advice(
     # The first of each name, unless a later set-up succeeded.
     missing: dict[str, Setup] = {}
     for setup in setups:
-        if setup.outcome in ("built", "refreshed"):
+        if setup.outcome in ("built", "reused", "refreshed"):
             missing.pop(setup.preconditioner, None)
         else:
             missing.setdefault(setup.preconditioner, setup)

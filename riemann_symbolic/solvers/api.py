@@ -1,4 +1,4 @@
-"""minimize and find_zero: they put the parts of a run together."""
+"""minimize, maximize and find_zero: they put the parts of a run together."""
 
 from __future__ import annotations
 
@@ -12,8 +12,9 @@ from ..errors import DataError
 from ..native.blas import limited_blas
 from ..preconditioning.control import Choice
 from ..runtime.instance import Instance
-from ..runtime.model import Model, instance_of
+from ..runtime.model import Model, instance_of, negated
 from ..runtime.variables import Ambient, Retraction, Seed
+from .continuation import bequeath, inherit
 from .directions import Directions
 from .line_search import Published, Safeguarded
 from .loop import Loop, Stepper
@@ -66,6 +67,37 @@ def minimize(
         progress=progress,
     )
     return _solve(instance, x0, options)
+
+
+def maximize(
+    model: Model,
+    x0: Ambient | Result | None = None,
+    *,
+    seed: Seed = None,
+    tol: float | None = None,
+    max_iterations: int = 2000,
+    max_time: float | None = None,
+    retraction: Retraction = None,
+    preconditioner: Choice = "auto",
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> Result:
+    """Find a local maximum, as `minimize` does for the negative cost. `fun` is the cost as written."""
+    if not instance_of(model).has_cost:
+        raise DataError("this problem is a vector field and has no cost to maximize; use find_zero")
+    options = Options(
+        minimizes=True,
+        is_negated=True,
+        seed=seed,
+        tol=tol,
+        max_iterations=max_iterations,
+        max_time=max_time,
+        retraction=retraction,
+        preconditioner=preconditioner,
+        callback=callback,
+        progress=progress,
+    )
+    return _solve(negated(model), x0, options)
 
 
 def find_zero(
@@ -158,8 +190,10 @@ def _solve(instance: Instance, x0: Ambient | Result | None, options: Options) ->
             memory = Memory(instance.pullback_binding if options.minimizes else instance.binding)
             run = Run(instance, memory, retractions, run.rng, options.max_time, display)
             run.take_over(original, units)
+        inherit(run, x0, options)
         stopping = Stopping(run, None if options.tol is None else float(options.tol))
         result = Loop(run, stopping, _stepper(run, stopping, options, x0 is None), options).solve()
+    bequeath(run, result, options)
     if result.success:
         memory.hand_back()
     return result

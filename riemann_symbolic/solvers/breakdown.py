@@ -8,12 +8,16 @@ import traceback
 
 import numpy as np
 
+from ..runtime.linear_operator import is_from_operator
+
 _LIBRARIES = {__name__.partition(".")[0], "numpy", "scipy", "numba", "pyamg", *sys.stdlib_module_names}
 # SciPy and `math` report these as plain ValueErrors.
 _NOT_FINITE = re.compile("infs or NaNs|math domain error|expected a (nonnegative|positive) input|float NaN")
 
 
 def is_breakdown(error: Exception) -> bool:
+    if is_from_operator(error):
+        return False
     is_arithmetic = isinstance(error, ArithmeticError | np.linalg.LinAlgError) or _NOT_FINITE.search(
         str(error)
     )

@@ -58,6 +58,7 @@ class Directions:
                 preconditioner = None
         choice = "sylvester" if is_sylvester else preconditioner
         self.preconditioning = Preconditioning(run, choice, need, may_start_at_once=linear_solver == "auto")
+        run.carry(self.preconditioning)
         if is_sylvester and all(x.cols == 1 for x in run.binding.program.derivation.variables):
             raise DataError('linear_solver="sylvester" needs a matrix variable; use "auto" for vectors')
         self._max_iterations = min(_PER_UNKNOWN * run.dimension + _FEWEST, _MOST)

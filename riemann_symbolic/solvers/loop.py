@@ -54,7 +54,7 @@ class Loop:
             raise Halt(Status.NON_FINITE)
         while True:
             shown = self.history[-1].residual_norm if self.history else self._initial_residual
-            run.progress.show(len(self.history), run.fun(), shown)
+            run.progress.show(len(self.history), self._as_written(run.fun()), shown)
             previous = run.point.residual_norm
             if (move := self._next_move()) is None:
                 return
@@ -98,7 +98,7 @@ class Loop:
                 move.step_length,
                 move.step_norm,
                 self.run.reported_residual(),
-                self.run.fun(),
+                self._as_written(self.run.fun()),
                 move.inner_iterations,
                 move.linear_solver,
                 move.preconditioner,
@@ -118,6 +118,9 @@ class Loop:
         if isinstance(answer, bool | np.bool_) and answer:
             raise Halt(Status.STOPPED)
 
+    def _as_written(self, fun: float) -> float:
+        return 0.0 - fun if self.options.is_negated else fun
+
     def _ambient(self, coordinates: np.ndarray) -> Ambient:
         return self.run.variables.wrap(self.run.reported_point(coordinates))
 
@@ -130,12 +133,15 @@ class Loop:
             and best.residual_norm < run.point.residual_norm
         ):
             x, fun, residual = best.x, best.fun, best.reported_residual
+        fun, message = self._as_written(fun), message or MESSAGES[status]
+        if self.options.is_negated:
+            message = message.replace("unbounded below", "unbounded above")
         run.progress.show(len(self.history), fun, residual)
         run.progress.activity = status.name.lower().replace("_", " ")
         return Result(
             self._ambient(x),
             status,
-            message or MESSAGES[status],
+            message,
             fun,
             residual,
             len(self.history),

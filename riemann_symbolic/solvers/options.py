@@ -33,6 +33,8 @@ class Options:
     preconditioner: Choice
     callback: Callback | None
     progress: bool
+    # Whether the run's cost is the negative of the user's, which is the one that is reported.
+    is_negated: bool = False
     method: str = "auto"
     theta: float | None = None
     sigma: float = 1e-3

@@ -83,7 +83,7 @@ class Setup:
 
     step: int
     preconditioner: str
-    # "built", "refreshed", "refused" (for memory or time), "failed" or "dropped"
+    # "built", "reused", "refreshed", "refused" (for memory or time), "failed" or "dropped"
     outcome: str
     detail: str
     seconds: float

@@ -14,6 +14,8 @@ import numpy as np
 
 from ..linear.vectors import Workspace
 from ..native.clock import Clock
+from ..preconditioning.control import Preconditioning
+from ..preconditioning.handover import Handover
 from ..runtime.binding import Binding
 from ..runtime.instance import Instance
 from ..runtime.point import Point, Temporaries
@@ -128,6 +130,10 @@ class Run:
         # If the run is in other units than the user's: those, and a point of the user's own problem.
         self._units: Units = {}
         self._original: Point | None = None
+        # From an earlier run that ended at the start, and for a later one.
+        self.inherited: Handover | None = None
+        self.starts_at_minimum = False
+        self.preconditioning: Preconditioning | None = None
 
     @property
     def products(self) -> int:
@@ -155,6 +161,12 @@ class Run:
 
     def record(self, preconditioner: str, outcome: str, detail: str, seconds: float) -> None:
         self.setups.append(Setup(self.steps + 1, preconditioner, outcome, detail, seconds))
+
+    def carry(self, preconditioning: Preconditioning) -> None:
+        """Makes it the one that passes from run to run."""
+        self.preconditioning = preconditioning
+        if self.inherited is not None:
+            preconditioning.take_over(self.inherited)
 
     def begin(self) -> bool:
         """Evaluate the start, which is in `point` already; gives whether it is finite."""

@@ -15,6 +15,7 @@ from typing import NamedTuple
 from .. import algebra as al
 from ..elementary import NO_EXPONENT
 from ..ir import SCALAR, Node, Phase, Shape
+from ..matrix_free import is_matrix_free
 from .rewriting import (
     Rewriting,
     as_entrywise,
@@ -123,6 +124,8 @@ def _summed(part: Scaled, shape: Shape) -> Scaled:
 
 
 def _is_dense_data(matrix: Node) -> bool:
+    if is_matrix_free(matrix):
+        return False
     return matrix.phase == Phase.DATA and not matrix.sparse and matrix.stack is None and 1 not in matrix.shape
 
 
@@ -201,6 +204,8 @@ def _saturates(node: Node) -> bool:
 
 def _is_formed(matrix: Node) -> bool:
     """Whether its entries are at hand, unlike those of an inverse or of a product of thin factors."""
+    if is_matrix_free(matrix):
+        return False
     if matrix.op in ("add", "mul") and 1 not in matrix.shape and not matrix.sparse:
         return any(a.shape == matrix.shape and not a.sparse and _is_formed(a) for a in matrix.args)
     return (

@@ -40,7 +40,8 @@ def _empty_lines(g: Node) -> list[Node]:
     return [
         al.apply("sign", al.reduce_to(al.apply("abs", data), shape))
         for data, shape in ends
-        if data.phase == Phase.DATA and data.op in ("input", "transpose") and not data.sparse
+        if data.phase == Phase.DATA and data.op in ("input", "transpose")
+        if not (data.sparse or data.has_operator)
     ]
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterable
 from typing import Any, Generic, TypeVar
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from ...errors import SetupFailed, TooLarge
 from ..factors.schur import Array, Solve
-from ..interface import Inverse, Kind
+from ..interface import Inverse, Kind, Site
 from ..systems.bordering import Border, bordered
 from ..systems.columns import ColumnSystems
 from ..systems.coupled import Coupled, border
@@ -64,16 +65,26 @@ class Shared(Inverse):
             size if np.allclose(self.right, size * np.eye(len(self.right)), 0, 1e-10 * size) else None
         )
 
+    def moved(self, site: Site | None) -> Inverse:
+        return self
+
 
 class Bordered(Inverse):
     """A solver for the coupled matrix, with its low-rank terms and the current point's constraints."""
 
     def __init__(self, form: Coupled, nodes: Nodes, solve: Solve, work: float) -> None:
-        self._site, self._nodes, self._low_rank = form.site, nodes, form.whole().low_rank(nodes)
+        self._site: Site | None = form.site
+        self._nodes, self._low_rank = nodes, form.whole().low_rank(nodes)
         self._inner = self._solve = solve
         self.work = work
 
+    def moved(self, site: Site | None) -> Inverse:
+        other = copy.copy(self)
+        other._site = site
+        return other
+
     def follow(self) -> None:
+        assert self._site is not None
         found = border(self._site, self._nodes, self._low_rank)
         # Low-rank terms stay those of the set-up, like the matrix.
         if found.normals.size or self._solve is self._inner:

@@ -230,6 +230,10 @@ class InNodes(Inverse):
         self.work = inverse.work + (0 if nodes.is_plain else 8 * nodes.size)
         self._b, self._x = np.empty((2, nodes.size))
 
+    def moved(self, site: Site | None) -> Inverse | None:
+        inverse = self._inverse.moved(site)
+        return inverse and InNodes(self._nodes, inverse)
+
     def follow(self) -> None:
         self._inverse.follow()
 

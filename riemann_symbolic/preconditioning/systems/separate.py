@@ -7,6 +7,7 @@ from functools import cached_property
 
 from ...errors import SetupFailed
 from ...linear.krylov import Vector
+from ...runtime.binding import Layout
 from ..interface import Inverse, Need, Site
 from ..ledger import assembly_work
 from .columns import ColumnSystems
@@ -58,22 +59,29 @@ class Separate(Form):
                 inverses[terms] = terms.sylvester(self.site.point, self.need.definite)
         if not inverses:
             raise SetupFailed("no part of the derivative can be assembled")
-        return _Joined([(terms, inverses.get(terms)) for terms in self.variables])
+        return _Joined(self.site.layout, [inverses.get(terms) for terms in self.variables])
 
 
 class _Joined(Inverse):
-    def __init__(self, pairs: Sequence[tuple[Terms, Inverse | None]]) -> None:
-        self._pairs, self._inverses = pairs, [inverse for _, inverse in pairs if inverse is not None]
+    def __init__(self, layout: Layout, by_variable: Sequence[Inverse | None]) -> None:
+        self._layout, self._by_variable = layout, by_variable
+        self._inverses = [inverse for inverse in by_variable if inverse is not None]
         self.work = sum(inverse.work for inverse in self._inverses)
         self.is_definite = all(inverse.is_definite for inverse in self._inverses)
+
+    def moved(self, site: Site | None) -> Inverse | None:
+        moved = [inverse and inverse.moved(site) for inverse in self._by_variable]
+        return _Joined(self._layout, moved) if moved.count(None) == self._by_variable.count(None) else None
 
     def follow(self) -> None:
         for inverse in self._inverses:
             inverse.follow()
 
     def apply(self, b: Vector, out: Vector) -> None:
-        for terms, inverse in self._pairs:
+        for inverse, source, target in zip(
+            self._by_variable, *map(self._layout.blocks, (b, out)), strict=True
+        ):
             if inverse is None:
-                terms.view(out)[...] = terms.view(b)
+                target[...] = source
             else:
-                inverse.apply(terms.view(b), terms.view(out))
+                inverse.apply(source, target)

@@ -47,10 +47,6 @@ class Terms:
         self.blocks = [b for b in self.structure.blocks if b.target == b.source == k]
         self.entrywise = [node for target, node in self.structure.entrywise if target == k]
         self.shape, self._dtype = layout.shapes[k], layout.dtypes[k]
-        self._span = slice(layout.starts[k], layout.starts[k + 1])
-
-    def view(self, vector: np.ndarray) -> np.ndarray:
-        return vector[self._span].view(self._dtype).reshape(self.shape)
 
     @property
     def is_empty(self) -> bool:

@@ -27,6 +27,7 @@ class Corrections:
     def __init__(self, run: Run, davidson: Davidson, choice: Choice) -> None:
         self.davidson, self.form = davidson, Shifted(run, davidson)
         self.preconditioning = PanelPreconditioning(run, choice, self.form)
+        run.carry(self.preconditioning)
         pencil = davidson.pencil
         factors, is_mass_sparse = pencil.a.sparse_factors, pencil.b is None or pencil.b.sparse_factors
         can_assemble = choice is not None and factors and (pencil.b is None or len(factors) == 1)

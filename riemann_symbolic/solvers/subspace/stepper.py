@@ -89,7 +89,7 @@ class SubspaceSteps:
 
     def leave_critical_point(self, has_moved: bool) -> Move | None:
         if self._newton is None:
-            if self._is_started and self._is_certain():
+            if self._is_certain() if self._is_started else self.run.starts_at_minimum:
                 return None
             try:
                 with self.run.clock("saddle search"):

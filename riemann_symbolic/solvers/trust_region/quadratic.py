@@ -32,6 +32,7 @@ class Quadratic:
         self._preconditioning = Preconditioning(
             run, options.preconditioner, Need(definite=True), may_start_at_once=True
         )
+        run.carry(self._preconditioning)
         self.norm, self._shift = StepNorm(run), 0.0
         # The model's error in the gradient, per unit of a step's curvature.
         self._nonlinearity: float | None = None

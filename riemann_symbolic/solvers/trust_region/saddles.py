@@ -14,6 +14,7 @@ from ..result import Status
 from ..rounding import EPSILON
 from ..run import Halt, Move, Run
 from ..stopping import Stopping
+from .dominance import is_dominant
 from .quadratic import MOST_ITERATIONS, Quadratic
 
 # A start is as rough as noise if its first step is this share of the point, and its gradient this share of
@@ -69,6 +70,8 @@ class Saddles:
         """At a point that passes the stopping test: a step along negative curvature, if there is any."""
         if (self._is_generic and has_moved) or self.run.dimension == 0 or self._is_lowest():
             return None
+        if self.run.starts_at_minimum and not self.run.steps:
+            return None
         descent = self._negative_curvature()
         return None if descent is None else self._follow(descent)
 
@@ -95,6 +98,9 @@ class Saddles:
                 run.point.product(probe, step)
                 size = math.sqrt(run.space.dot(step, step))
             shift = _FLAT * size + 2 * run.point.residual_norm / run.length
+            with run.clock("saddle search"):
+                if is_dominant(run, shift):
+                    return None
             # A flat direction keeps the residual up. But once CG has isolated one, it has also amplified any
             # negative curvature still more.
             accuracy = Accuracy(_RISK / math.sqrt(run.dimension), flat=_ISOLATED * shift)
