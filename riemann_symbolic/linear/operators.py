@@ -58,6 +58,8 @@ class Operator(ABC):
     """One thread uses it at a time."""
 
     shape: tuple[int, int]
+    # Whether it holds one of the user's operators.
+    is_matrix_free = False
 
     @abstractmethod
     def apply(self, x: Panel, out: Panel) -> None: ...
@@ -137,6 +139,7 @@ class Solve(Operator):
 class Product(Operator):
     def __init__(self, factors: Sequence[Operator]) -> None:
         self.factors, self.shape = list(factors), (factors[0].shape[0], factors[-1].shape[1])
+        self.is_matrix_free = any(factor.is_matrix_free for factor in factors)
         self._between: dict[int, list[Panel]] = {}
 
     @property
@@ -158,6 +161,7 @@ class Product(Operator):
 class Sum(Operator):
     def __init__(self, terms: Sequence[tuple[complex, Operator]]) -> None:
         self.terms, self.shape = list(terms), terms[0][1].shape
+        self.is_matrix_free = any(term.is_matrix_free for _, term in terms)
 
     def work(self, width: int) -> float:
         return sum(term.work(width) + 4 * self.shape[0] * width for _, term in self.terms)

@@ -21,6 +21,7 @@ from .kinds import every_kind
 from .kinds.user import adapt
 from .ledger import SECONDS_PER_WORK, Ledger, assembly_work, plain_work
 from .pausing import Pausing
+from .systems.matrix_free import is_mostly_matrix_free
 
 CHOICES = ("auto", "jacobi", "block-jacobi", "amg", "direct")
 # A name, None, or the user's own function, matrix or LinearOperator.
@@ -66,6 +67,10 @@ class Preconditioning:
         return Ledger(
             self.site, plain_work(self.site, 2 if self.need.damped else 1), assembly_work(self.site)
         )
+
+    @cached_property
+    def _is_mostly_matrix_free(self) -> bool:
+        return is_mostly_matrix_free(self.site)
 
     def _every_kind(self) -> list[Kind]:
         return every_kind(self.site, self.need)
@@ -209,6 +214,8 @@ class Preconditioning:
 
     def _untried(self) -> Iterator[Kind]:
         """Lazily, since most runs end before any kind is looked at."""
+        if self._choice == "auto" and self._is_mostly_matrix_free:
+            return
         yield from (kind for kind in self._kinds if kind not in self._failed)
 
     def _review(self, has_stalled: bool) -> bool:

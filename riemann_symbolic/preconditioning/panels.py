@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 from scipy.sparse.linalg import aslinearoperator
 
@@ -11,6 +13,7 @@ from .control import Choice, Preconditioning
 from .interface import Kind, Site
 from .kinds import kinds_for_panels
 from .ledger import Ledger
+from .systems.matrix_free import outweighs_matrices
 from .systems.pencil import Shifted
 
 # While Ritz values still collapse, residuals fall this many times as fast as they later will.
@@ -32,6 +35,11 @@ class PanelPreconditioning(Preconditioning):
 
     def _new_ledger(self) -> Ledger:
         return Ledger(self.site, self.form.plain_work, self.form.assembly_work, _COLLAPSE * self.form.windows)
+
+    @cached_property
+    def _is_mostly_matrix_free(self) -> bool:
+        pencil = self.form.pencil
+        return pencil.b is None and outweighs_matrices(pencil.a, self.form.davidson.basis.panels.dtype)
 
     def _every_kind(self) -> list[Kind]:
         return kinds_for_panels(self.form)

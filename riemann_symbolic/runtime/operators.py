@@ -58,6 +58,8 @@ def held(value: Any, binding: Binding) -> Operator:
 class MatrixFree(Operator):
     """One of the user's operators, which may be transposed or conjugated."""
 
+    is_matrix_free = True
+
     def __init__(self, node: Node, binding: Binding) -> None:
         self._node, self._binding, self.shape = node, binding, extents(node, binding.sizes)
         self._products: dict[tuple[int, bool], tuple[Node, list[Node]]] = {}

@@ -24,7 +24,14 @@ from .result import Result
 from .run import Memory, Run
 from .start import fit_to_units
 from .stopping import Stopping
-from .subspace import Accelerated, SubspaceSteps, eigenproblem_of, restriction_for
+from .subspace import (
+    Accelerated,
+    LanczosSteps,
+    SubspaceSteps,
+    eigenproblem_of,
+    restriction_for,
+    suits_lanczos,
+)
 from .trust_region import TrustRegion
 from .units import shared_units
 
@@ -148,7 +155,10 @@ def _stepper(run: Run, stopping: Stopping, options: Options, is_random_start: bo
         newton = partial(TrustRegion, run, stopping, options)
         problem = eigenproblem_of(run, options.preconditioner)
         if problem is not None:
-            return SubspaceSteps(run, stopping, options, problem, is_random_start, newton)
+            davidson = partial(SubspaceSteps, run, stopping, options, problem, newton=newton)
+            if suits_lanczos(problem, options.preconditioner):
+                return LanczosSteps(run, stopping, problem, is_random_start, davidson)
+            return davidson(is_random_start)
         if (restriction := restriction_for(run)) is not None:
             return Accelerated(run, newton(is_random_start), restriction, _solve_restricted)
         return newton(is_random_start)

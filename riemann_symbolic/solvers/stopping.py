@@ -80,6 +80,13 @@ class Stopping:
             scale = min(scale, self._softest * self.run.length)
         return max(self.floor(), _RELATIVE * scale)
 
+    def foreseen_target(self, ambient_norm: float, stiffness: float | None) -> float:
+        """Safely below the target at a point with this field and least curvature."""
+        if self.tol is not None:
+            return max(0.5 * self.tol, 0.01 * self.floor())
+        scale = min(ambient_norm, self.sensitivity(), (stiffness or math.inf) * self.run.length)
+        return max(0.1 * self.floor(), 0.5 * _RELATIVE * scale)
+
     def inner_target(self) -> float:
         """A linear solve need go no further."""
         point, target = self.run.point, self.target()

@@ -2,6 +2,14 @@
 
 from .acceleration import Accelerated, restriction_for
 from .eigenproblems import eigenproblem_of
+from .krylov import LanczosSteps, suits_lanczos
 from .stepper import SubspaceSteps
 
-__all__ = ["Accelerated", "SubspaceSteps", "eigenproblem_of", "restriction_for"]
+__all__ = [
+    "Accelerated",
+    "LanczosSteps",
+    "SubspaceSteps",
+    "eigenproblem_of",
+    "restriction_for",
+    "suits_lanczos",
+]

@@ -10,7 +10,7 @@ import numpy as np
 from ...compiler.evaluate import dense
 from ...compiler.factorization import adjoint
 from ...compiler.linear_field import Linear
-from ...linear.davidson import Pencil
+from ...linear.davidson import Pencil, capacity, panel_width
 from ...linear.operators import Operator, Product, Sum
 from ...linear.panels import Panel, Panels
 from ...linear.ritz import cholesky, lower_solve, spectrum
@@ -22,6 +22,8 @@ from ..rounding import EPSILON
 from ..run import Run
 
 Array = np.ndarray
+# Up to this many rows LAPACK solves the whole problem faster.
+_WHOLE = 200
 # Weights that differ by less than this share of the largest count as equal.
 _EQUAL = 64 * EPSILON
 # One Cholesky step makes columns orthonormal if its pivots are all above this.
@@ -42,6 +44,11 @@ class Eigenproblem(ABC):
             Panels(rows, dtype, not run.binding.prefers_blas)
             for (rows, _), dtype in zip(run.layout.shapes, run.layout.dtypes, strict=True)
         ]
+
+    @property
+    def is_small(self) -> bool:
+        rows = self.panels[self.variable].rows
+        return rows <= max(_WHOLE, 2 * capacity(self.wanted, panel_width(self.wanted)))
 
     @abstractmethod
     def weights(self, values: Array) -> Array:
@@ -121,10 +128,19 @@ class SingularTriplets(Eigenproblem):
 
 def eigenproblem_of(run: Run, preconditioner: Choice) -> Eigenproblem | None:
     """If subspace steps can serve it."""
-    if len(run.factors) == 1 and run.layout.shapes[0][1] == 1 and run.factors[0].B is None:
+    has_operator = any(node.has_operator for node in run.binding.parameters)
+    if (
+        len(run.factors) == 1
+        and run.layout.shapes[0][1] == 1
+        and run.factors[0].B is None
+        and not has_operator
+    ):
         # For one plain vector Newton's method was measured to be as fast or faster, in half the memory.
         return None
     problem = _read(run)
+    if problem and has_operator and problem.is_small:
+        # It would be solved whole, and an operator is never formed.
+        return None
     return problem if problem and serves_panels(preconditioner, problem.pencil.a.shape[0]) else None
 
 

@@ -9,7 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ...linear.basis import Breakdown
-from ...linear.davidson import Davidson, capacity, panel_width
+from ...linear.davidson import Davidson
 from ..loop import Stepper
 from ..options import Options
 from ..result import Status
@@ -21,8 +21,6 @@ from .corrections import Corrections
 from .eigenproblems import Eigenproblem
 
 Array = np.ndarray
-# Up to this many rows LAPACK solves the whole problem faster.
-_WHOLE = 200
 # A step ends once it has gained this factor, unless less than this one is left.
 _STEP_GAIN, _LAST_STRETCH = 100.0, 30.0
 # It ends anyway after this many iterations, and so many more for each pair.
@@ -54,7 +52,7 @@ class SubspaceSteps:
         """`newton` makes the other method, given whether its start is known to have no symmetry."""
         self.run, self.stopping, self.options, self.problem = run, stopping, options, problem
         self.panels, self.wanted = problem.panels[problem.variable], problem.wanted
-        self._is_whole = self.panels.rows <= max(_WHOLE, 2 * capacity(self.wanted, panel_width(self.wanted)))
+        self._is_whole = problem.is_small
         self._is_generic, self._new_newton = is_random_start, newton
         self._newton: Stepper | None = None
         self._stalls, self._products, self._is_started = 0, 0.0, False

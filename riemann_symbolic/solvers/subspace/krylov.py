@@ -1,0 +1,153 @@
+"""Steps for the eigenproblem of an operator that nothing preconditions. Davidson's take over if they stall."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from ...linear.basis import Breakdown
+from ...linear.lanczos import Lanczos
+from ...preconditioning.control import Choice
+from ...preconditioning.systems.matrix_free import outweighs_matrices
+from ..loop import Stepper
+from ..run import Move, Run
+from ..stopping import Stopping
+from .eigenproblems import Eigenproblem
+
+# A step ends after this many products for each pair, and the basis is solved after every so many.
+_PRODUCTS_PER_PAIR, _STRIDE = 200, 4
+# Residuals are looked at between restarts only within this factor of their goal, or before the first.
+_NEAR = 1e3
+# A goal is at most this share of the present gradient.
+_GAIN = 0.1
+# Eigenvalues count as equal within this many times their residuals and the rounding floor.
+_EQUAL = 10.0
+
+
+def suits_lanczos(problem: Eigenproblem, preconditioner: Choice) -> bool:
+    pencil = problem.pencil
+    if pencil.b is not None or not pencil.a.is_matrix_free:
+        return False
+    is_auto = isinstance(preconditioner, str) and preconditioner == "auto"
+    return preconditioner is None or (is_auto and outweighs_matrices(pencil.a, problem.run.layout.dtypes[0]))
+
+
+class LanczosSteps:
+    def __init__(
+        self,
+        run: Run,
+        stopping: Stopping,
+        problem: Eigenproblem,
+        is_random_start: bool,
+        davidson: Callable[[bool], Stepper],
+    ) -> None:
+        """`davidson` makes the other method, given whether its start is known to have no symmetry."""
+        self.run, self.stopping, self.problem, self.wanted = run, stopping, problem, problem.wanted
+        self._is_generic, self._new_successor = is_random_start, davidson
+        self._successor: Stepper | None = None
+        self._is_started, self._counted = False, 0
+        # The gradient's norm when the residuals last seemed to meet their goal.
+        self._reached = math.inf
+        # Once a lower eigenvalue is known to exist, the sum of the Ritz values must fall below this.
+        self._ceiling = math.inf
+
+    @cached_property
+    def lanczos(self) -> Lanczos:
+        pencil, start = self.problem.pencil, self.run.point.blocks[self.problem.variable].sum(axis=1)
+        return Lanczos(pencil.sign, pencil.a, start, self.wanted, self.run.rng)
+
+    def advance(self) -> Move:
+        if self._successor is None and self.run.point.residual_norm < _GAIN * self._reached:
+            try:
+                with self.run.clock("subspace"):
+                    return self._iterate()
+            except Breakdown:
+                pass
+        return self._handed_over().advance()
+
+    def _handed_over(self) -> Stepper:
+        if self._successor is None:
+            self._successor = self._new_successor(False)
+            self.__dict__.pop("lanczos", None)
+        return self._successor
+
+    def leave_critical_point(self, has_moved: bool) -> Move | None:
+        if self._successor is None and self._is_started:
+            try:
+                with self.run.clock("saddle search"):
+                    return self._search()
+            except Breakdown:
+                pass
+        return self._handed_over().leave_critical_point(has_moved)
+
+    def _search(self) -> Move | None:
+        if self._is_generic and self.wanted == 1:
+            return None
+        lanczos, values = self.lanczos, self.lanczos.values[: self.wanted]
+        weights = self.problem.weights(values)
+        last = int(np.flatnonzero(weights)[-1])
+        error = _EQUAL * (lanczos.norms[: last + 1].max() + self.stopping.floor() / weights[0])
+        has_lower = lanczos.has_lower(values[last] - error, self.run.check_time)
+        self._count()
+        if not has_lower:
+            return None
+        self._ceiling, self._reached = values.sum() - error / 2, math.inf
+        lanczos.lock()
+        move = self._iterate()
+        if not lanczos.values[: self.wanted].sum() < self._ceiling:
+            raise Breakdown
+        move.direction, self._reached = "negative curvature", math.inf
+        return move
+
+    def _stiffness(self) -> float | None:
+        values = self.lanczos.values
+        weights, gaps = (
+            self.problem.weights(values[: self.wanted]),
+            values[self.wanted :] - values[self.wanted - 1],
+        )
+        gaps = gaps[gaps > _EQUAL * self.stopping.floor() / weights[0]]
+        return float(gaps[0] * weights[weights > 0].min()) if gaps.size else None
+
+    def _distance(self) -> float:
+        """How many times too large the gradient would be at the Ritz vectors."""
+        values, norms = self.lanczos.values[: self.wanted], self.lanczos.norms[: self.wanted]
+        if not values.sum() < self._ceiling:
+            return math.inf
+        weights = self.problem.weights(values)
+        goal = self.stopping.foreseen_target(float(np.linalg.norm(weights * values)), self._stiffness())
+        if self._is_started and self._ceiling == math.inf:
+            goal = min(goal, _GAIN * self.run.point.residual_norm)
+        return float(np.linalg.norm(weights * norms) / goal)
+
+    def _iterate(self) -> Move:
+        run, lanczos, distance, first = self.run, self.lanczos, 0.0, self.lanczos.products
+        limit, is_due = max(_PRODUCTS_PER_PAIR * self.wanted, 2 * first), True
+        while lanczos.products - first < limit:
+            if run.seconds_left() < 0 and lanczos.size > self.wanted:
+                # The loop halts, once it has what was gained.
+                break
+            lanczos.expand()
+            if lanczos.is_full or (is_due and lanczos.size > self.wanted and not lanczos.size % _STRIDE):
+                lanczos.solve()
+                run.progress.inner = float(lanczos.norms[: self.wanted].max())
+                if (distance := self._distance()) <= 1:
+                    self._reached = run.point.residual_norm
+                    break
+                is_due = distance < _NEAR or (is_due and not lanczos.is_full)
+        self._is_started = True
+        lanczos.solve()
+        self._count()
+        self.problem.lift(lanczos.lowest(), run.point.blocks, run.trial.blocks)
+        if not run.try_point():
+            raise Breakdown
+        with run.space.borrow(1) as (step,):
+            length = math.sqrt(run.space.combine(step, 1.0, run.trial.x, -1.0, run.point.x))
+        return Move("subspace", 1.0, length, lanczos.products - first, "lanczos", None, self._stiffness())
+
+    def _count(self) -> None:
+        products = math.ceil(self.lanczos.products / self.wanted)
+        self.run.point.products += products - self._counted
+        self._counted = products
