@@ -36,10 +36,11 @@ def subspace():
 
 
 @cache
-def modes(is_vector, has_mass):
+def modes(is_vector, has_mass, is_operator=False):
     options = {"B": symmetric("B")} if has_mass else {}
     X = rs.Variable("X", rs.Sphere(n, **options) if is_vector else rs.Grassmann(n, p, **options))
-    return rs.Problem(cost=sp.Trace(X.T * symmetric("A") * X), name="modes")
+    A = rs.Parameter("A", (n, n), sparse=not is_operator, symmetric=True, operator=is_operator)
+    return rs.Problem(cost=sp.Trace(X.T * A * X), name="modes")
 
 
 @cache

@@ -6,6 +6,7 @@ from functools import partial
 
 from benchmarks import instances, matrices
 from benchmarks.spectra import instances as spectra
+from benchmarks.spectra import operators
 from benchmarks.systems import instances as systems
 
 OURS, PLAIN, DEFAULT, TOOLBOX = "ours", "ours-none", "ours-default", "pymanopt"
@@ -138,6 +139,13 @@ def every_case(quick):
         )
     yield sized("svd", medium, instances.truncated_svd, tags="sparse triplets", rivals=("svds",))
     yield from spectrum_cases(quick)
+    for dimension in (2, 3):
+        options = {"tags": "operator", "rivals": ("eigsh",), **alone}
+        yield sized(
+            f"operator-{dimension}d", 2000 if quick else 30_000, operators.plane_waves, dimension, **options
+        )
+    options = {"rivals": ("cold-random", "cold-constant"), "task": "continuation", **alone}
+    yield Case("continuation", partial(instances.gross_pitaevskii, large // 4), "continuation", **options)
     yield sized("gross-pitaevskii", large, instances.gross_pitaevskii, tags="sparse", fixed=FIXED)
     yield Case(
         "maxcut", partial(instances.max_cut, "G11.txt", 629.164783, 20), "sparse maxcut", file="G11.txt"

@@ -103,6 +103,10 @@ class Judge:
         yield from mean("eigenpairs: speed over the best eigensolver", self.over_rivals("pairs"), 1.5)
         yield from worst("eigenpairs: speed over the best eigensolver", self.over_rivals("pairs"), 0.7)
         yield from worst("singular triplets: speed over svds", self.over_rivals("triplets"), 0.7)
+        yield from worst("an operator's eigenpairs: speed over eigsh", self.over_rivals("operator"), 1)
+        for start in ("random", "constant"):
+            steps = self.speedups(lambda case: case.has("continuation"), lambda _, s=start: [f"cold-{s}"])
+            yield from worst(f"continuation: speed over a cold solve from a {start} start", steps, 3)
         yield from worst("non-gradient field: speed over newton_krylov", self.over_rivals("field"), 5)
         yield from worst("product: speed over the best of NumPy and JAX", self.over_rivals("product"), 3)
         yield from worst("product: speed over Pymanopt", self.over_toolbox("vector"), 4)

@@ -10,7 +10,7 @@ from support import ROOT, data_file
 import riemann_symbolic as rs
 
 EXAMPLES = sorted(path.stem for path in (ROOT / "examples").glob("*.py"))
-SMALLER = {"rayleigh": {"side": 20}}
+SMALLER = {"rayleigh": {"side": 20}, "continuation": {"side": 40, "steps": 3}, "plane_waves": {"side": 24}}
 REGENERATE = "run `riemann-symbolic generate examples/*.py -o generated`"
 
 every_example = pytest.mark.parametrize("name", EXAMPLES)
@@ -53,10 +53,11 @@ def test_example_exits_with_an_error_on_a_false_success(name, monkeypatch):
         run(name)
 
 
-def test_gross_pitaevskii_draws_its_picture(tmp_path):
+@pytest.mark.parametrize("name", ["gross_pitaevskii", "continuation", "plane_waves"])
+def test_example_draws_its_picture(name, tmp_path):
     pytest.importorskip("matplotlib")
-    example("gross_pitaevskii")["main"](side=40)
-    assert (tmp_path / "gross_pitaevskii.png").read_bytes().startswith(b"\x89PNG")
+    example(name)["main"](side=40)
+    assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_max_cut_reads_a_gset_file(capsys):

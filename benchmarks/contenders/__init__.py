@@ -82,6 +82,11 @@ CONTENDERS = {
         "numpy": Contender("products.by_hand", THREADS),
         "jax": Contender("products.jitted", {"layout": ["padded", "bcsr", "bcoo"]}),
     },
+    "continuation": {
+        "ours": Contender("continuation.continued"),
+        "cold-random": Contender("continuation.cold", {"is_random": [True]}),
+        "cold-constant": Contender("continuation.cold", {"is_random": [False]}),
+    },
     "restart": {"ours": Contender("startup.second_process"), "imports": Contender("startup.imports")},
     "first": {"ours": Contender("startup.first_solve")},
 }

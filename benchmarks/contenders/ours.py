@@ -1,6 +1,7 @@
 """This library, through its public interface."""
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 import riemann_symbolic as rs
 from benchmarks import declarations, problems
@@ -35,7 +36,10 @@ def bind(problem):
     match problem:
         case problems.Modes():
             sizes = {"p": shape[1]} if len(shape) == 2 else {}
-            return declarations.modes(not sizes, "B" in problem.data).bind(**problem.data, **sizes)
+            is_operator = isinstance(problem.data["A"], LinearOperator)
+            return declarations.modes(not sizes, "B" in problem.data, is_operator).bind(
+                **problem.data, **sizes
+            )
         case problems.Subspace() | problems.MaxCut() | problems.Completion():
             sizes = {"p": shape[1]}
         case problems.LogDet():

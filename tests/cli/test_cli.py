@@ -41,6 +41,12 @@ def run(capsys):
     return command
 
 
+def test_maximize_reports_and_saves_the_cost_as_written(run):
+    record = run("solve rayleigh.py A=a.mtx --maximize -o top.npz")
+    assert record["fun"] == rs.load_result("top.npz").fun == pytest.approx(EIGENVALUES[-1])
+    assert "--find-zero" in run("solve rayleigh.py A=a.mtx --maximize --find-zero", 2)["error"]
+
+
 def test_generate_exports_each_problem_once_and_skips_the_main_block(run, folder):
     (folder / "scripts").mkdir()
     (folder / "scripts/neighbour.py").write_text("from support import RAYLEIGH")
