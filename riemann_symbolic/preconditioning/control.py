@@ -105,7 +105,7 @@ class Preconditioning:
     def hand_over(self) -> Handover | None:
         """At the end of the run."""
         kind = self._kind
-        if kind is None or self._inverse is None or self._pausing.is_paused:
+        if kind is None or self._inverse is None:
             return self._inherited
         inverse = None if kind.is_fleeting or self._is_eager else Borrowed.of(self._inverse)
         spent = self._ledger.spent + (self._spent_elsewhere or 0.0)

@@ -1,6 +1,6 @@
 """Whether what can be assembled is worth inverting, where the user's operators make up the rest.
 
-The diagonal of a potential is worse than no preconditioner for a Hamiltonian whose kinetic part is an operator.
+A Hamiltonian's potential alone, without its kinetic part, is worse than no preconditioner.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""Steps for the eigenproblem of an operator that nothing preconditions. Davidson's take over if they stall."""
+"""Steps for the eigenproblem of an operator that nothing preconditions. On a stall, Davidson's go on."""
 
 from __future__ import annotations
 
