@@ -154,11 +154,10 @@ def _stepper(run: Run, stopping: Stopping, options: Options, is_random_start: bo
     if options.minimizes:
         newton = partial(TrustRegion, run, stopping, options)
         problem = eigenproblem_of(run, options.preconditioner)
+        if problem is not None and suits_lanczos(problem, options.preconditioner):
+            return LanczosSteps(run, stopping, problem, is_random_start, newton)
         if problem is not None:
-            davidson = partial(SubspaceSteps, run, stopping, options, problem, newton=newton)
-            if suits_lanczos(problem, options.preconditioner):
-                return LanczosSteps(run, stopping, problem, is_random_start, davidson)
-            return davidson(is_random_start)
+            return SubspaceSteps(run, stopping, options, problem, is_random_start, newton)
         if (restriction := restriction_for(run)) is not None:
             return Accelerated(run, newton(is_random_start), restriction, _solve_restricted)
         return newton(is_random_start)

@@ -52,22 +52,33 @@ class Loop:
         self._initial_residual = run.reported_residual()
         if not is_finite:
             raise Halt(Status.NON_FINITE)
+        has_settled = False
         while True:
             shown = self.history[-1].residual_norm if self.history else self._initial_residual
             run.progress.show(len(self.history), self._as_written(run.fun()), shown)
             previous = run.point.residual_norm
-            if (move := self._next_move()) is None:
+            if (move := self._next_move(has_settled)) is None:
                 return
             self._accept(move)
             if callback is not None:
                 self._call(callback)
-            self.stopping.record(move, previous)
+            has_settled = self._record(move, previous)
 
-    def _next_move(self) -> Move | None:
+    def _record(self, move: Move, previous_residual: float) -> bool:
+        """Gives whether the residual has settled at its rounding error. The point may still be a saddle."""
+        try:
+            self.stopping.record(move, previous_residual)
+        except Halt as halt:
+            if halt.status is not Status.CONVERGED:
+                raise
+            return True
+        return False
+
+    def _next_move(self, has_settled: bool) -> Move | None:
         """None at a solution."""
         is_out_of_steps = len(self.history) >= self.options.max_iterations
         with self.run.clock("stopping test"):
-            is_converged = self.stopping.is_converged()
+            is_converged = has_settled or self.stopping.is_converged()
         if not is_converged:
             if is_out_of_steps:
                 raise Halt(Status.MAX_ITERATIONS)

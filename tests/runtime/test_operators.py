@@ -189,3 +189,11 @@ def test_exported_and_pickled_models_take_operators(tmp_path):
     for given in (aslinearoperator(matrix), matrix, sparse.coo_array(matrix)):
         model = pickle.loads(pickle.dumps(rs.load(STRETCH.generate(tmp_path)).bind(R=given)))
         assert model.cost(point) == pytest.approx(np.sum((matrix @ point) ** 2))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_search_goes_on_after_the_residual_has_settled(seed):
+    """Each round finds one more copy, and leaves the residual at its rounding error."""
+    values = 1.0 + np.arange(300) % 3
+    result = rs.minimize(subspace(by_vectors(sparse.diags_array(values)), 14), seed=seed)
+    assert result.success and result.fun == pytest.approx(14)

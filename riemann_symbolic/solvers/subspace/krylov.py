@@ -1,4 +1,4 @@
-"""Steps for the eigenproblem of an operator that nothing preconditions. On a stall, Davidson's go on."""
+"""Steps for the eigenproblem of an operator that nothing preconditions. On a stall, Newton's go on."""
 
 from __future__ import annotations
 
@@ -9,7 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from ...linear.basis import Breakdown
-from ...linear.lanczos import Lanczos
+from ...linear.lanczos import Lanczos, basis_size
+from ...linear.vectors import Workspace
 from ...preconditioning.control import Choice
 from ...preconditioning.systems.matrix_free import outweighs_matrices
 from ..loop import Stepper
@@ -31,6 +32,8 @@ def suits_lanczos(problem: Eigenproblem, preconditioner: Choice) -> bool:
     pencil = problem.pencil
     if pencil.b is not None or not pencil.a.is_matrix_free:
         return False
+    if basis_size(problem.wanted) > Workspace.MAX_BASIS:
+        return False
     is_auto = isinstance(preconditioner, str) and preconditioner == "auto"
     return preconditioner is None or (is_auto and outweighs_matrices(pencil.a, problem.run.layout.dtypes[0]))
 
@@ -42,13 +45,12 @@ class LanczosSteps:
         stopping: Stopping,
         problem: Eigenproblem,
         is_random_start: bool,
-        davidson: Callable[[bool], Stepper],
+        newton: Callable[[bool], Stepper],
     ) -> None:
-        """`davidson` makes the other method, given whether its start is known to have no symmetry."""
+        """`newton` makes the other method, given whether its start is known to have no symmetry."""
         self.run, self.stopping, self.problem, self.wanted = run, stopping, problem, problem.wanted
-        self._is_generic, self._new_successor = is_random_start, davidson
-        self._successor: Stepper | None = None
-        self._is_started, self._counted = False, 0
+        self._is_generic, self._new_newton = is_random_start, newton
+        self._is_started, self._has_stalled, self._counted = False, False, 0
         # The gradient's norm when the residuals last seemed to meet their goal.
         self._reached = math.inf
         # Once a lower eigenvalue is known to exist, the sum of the Ritz values must fall below this.
@@ -60,28 +62,31 @@ class LanczosSteps:
         return Lanczos(pencil.sign, pencil.a, start, self.wanted, self.run.rng)
 
     def advance(self) -> Move:
-        if self._successor is None and self.run.point.residual_norm < _GAIN * self._reached:
+        if not self._has_stalled and self.run.point.residual_norm < _GAIN * self._reached:
             try:
                 with self.run.clock("subspace"):
                     return self._iterate()
             except Breakdown:
                 pass
-        return self._handed_over().advance()
+        self._hand_over()
+        return self._newton.advance()
 
-    def _handed_over(self) -> Stepper:
-        if self._successor is None:
-            self._successor = self._new_successor(False)
-            self.__dict__.pop("lanczos", None)
-        return self._successor
+    @cached_property
+    def _newton(self) -> Stepper:
+        return self._new_newton(False)
+
+    def _hand_over(self) -> None:
+        self._has_stalled = True
+        self.__dict__.pop("lanczos", None)
 
     def leave_critical_point(self, has_moved: bool) -> Move | None:
-        if self._successor is None and self._is_started:
+        if self._is_started and not self._has_stalled:
             try:
                 with self.run.clock("saddle search"):
                     return self._search()
             except Breakdown:
-                pass
-        return self._handed_over().leave_critical_point(has_moved)
+                self._hand_over()
+        return self._newton.leave_critical_point(has_moved)
 
     def _search(self) -> Move | None:
         if self._is_generic and self.wanted == 1:
