@@ -28,19 +28,22 @@ def rebound_data(
             fresh, _ = bind_data(dataclasses.replace(statement, parameters=new), {**free, **changed})
             return kept | fresh, dict(sizes)
     for dim in (dim for node in new for dim in (*node.shape, node.stack) if isinstance(dim, str)):
-        for name in (dim, *(name for _, names in statement.derived_sizes.get(dim, ()) for name in names)):
+        terms = statement.derived_sizes[dim].terms if dim in statement.derived_sizes else ()
+        for name in (dim, *(name for _, names in terms for name in names)):
             free.pop(name, None)
     fresh, sizes = bind_data(statement, {**free, **{node.name: v for node, v in kept.items()}, **changed})
     return fresh | kept, sizes
 
 
 def still_valid(bindings: Iterable[Binding], values: Mapping[Node, Any], sizes: Mapping[str, int]) -> Worked:
-    """What these have worked out that depends on no parameter and no size that has changed."""
+    """What these have worked out that depends on no changed parameter. With other sizes, nothing."""
     valid = Worked({}, {}, {})
     for binding in bindings:
         worked = binding.worked()
+        if any(worked.sizes[name] != size for name, size in sizes.items()):
+            continue
         nodes = postorder([*worked.values, *(slot.subject for slot in worked.arrays)])
-        resized = {name for name, size in sizes.items() if worked.sizes[name] != size}
+        resized: set[str] = set()
         stale = {node for node, value in values.items() if binding.parameters[node] is not value}
         # A value can have the size of a pattern without depending on it, so this may take a second round.
         while True:
@@ -55,5 +58,6 @@ def still_valid(bindings: Iterable[Binding], values: Mapping[Node, Any], sizes: 
         valid.values.update({node: value for node, value in worked.values.items() if node not in stale})
         valid.arrays.update({slot: a for slot, a in worked.arrays.items() if slot.subject not in stale})
         for name in (entry_count_name(node) for node in valid.values if node.op == "pattern"):
-            valid.sizes.setdefault(name, worked.sizes.get(name, 0))
+            if name in worked.sizes:
+                valid.sizes[name] = worked.sizes[name]
     return valid

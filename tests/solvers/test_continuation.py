@@ -148,3 +148,12 @@ def test_maximize_reports_the_cost_as_written():
     assert rs.maximize(model.rebind(A=2 * poisson(30, 1)), result).fun == pytest.approx(2 * result.fun)
     with pytest.raises(rs.DataError, match="no cost to maximize"):
         rs.maximize(NONCONSERVATIVE.bind(Q=poisson(3, 1), target=np.ones(3)))
+
+
+def test_rebind_checks_indices_against_a_new_size():
+    m, e = sp.symbols("m e")
+    a = rs.Indices("a", m, into=n)
+    model = rs.Problem(cost=sp.Sum(x[a[e]] ** 2, (e, 0, m - 1))).bind(a=[0, 3], n=4)
+    assert model.rebind(a=[1, 1, 2]).cost(np.eye(4)[1]) == model.rebind(a=[3, 3], n=5).cost(np.eye(5)[3]) == 2
+    with pytest.raises(rs.DataError, match="beyond the last"):
+        model.rebind(n=3)

@@ -84,4 +84,4 @@ class _Joined(Inverse):
             if inverse is None:
                 target[...] = source
             else:
-                inverse.apply(source, target)
+                inverse.apply(*(block.reshape(len(block), -1) for block in (source, target)))
