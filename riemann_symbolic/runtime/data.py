@@ -162,7 +162,10 @@ def _converted(node: Node, value: Any) -> Any:
     if node.declared("operator"):
         return GivenOperator(node, value if is_operator(value) else _checked_matrix(node, value))
     if is_operator(value):
-        raise DataError(f"{what} is given a LinearOperator; declare it with rs.Parameter(..., operator=True)")
+        raise DataError(
+            f"{what} must be an array of numbers; for a LinearOperator, declare it with "
+            "rs.Parameter(..., operator=True)"
+        )
     if sparse.issparse(value) and 1 not in node.shape and node.stack is None:
         if not node.sparse:
             raise DataError(
