@@ -36,9 +36,6 @@ class Problem(CompiledProblem):
             raise TypeError(f"a problem's name must be a string, not {type(name).__name__}")
         allow_deep_recursion()
         super().__init__(_statement(cost, field, name))
-        if any(parameter.has_operator for parameter in self._statement.parameters):
-            # Only lowering shows whether an operator's entries are needed.
-            self._program()
 
 
 def _expression(value: Any, what: str) -> Any:

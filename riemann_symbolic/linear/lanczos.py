@@ -29,10 +29,6 @@ _ORTHOGONAL = 1e-14
 _RISK = 1e-3
 
 
-def basis_size(wanted: int) -> int:
-    return 2 * wanted + _SPARE
-
-
 class Lanczos:
     """With V the basis and q the next vector, sign·A·V = V·T + q·bᵀ. `solve` finds T's eigenpairs."""
 
@@ -40,7 +36,7 @@ class Lanczos:
         self, sign: float, operator: Operator, start: Array, wanted: int, rng: np.random.Generator
     ) -> None:
         self._sign, self._operator, self.wanted, self._rng = sign, operator, wanted, rng
-        self._capacity = basis_size(wanted)
+        self._capacity = 2 * wanted + _SPARE
         self._kept = wanted + round(_KEPT * (self._capacity - wanted))
         # Vectors are real, with two places for a complex entry. The threads are left to the operator.
         self._dtype, self._space = start.dtype, Workspace(start.nbytes // 8, threaded=False)
@@ -70,16 +66,12 @@ class Lanczos:
 
     def _project_out(self, vector: Vector, length: float) -> float:
         """From its length, to its new one."""
-        if self.size == 0:
-            return length
-        space, least = self._space, _ORTHOGONAL * length
-        if np.linalg.norm(overlaps := space.basis_dots(vector, self.size)) > least:
-            length = _root(space.add_from_basis(vector, -overlaps))
-        if self._dtype.kind == "c":
-            turned = _turned(vector, 1j)
-            if np.linalg.norm(overlaps := space.basis_dots(turned, self.size)) > least:
-                length = _root(space.add_from_basis(turned, -overlaps))
-                vector[...] = _turned(turned, -1j)
+        basis, own = self._rows[: self.size].view(self._dtype), vector.view(self._dtype)
+        with limited_blas(keep_numpy_threads=False):
+            overlaps = (basis @ own.conj()).conj()
+            if np.linalg.norm(overlaps) > _ORTHOGONAL * length:
+                own -= overlaps @ basis
+                return self._norm(vector)
         return length
 
     def _normalize_next(self, length: float) -> float:
@@ -153,8 +145,8 @@ class Lanczos:
         space.add_from_basis(leak, self._projection[self.size, : self.size])
         leaks = [(q, leak)]
         if self._dtype.kind == "c":
-            leaks.append((_turned(q, 1j), _turned(leak, 1j)))
-        square = self._project_out(residual := self._noise(), 0.0) ** 2
+            leaks.append((_times_i(q), _times_i(leak)))
+        square = self._project_out(residual := self._noise(), self._norm(residual)) ** 2
         direction, image = residual.copy(), np.empty_like(residual)
         for _ in range(2 * self.products + self._capacity):
             if square < _RISK**2:
@@ -172,8 +164,8 @@ class Lanczos:
         raise Breakdown
 
 
-def _turned(vector: Vector, phase: complex) -> Vector:
-    return (phase * vector.view(np.complex128)).view(np.float64)
+def _times_i(vector: Vector) -> Vector:
+    return (1j * vector.view(np.complex128)).view(np.float64)
 
 
 def _root(square: float) -> float:

@@ -41,6 +41,9 @@ class CompiledProblem:
         self._programs: dict[Variant, tuple[Program, str]] = {}
         self._in_units: dict[frozenset[int], CompiledProblem] = {}
         self._lock = threading.Lock()
+        if any(parameter.has_operator for parameter in statement.parameters):
+            # Only lowering shows whether an operator's entries are needed.
+            self._program()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _problem_from_data, (self._statement.to_data(),)

@@ -9,8 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ...linear.basis import Breakdown
-from ...linear.lanczos import Lanczos, basis_size
-from ...linear.vectors import Workspace
+from ...linear.lanczos import Lanczos
 from ...preconditioning.control import Choice
 from ...preconditioning.systems.matrix_free import outweighs_matrices
 from ..loop import Stepper
@@ -31,8 +30,6 @@ _EQUAL = 10.0
 def suits_lanczos(problem: Eigenproblem, preconditioner: Choice) -> bool:
     pencil = problem.pencil
     if pencil.b is not None or not pencil.a.is_matrix_free:
-        return False
-    if basis_size(problem.wanted) > Workspace.MAX_BASIS:
         return False
     is_auto = isinstance(preconditioner, str) and preconditioner == "auto"
     return preconditioner is None or (is_auto and outweighs_matrices(pencil.a, problem.run.layout.dtypes[0]))
