@@ -11,6 +11,7 @@ import scipy.sparse as sparse
 
 from ...compiler import algebra as al
 from ...errors import SetupFailed
+from ...preconditioning.systems.columns import ColumnSystems
 from ...preconditioning.systems.terms import Terms
 from ..run import Run
 
@@ -32,8 +33,13 @@ def is_dominant(run: Run, shift: float) -> bool:
         return False
     if not systems.is_real:
         return False
-    w = np.abs(run.point.x)
-    w += _TAILS * w.max() or 1.0
+    moduli = np.abs(run.point.x)
+    # What helps the tails costs a margin elsewhere, where the moduli are small but accurate.
+    candidates = moduli + (_TAILS * moduli.max() or 1.0), moduli
+    return any(w.min() > 0 and _margins(systems, shift, w).min() >= 0 for w in candidates)
+
+
+def _margins(systems: ColumnSystems, shift: float, w: np.ndarray) -> np.ndarray:
     margins = (shift if systems.entrywise is None else shift + systems.entrywise[:, 0]) * w
     for part in systems.parts:
         weight, matrix = part.right.item(), part.left
@@ -44,4 +50,4 @@ def is_dominant(run: Run, shift: float) -> bool:
         moduli = sparse.csr_array((np.abs(matrix.data), matrix.indices, matrix.indptr), shape=matrix.shape)
         diagonal = weight * matrix.diagonal()
         margins += (diagonal + np.abs(diagonal)) * w - abs(weight) * (moduli @ w)
-    return bool(margins.min() >= 0)
+    return margins
