@@ -158,7 +158,8 @@ class _Checks:
 
     def _flat(self, value: Ambient) -> np.ndarray:
         blocks = value.values() if isinstance(value, dict) else [value]
-        return self.layout.join([np.reshape(block, (len(block), -1)) for block in blocks])
+        pairs = zip(blocks, self.variables.factors, strict=True)
+        return self.layout.join([np.reshape(block, factor.shape) for block, factor in pairs])
 
     def _shaped(self, vector: np.ndarray) -> Any:
         return self.variables.wrap(self.layout.blocks(vector))
