@@ -21,7 +21,7 @@ _TEMPLATES = {
     "conj": "{0}.conj()",
     "matmul": "{0} @ {1}",
     "times": "small.each(native.times, {0}, {1})",
-    "larger": "small.each(max, {0}, {1})",
+    "larger": "small.each(np.maximum, {0}, {1})",
     "exp_below": "small.each(native.exp_below, {0}, {1})",
     "trace": "small.sum(small.diagonal({0}))",
     "function": "small.inverse({0})",

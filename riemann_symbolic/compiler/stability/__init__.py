@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from ..ir import Node
 from .exponentials import Exponentials
+from .loops import SelfLoops
 from .masks import Masks
 from .removable import RemovableSingularities
 from .vanishing import VanishingExponentials, VanishingFactors
@@ -14,6 +15,6 @@ from .vanishing import VanishingExponentials, VanishingFactors
 
 def stabilised(node: Node) -> Node:
     # Masks come last, because the others make some.
-    for rewriting in (RemovableSingularities, VanishingExponentials, Exponentials, VanishingFactors, Masks):
+    for rewriting in (RemovableSingularities, VanishingExponentials, Exponentials, VanishingFactors, SelfLoops, Masks):
         node = rewriting()(node)
     return node
