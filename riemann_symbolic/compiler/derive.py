@@ -64,7 +64,7 @@ class Derivation:
     def _regroupable(self) -> Derivation:
         """With products that can be multiplied out."""
         has_ratios = any(node.op == "times" for node in postorder(own for own, _ in self.parts))
-        return replace(self, in_ratios=False) if has_ratios else self
+        return replace(self, in_ratios=False) if has_ratios and self.in_ratios else self
 
     @cached_property
     def directions(self) -> list[Node]:

@@ -15,6 +15,13 @@ from .vanishing import VanishingExponentials, VanishingFactors
 
 def stabilised(node: Node) -> Node:
     # Masks come last, because the others make some.
-    for rewriting in (RemovableSingularities, VanishingExponentials, Exponentials, VanishingFactors, SelfLoops, Masks):
+    for rewriting in (
+        RemovableSingularities,
+        VanishingExponentials,
+        Exponentials,
+        VanishingFactors,
+        SelfLoops,
+        Masks,
+    ):
         node = rewriting()(node)
     return node
