@@ -77,7 +77,7 @@ class _Classifier:
         if not all(factor.is_bounded for factor in self.factors):
             # The origin is no special point of an unbounded space.
             self.length = max(self.length, 1.0)
-        self.spectrum = Spectrum(point, self.length)
+        self.spectrum = Spectrum(instance, point, self.length)
         self.field = self.spectrum.project(point.field)
         # What rounding in the projection does not explain.
         self.excess = max(float(np.linalg.norm(self.field)) - ROUNDING * point.ambient_norm, 0.0)

@@ -17,8 +17,10 @@ import scipy.sparse as sparse
 from ..errors import SetupFailed
 from ..preconditioning.factors.direct import Factorizer
 from ..preconditioning.factors.library import Factors
+from ..runtime.instance import Instance
 from ..runtime.point import Point
 from ..runtime.split import Split
+from .graph_factors import graph_inverse
 
 Vector = np.ndarray
 ROUNDING = 32 * float(np.finfo(float).eps)
@@ -51,7 +53,8 @@ class End(NamedTuple):
 class Spectrum:
     """`length` is the size of the point."""
 
-    def __init__(self, point: Point, length: float) -> None:
+    def __init__(self, instance: Instance, point: Point, length: float) -> None:
+        self._instance = instance
         self.point, self.length, self.size = point, length, point.layout.size
         # The draws of a plain seed may have made the point, and would then be normal to the manifold.
         rng = np.random.default_rng(0).spawn(1)[0]
@@ -158,7 +161,13 @@ class Spectrum:
                 return parts
         return []
 
+    @cached_property
+    def _graph_inverse(self) -> Callable[[Vector], Vector] | None:
+        return graph_inverse(self._instance, self.point, _MAX_WORK)
+
     def _preconditioner(self, end: End) -> Callable[[Vector], Vector] | None:
+        if self.point.binding.program.couplings:
+            return self._graph_inverse if end.sign > 0 else None
         factors = [_definite_factors(end.sign * part, end) for part in self._sparse_parts]
         solves = [one.solve for one in factors if one is not None]
         if not solves or len(solves) < len(factors):

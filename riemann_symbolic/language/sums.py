@@ -117,7 +117,10 @@ def _ranges(translate: Context, expression: Any) -> dict[Any, Range]:
         if index in taken or index in ranges:
             raise ExpressionError(f"{index} is the index of two nested Sums; give each its own")
         if (first.free_symbols | last.free_symbols) & {*taken, *expression.variables}:
-            raise ExpressionError(f"the limits of {index} depend on another index; use a sparse mask instead")
+            raise ExpressionError(
+                f"the limits of {index} depend on another index; use a sparse mask instead, or for the items "
+                "of a stack list the pairs in rs.Indices"
+            )
         ranges[index] = Range(index, first, translate.scope.dim(last - first + 1))
     return ranges
 

@@ -65,3 +65,14 @@ def test_a_power_whose_exponent_is_data_can_be_preconditioned():
     result = rs.minimize(model, np.arange(1.0, 201), preconditioner="direct")
     assert result.success and result.history[0].preconditioner == "direct"
     np.testing.assert_allclose(differences @ result.x, np.sqrt(np.arange(200, 0, -1)), rtol=1e-7)
+
+
+@pytest.mark.parametrize(("spring", "kind"), [(1.0, "minimum"), (0.0, "degenerate"), (-1e-5, "saddle")])
+def test_a_long_chain_is_classified(spring, kind):
+    count = 10_000
+    cost = sp.Sum(rs.norm(x[a[e]] - x[b[e]]) ** 2, edges) + p * rs.norm(x[0]) ** 2
+    model = rs.Problem(cost=cost).bind(k=count, a=np.arange(count - 1), b=np.arange(1, count), p=spring)
+    found = rs.classify(model, np.zeros((count, 2)))
+    assert found.kind == kind
+    if kind == "minimum":
+        assert found.smallest == pytest.approx(8 * np.sin(np.pi / (4 * count + 2)) ** 2, rel=1e-5, abs=0)
