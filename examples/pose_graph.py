@@ -30,9 +30,6 @@ turn = rs.norm(R[b[e]] - R[a[e]] * Q[e]) ** 2
 shift = rs.norm(t[b[e]] - t[a[e]] - R[a[e]] * v[e]) ** 2
 problem = rs.Problem(cost=sp.Sum(kappa[e] * turn + tau[e] * shift, (e, 0, m - 1)), name="pose_graph")
 
-x, S = rs.Variable("x", rs.Sphere(n)), rs.Parameter("S", (n, n), sparse=True, symmetric=True)
-lowest_eigenvalue = rs.Problem(cost=x.T * S * x)
-
 
 def planar(angles):
     return Rotation.from_rotvec(np.outer(angles, [0, 0, 1])).as_matrix()[:, :2, :2]
@@ -140,6 +137,11 @@ def dual_matrix(graph, poses):
     return form - sparse.block_diag([sparse.csr_array((count, count)), multipliers]), multipliers.trace()
 
 
+def lowest_eigenpair(matrix):
+    x, S = rs.Variable("x", rs.Sphere(n)), rs.Parameter("S", (n, n), sparse=True, symmetric=True)
+    return rs.minimize(rs.Problem(cost=x.T * S * x).bind(S=matrix), seed=0)
+
+
 def draw(start, poses, path):
     import matplotlib.pyplot as plt
 
@@ -160,7 +162,7 @@ def main(path=None, picture=None, count=2000):
     result = rs.minimize(problem.bind(**graph), start)
 
     dual, bound = dual_matrix(graph, result.x)
-    lowest = rs.minimize(lowest_eigenvalue.bind(S=dual), seed=0)
+    lowest = lowest_eigenpair(dual)
     print(result)
     print(f"poses, edges                 {graph['k']}, {len(graph['a'])}")
     print(f"cost                         {result.fun:.8g}")

@@ -20,6 +20,8 @@ from .stacks import (  # noqa: F401
     restack,
     selection,
     stack_sum,
+    stored,
+    stored_count,
     take,
     unstack,
 )
@@ -473,6 +475,7 @@ _REBUILD: dict[str, Any] = {
     "unstack": lambda node, a: unstack(a, node.attr),
     "restack": lambda node, a: restack(a, node.attr, node.shape),
     "places": lambda node, a: places(a, node.attr),
+    "stored": lambda node, a: stored(a, node.attr[0]),
     "selection": lambda node, a: selection(a),
     "take": lambda node, *args: take(*args),
     "collect": lambda node, *args: collect(*args),

@@ -221,6 +221,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "restack": _restack,
     "coordinate": _coordinate,
     "places": _places,
+    "stored": lambda node, sizes, a: sparse.coo_array(a).coords[node.attr[0]].astype(float)[:, None, None],
     "selection": _selection,
     "take": _plain(lambda stack, where: stack[where.ravel()]),
     "collect": lambda node, sizes, a, where: indexing.collect(dense(a), where, full_shape(node, sizes)[0]),

@@ -109,6 +109,8 @@ def _stack_of(node: Node) -> Dim | None:
         return node.attr[3]
     if op == "coordinate":
         return node.attr[0]
+    if op == "stored":
+        return node.attr[1]
     if op == "unstack":
         return node.attr or args[0].rows
     if op == "take":

@@ -110,7 +110,7 @@ class Lowering:
             return al.mul(self(al.identity(node.rows)), self(node.args[0]))
         if node.sparse and (self.scales.is_large(node) or not node.args or op == "selection"):
             return Node("dense", [self.matrix(node) if node.args and op != "selection" else node], node.shape)
-        if not node.args or op in ("places", "selection"):
+        if not node.args or op in ("places", "selection", "stored"):
             return node
         if op == "entries_at":
             return node.with_args([self.matrix(node.args[0]), *node.args[1:]])

@@ -150,6 +150,8 @@ class Printer:
             return self._call("D" * (len(args) - 1) + name, *args)
         if op == "unstack":
             return self._item(self._at(args[0], _ATOM)), _ATOM
+        if op == "stored":
+            return self._item(self._call(("row", "column")[node.attr[0]], *args)[0]), _ATOM
         if op == "places":
             return self._printed[args[0]]
         if op in ("take", "entries_at", "selection"):

@@ -89,6 +89,18 @@ def entries_at(data: Node, rows: Node, cols: Node) -> Node:
     return Node("entries_at", [data, rows, cols], SCALAR)
 
 
+def stored(matrix: Node, axis: int) -> Node:
+    """The row, or the column, of each stored entry of a sparse parameter."""
+    if not matrix.declared("sparse") or axis not in (0, 1):
+        raise ExpressionError("only a sparse parameter has stored entries")
+    return Node("stored", [matrix], SCALAR, (axis, stored_count(matrix.name)), is_complex=False)
+
+
+def stored_count(name: str) -> str:
+    """The size that stands for their number."""
+    return f"entries of {name}"
+
+
 def stack_sum(node: Node, count: Dim) -> Node:
     if node.stack is None:
         return mul(size(count), node)

@@ -12,7 +12,7 @@ from ..errors import ExpressionError
 from ..manifolds import KINDS
 from ..manifolds.embedded import POINT, VECTOR
 from ..runtime.statement import DerivedSize
-from .symbols import Declared, Formal, Index, StackItem, Unknown
+from .symbols import Declared, Formal, Index, StackItem, Stored, Unknown
 
 _ASSUMPTIONS = ("positive", "negative", "nonnegative", "nonpositive", "nonzero", "integer")
 
@@ -101,6 +101,8 @@ class Scope:
         )
 
     def indices(self, index: Index) -> Node:
+        if isinstance(index, Stored):
+            return al.stored(self.matrix(index.matrix), index.axis)
         return self._parameter(al.indices(index.name, self.dim(index.length), self.dim(index.into)))
 
     def _parameter(self, node: Node) -> Node:

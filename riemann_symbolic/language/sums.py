@@ -7,6 +7,7 @@ from functools import reduce
 from typing import Any
 
 import sympy as sp
+from sympy.core.symbol import Str
 from sympy.matrices.expressions.matexpr import MatrixElement
 
 from ..compiler import algebra as al
@@ -18,7 +19,7 @@ from .context import Context, Range
 from .functions import balanced_factors, brief, entrywise_rule
 from .helpers import MatrixSum, ScalarOperation
 from .indices import Factor, Summand
-from .symbols import Parameter
+from .symbols import Parameter, Stored
 from .term_indices import numbers_terms, term_indices
 
 
@@ -29,10 +30,14 @@ def closed(translate: Context, expression: Any) -> Node:
         own = (
             expression.variables if isinstance(expression, MatrixSum) else term_indices(expression, enclosing)
         )
+        if not own and (by_rows := _with_sparse_rows(translate, expression)) is not None:
+            return by_rows
+        if (own or translate.level) and (
+            by_entries := _over_stored_entries(translate, expression)
+        ) is not None:
+            return translate(by_entries)
         if own:
             return _over_terms(translate, expression, own)
-        if (by_rows := _with_sparse_rows(translate, expression)) is not None:
-            return by_rows
     summand = (_element if isinstance(expression, MatrixElement) else _sum)(translate, expression)
     if indices.indices_of([summand]):
         raise ExpressionError(f"{brief(expression)} depends on a Sum index inside a matrix expression")
@@ -50,6 +55,33 @@ def function_matrix(translate: Context, matrix: Any) -> Node:
 
 
 # Terms
+
+
+def _over_stored_entries(translate: Context, expression: Any) -> Any:
+    """A Sum with a factor W[i, j] of a sparse W, as one over its stored entries. The others do not count."""
+    ranges = _ranges(translate, expression)
+    every = ranges | {own.index: own for own in translate.level if len(translate.level) == 1}
+    for factor in sp.Mul.make_args(expression.function):
+        matrix = factor.parent if isinstance(factor, MatrixElement) else None
+        if not (isinstance(matrix, Parameter) and "sparse" in matrix.properties["flags"]):
+            continue
+        spans = [every[index][1:] if index in every else None for index in factor.indices]
+        is_whole = spans == [(0, length) for length in translate.scope.shape(matrix)]
+        if not is_whole or factor.i == factor.j:
+            continue
+        entry, count = sp.Dummy("entry"), sp.Symbol(al.stored_count(matrix.name))
+        ends = {
+            index: Stored(Str(f"{word} of {matrix.name}"), count, length, entry, matrix, sp.Integer(axis))
+            for axis, (word, index, length) in enumerate(
+                zip(("row", "column"), factor.indices, matrix.shape, strict=True)
+            )
+        }
+        body = expression.function.xreplace(ends)
+        for index in ends.keys() - ranges.keys():
+            body = sp.KroneckerDelta(ends[index], index) * body
+        others = [limit for limit in expression.limits if limit[0] not in ends]
+        return expression.func(body, *others, sp.Tuple(entry, 0, count - 1))
+    return None
 
 
 def _over_terms(translate: Context, expression: Any, own: list[Any]) -> Node:

@@ -261,6 +261,13 @@ class Index(sp.Expr):
         return text + (f"^{{{exp}}}" if exp else "")
 
 
+class Stored(Index):
+    """The row (axis 0) or the column of one of a sparse parameter's stored entries."""
+
+    matrix = property(lambda self: self.args[4])
+    axis = property(lambda self: int(self.args[5]))
+
+
 class Indices(_Indexed):
     """`count` whole numbers from 0 to into − 1, given to `bind` under `name`.
 

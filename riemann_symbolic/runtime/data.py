@@ -19,6 +19,7 @@ from ..compiler.evaluate import extent
 from ..compiler.factorization import adjoint
 from ..compiler.indexing import first_bad_index
 from ..compiler.ir import Dim, Node, describe, postorder
+from ..compiler.stacks import stored_count
 from ..errors import DataError
 from .linear_operator import GivenOperator, is_operator
 from .statement import Statement
@@ -53,9 +54,13 @@ def bind_data(statement: Statement, given: Mapping[str, Any]) -> tuple[dict[Node
             sizes.learn(
                 dim, actual, f"{name!r}, declared {describe(dims)}, has shape {describe(value.shape)}"
             )
+    for node, value in values.items():
+        value = values[node] = _with_declared_properties(node, value, given[node.name])
+        if (count := stored_count(node.name)) in sizes.names:
+            entries = sparse.coo_array(value).nnz
+            sizes.learn(count, entries, f"{node.name!r} has {entries} stored entries")
     sizes.complete()
     for node, value in values.items():
-        values[node] = _with_declared_properties(node, value, given[node.name])
         if node.declared("indices") and (fault := first_bad_index(value, extent(node.attr[4], sizes.known))):
             raise DataError(f"the indices {node.name!r}, into {node.attr[4]} items, hold {fault}")
     return values, sizes.known

@@ -9,6 +9,7 @@ from typing import Any
 
 from ..compiler.evaluate import entry_count_name
 from ..compiler.ir import Node, postorder
+from ..compiler.stacks import stored_count
 from ..errors import DataError
 from .binding import Binding, Worked
 from .data import bind_data
@@ -27,7 +28,12 @@ def rebound_data(
         with contextlib.suppress(DataError):
             fresh, _ = bind_data(dataclasses.replace(statement, parameters=new), {**free, **changed})
             return kept | fresh, dict(sizes)
-    for dim in (dim for node in new for dim in (*node.shape, node.stack) if isinstance(dim, str)):
+    for dim in (
+        dim
+        for node in new
+        for dim in (*node.shape, node.stack, stored_count(node.name))
+        if isinstance(dim, str)
+    ):
         terms = statement.derived_sizes[dim].terms if dim in statement.derived_sizes else ()
         for name in (dim, *(name for _, names in terms for name in names)):
             free.pop(name, None)

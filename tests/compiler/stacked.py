@@ -163,6 +163,14 @@ COSTS = {
         Sum(exp(rs.inner(s[i], s[j])) * (i + 2 * j), items, (j, 0, k - 1)),
         lambda z: sum(np.exp(z.s[p].T @ z.s[r]) * (p + 2 * r) for p in range(5) for r in range(5)),
     ),
+    "stored entries": (
+        Sum(A[i, j] * rs.norm(t[i] * x[j] - s[i]) ** 3, items, rows)
+        + Sum(Sum(A[i, j] * sp.sin(t[i][0] * x[j]), rows) ** 2, items),
+        lambda z: (
+            sum(z.A[p, q] * norm(z.t[p] * z.x[q] - z.s[p]) ** 3 for p in range(5) for q in range(6))
+            + np.sum((z.A.toarray() * np.sin(z.t[:, 0] * z.x.T)).sum(axis=1) ** 2)
+        ),
+    ),
     "chain and ring": (
         Sum(rs.norm(t[i + 1] - t[i]) ** 3, (i, 0, k - 2)) + Sum(rs.inner(t[i], t[(i + 2) % k]) ** 2, items),
         lambda z: (

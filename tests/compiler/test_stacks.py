@@ -1,7 +1,10 @@
 """Stacks, indices and sums over terms, against loops in NumPy and finite differences."""
 
+import pickle
+
 import numpy as np
 import pytest
+import scipy.sparse as sparse
 import sympy as sp
 from compiler import stacked
 from compiler.interpreter import interpreted
@@ -140,3 +143,12 @@ def test_items_of_a_grassmann_stack_must_each_be_free_of_their_basis():
 def test_the_count_is_asked_for():
     with pytest.raises(rs.DataError, match=rf"bind\({k}=5\)"):
         rs.Problem(cost=sp.Sum(t[a[e]][0], edges)).bind(a=[0, 1])
+
+
+def test_a_sparse_factor_leaves_a_term_for_each_stored_entry():
+    count, weights = 100_000, rs.Parameter("W", (k, k), sparse=True)
+    cost = sp.Sum(weights[i, j] * rs.inner(t[i], t[j]), items, (j, 0, k - 1))
+    model = rs.Problem(cost=cost).bind(W=sparse.eye_array(count, k=1))
+    assert model.cost(np.ones((count, 3))) == 3 * (count - 1)
+    assert model.rebind(W=sparse.eye_array(count)).cost(np.ones((count, 3))) == 3 * count
+    assert pickle.loads(pickle.dumps(model)).cost(np.ones((count, 3))) == 3 * (count - 1)

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 import pytest
 import sympy as sp
-from compiler.stacked import a, b, e, edges, t, v
+from compiler.stacked import a, b, e, edges, k, t, v
 from support import ROOT, data_file
 
 import riemann_symbolic as rs
@@ -99,3 +99,12 @@ def test_results_do_not_depend_on_the_threads():
         for threads in ("1", "2")
     }
     assert len(digests) == 1
+
+
+def test_terms_without_a_block_of_their_own_item():
+    spins, grid = rs.Variable("s", rs.Stack(rs.Sphere(3), k)), np.arange(400).reshape(20, 20)
+    tails, heads = np.r_[grid[:-1].flat, grid[:, :-1].flat], np.r_[grid[1:].flat, grid[:, 1:].flat]
+    magnet = rs.Problem(cost=-sp.Sum(rs.inner(spins[a[e]], spins[b[e]]), edges)).bind(k=400, a=tails, b=heads)
+    result = rs.minimize(magnet, seed=0, preconditioner="direct")
+    assert result.success and result.fun == pytest.approx(-len(tails))
+    assert {setup.outcome for setup in result.setups} <= {"built", "refreshed"}

@@ -27,10 +27,12 @@ from .common import OnForm
 _ORDER, _MULTIPLY_ADD, _ENTRY = 300, 0.15, 6
 # The ordering of a graph without locality takes this much longer.
 _SCATTERED = 10
-# It is set up at once if that costs no more than so many iterations without it.
-_AT_ONCE = 400
+# Without it an iteration reaches one edge further. A run crosses the graph at least this many times.
+_CROSSINGS = 10
 # As shares of the diagonal: a pivot that is zero to rounding, and one that a symmetry may explain.
 _ZERO, _SYMMETRY = 1e-11, 1e-8
+# Away from a minimum, a symmetry's pivot may be negative. Beyond this share, holding it would grow the next.
+_OFF_MINIMUM = 0.1
 # Points pin a rigid motion in space down only three at a time.
 _LAST_NODES = 3
 # For a semidefinite matrix that rounding has left indefinite, as shares of its diagonal.
@@ -39,6 +41,11 @@ _SHIFTS = 1e-9, 1e-6, 1e-3, 1.0
 
 class BlockCholesky(OnForm[Coupled]):
     name, method, strength = "direct", "block Cholesky factors", 9
+
+    def __init__(self, form: Coupled) -> None:
+        super().__init__(form)
+        # What the last set-up spent on a matrix that is not definite. The next is likely to do the same.
+        self._extra_work = 0.0
 
     def applies(self) -> bool:
         return self.need.definite and self.form.graph is not None
@@ -63,14 +70,15 @@ class BlockCholesky(OnForm[Coupled]):
         return self._graph.work + _MULTIPLY_ADD * elimination.flops + _ENTRY * elimination.entries
 
     def is_wanted_at_once(self) -> bool:
+        graph = self._graph
         try:
-            return not self._graph.is_scattered and self.setup_work() <= _AT_ONCE * self.plain_work
+            return not graph.is_scattered and self.setup_work() <= _CROSSINGS * graph.depth * self.plain_work
         except SetupFailed:
             return False
 
     def shelf_life(self, refreshes: int) -> float:
         # Fresh factors also save Newton steps.
-        return 0.5
+        return 0.5 * (1 + self._extra_work / self.setup_work())
 
     def _candidates(self, matrix: GraphMatrix) -> Iterator[np.ndarray]:
         """The derivative, and then matrices near it that are more likely to be definite."""
@@ -80,6 +88,7 @@ class BlockCholesky(OnForm[Coupled]):
         if has_curvature:
             # For a sum of squares that is linear in the entries, this is Gauss and Newton's matrix.
             yield matrix.own
+        self._extra_work += matrix.clamping_work
         yield (values := matrix.clamped())
         diagonal = without_zeros(values[graph.diagonal_places])
         for shift in _SHIFTS:
@@ -89,16 +98,17 @@ class BlockCholesky(OnForm[Coupled]):
     def set_up(self, shift: float) -> Inverse:
         matrix, elimination = self.form.whole(), self._elimination
         assert isinstance(matrix, GraphMatrix)
-        is_last = elimination.last_unknowns(_LAST_NODES)
+        is_last, self._extra_work = elimination.last_unknowns(_LAST_NODES), 0.0
         for values in self._candidates(matrix):
             sizes = without_zeros(np.abs(values[self._graph.diagonal_places]))
             floors, lowest = (
                 sizes * np.where(is_last, _SYMMETRY, _ZERO),
-                np.where(is_last, -np.inf, -_ZERO * sizes),
+                -sizes * np.where(is_last, _OFF_MINIMUM, _ZERO),
             )
             try:
                 factors = elimination.factorize(values, floors, lowest, sizes, self.site.check_time)
             except SetupFailed:
+                self._extra_work += self.setup_work() / 2
                 continue
             return _Following(self._graph, matrix.nodes, _Factors(factors, elimination.entries))
         raise SetupFailed("no matrix near the derivative is positive definite")

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
+from scipy.sparse.csgraph import breadth_first_order
 
 from ...compiler.couplings import Coupling, End
 from ...compiler.evaluate import extent
@@ -110,9 +111,12 @@ class Graph:
         return self.items_at(end) + np.int32(self._first_nodes[self._key(end)[0]])
 
     @cached_property
+    def _joined(self) -> dict[frozenset[tuple[int, Any]], Coupling]:
+        return {frozenset(map(self._key, c[1:3])): c for c in self.couplings}
+
+    @cached_property
     def adjacency(self) -> sparse.csr_array:
-        pairs = {frozenset(map(self._key, c[1:3])): c for c in self.couplings}
-        ends = [tuple(map(self._nodes_at, c[1:3])) for key, c in pairs.items() if len(key) == 2]
+        ends = [tuple(map(self._nodes_at, c[1:3])) for key, c in self._joined.items() if len(key) == 2]
         own = np.arange(self._first_nodes[-1], dtype=np.int32)
         rows, columns = (
             np.concatenate([own, *(pair[k] for pair in ends for k in order)]) for order in ((0, 1), (1, 0))
@@ -120,14 +124,34 @@ class Graph:
         return sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=(len(own),) * 2)
 
     @cached_property
+    def _without_hubs(self) -> sparse.csr_array:
+        """A variable that all terms share would make every node a neighbour's neighbour of every other."""
+        graph = self.adjacency
+        is_kept = np.diff(graph.indptr) < graph.shape[0] / 2
+        return graph if len(self.nodes.groups) == 1 or is_kept.all() else graph[is_kept][:, is_kept]
+
+    @cached_property
     def is_scattered(self) -> bool:
         """Whether it is large, and neither like a mesh nor nearly a tree, so that its factors fill in."""
-        graph, count = self.adjacency, self.adjacency.shape[0]
-        # A variable that all terms share would make every neighbourhood whole.
-        main = graph if len(self.nodes.groups) == 1 else graph[np.diff(graph.indptr) < count / 2]
-        if main.shape[0] < count:
-            main = main[:, np.diff(graph.indptr) < count / 2]
-        return main.shape[0] > _SMALL and main.nnz > _TREE * main.shape[0] and not is_local(main)
+        graph = self._without_hubs
+        return graph.shape[0] > _SMALL and graph.nnz > _TREE * graph.shape[0] and not is_local(graph)
+
+    @cached_property
+    def depth(self) -> int:
+        """The edges to the farthest node from one with the most neighbours: at least half the diameter."""
+        graph = self._without_hubs
+        if not graph.shape[0]:
+            return 0
+        order, parents = breadth_first_order(graph, int(np.diff(graph.indptr).argmax()))
+        node, depth = order[-1], 0
+        while (node := parents[node]) >= 0:
+            depth += 1
+        return depth
+
+    def has_blocks(self, one: End, other: End) -> bool:
+        """Whether the pattern has a place for each term's block between these."""
+        keys = frozenset(map(self._key, (one, other)))
+        return len(keys) == 1 or keys in self._joined
 
     @cached_property
     def pattern(self) -> BlockPattern:
@@ -152,11 +176,12 @@ class Graph:
         )
         return firsts + within * (widths + 1)
 
-    def add(self, out: np.ndarray, blocks: TermBlocks, is_diagonal: bool = False) -> np.ndarray:
+    def add(
+        self, out: np.ndarray, blocks: Iterable[tuple[End, End, np.ndarray]], is_diagonal: bool = False
+    ) -> np.ndarray:
         """To the pattern's entries, or to the nodes' own blocks one after the other."""
         records: dict[int, list[list[Any]]] = defaultdict(list)
-        for number, values in blocks.items():
-            target, source = self.couplings[number][1:3]
+        for target, source, values in blocks:
             group, rows = self.nodes.place(target.variable)
             other, columns = self.nodes.place(source.variable)
             if values.size and (group is other or not is_diagonal):

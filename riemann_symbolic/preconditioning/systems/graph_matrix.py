@@ -4,16 +4,21 @@ from __future__ import annotations
 
 from collections import defaultdict
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
 
+from ...compiler.couplings import End
 from ...errors import SetupFailed
 from ...native.stacks import by_items
 from .columns import ColumnSystems, Part
 from .graph import Graph
 from .nodes import Nodes
+
+# The work of LAPACK on a tiny matrix, per entry.
+_EIGENVECTORS = 300
 
 
 class GraphMatrix:
@@ -31,9 +36,8 @@ class GraphMatrix:
             if self._is_diagonal
             else graph.pattern.entries
         )
-        blocks = {
-            n: b for n, b in self.blocks.items() if with_curvature or not graph.couplings[n].from_curvature
-        }
+        pairs = ((graph.couplings[number], block) for number, block in self.blocks.items())
+        blocks = [(c.target, c.source, block) for c, block in pairs if with_curvature or not c.from_curvature]
         values = graph.add(np.zeros(size), blocks, self._is_diagonal)
         if not np.isfinite(values.sum()):
             raise SetupFailed("the derivative is not finite")
@@ -80,32 +84,46 @@ class GraphMatrix:
     def low_rank(self, nodes: Nodes) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros((nodes.size, 0)), np.zeros((nodes.size, 0))
 
-    def clamped(self) -> np.ndarray:
-        """The pattern's entries, with each term's matrix replaced by the nearest semidefinite one."""
-        graph, blocks, couplings = self.graph, self.blocks, self.graph.couplings
-        out = np.zeros(graph.pattern.entries)
-        for numbers in self._whole_terms():
-            ends = list(dict.fromkeys(end for number in numbers for end in couplings[number][1:3]))
-            edges = np.cumsum([0, *(graph.width(end.variable) for end in ends)])
-            spans = {end: slice(a, b) for end, a, b in zip(ends, edges, edges[1:], strict=False)}
-            places = {n: (..., spans[couplings[n].source], spans[couplings[n].target]) for n in numbers}
-            matrices = np.zeros((len(blocks[numbers[0]]), edges[-1], edges[-1]))
-            for number in numbers:
-                matrices[places[number]] += blocks[number]
-            _clamp(matrices)
-            # Blocks that were zero fill in, and the pattern has no place for them. Their rows make up for it.
-            sizes, once = np.abs(matrices), {couplings[n][1:3]: n for n in numbers}
-            for number in once.values():
-                sizes[places[number]] = 0
-            np.einsum("ijj->ij", matrices)[...] += sizes.sum(axis=2)
-            graph.add(out, {n: np.ascontiguousarray(matrices[places[n]]) for n in once.values()})
-        return out
-
-    def _whole_terms(self) -> list[list[int]]:
+    @cached_property
+    def _terms(self) -> list[tuple[list[int], dict[End, slice]]]:
+        """For each count of terms: its couplings' numbers, and where each end lies in a term's matrix."""
         by_count: dict[Any, list[int]] = defaultdict(list)
         for number, coupling in enumerate(self.graph.couplings):
             by_count[coupling.terms].append(number)
-        return list(by_count.values())
+        terms = []
+        for numbers in by_count.values():
+            ends = list(dict.fromkeys(end for number in numbers for end in self.graph.couplings[number][1:3]))
+            edges = np.cumsum([0, *(self.graph.width(end.variable) for end in ends)]).tolist()
+            terms.append((numbers, dict(zip(ends, map(slice, edges, edges[1:]), strict=True))))
+        return terms
+
+    @property
+    def clamping_work(self) -> float:
+        sizes = [
+            (len(self.blocks[numbers[0]]), max(s.stop for s in spans.values()))
+            for numbers, spans in self._terms
+        ]
+        return sum(count * _EIGENVECTORS * order**2 for count, order in sizes)
+
+    def clamped(self) -> np.ndarray:
+        """The pattern's entries, with each term's matrix replaced by the nearest semidefinite one."""
+        graph, out = self.graph, np.zeros(self.graph.pattern.entries)
+        for numbers, spans in self._terms:
+            order, count = max(span.stop for span in spans.values()), len(self.blocks[numbers[0]])
+            matrices, kept = np.zeros((count, order, order)), []
+            for number in numbers:
+                coupling = graph.couplings[number]
+                matrices[:, spans[coupling.source], spans[coupling.target]] += self.blocks[number]
+            _clamp(matrices)
+            for target, source in product(spans, repeat=2):
+                block = matrices[:, spans[source], spans[target]]
+                if graph.has_blocks(target, source):
+                    kept.append((target, source, block))
+                else:
+                    # It has filled in. Its row sums on the diagonal keep the rest semidefinite without it.
+                    np.einsum("ijj->ij", matrices)[:, spans[source]] += np.abs(block).sum(axis=2)
+            graph.add(out, [(target, source, np.ascontiguousarray(block)) for target, source, block in kept])
+        return out
 
 
 def _clamp(matrices: np.ndarray) -> None:
