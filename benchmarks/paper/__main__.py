@@ -15,7 +15,7 @@ def command_line():
     add("--only", nargs="+", choices=EXPERIMENTS, default=list(EXPERIMENTS), help="experiments")
     add("--methods", nargs="+", choices=runs.METHODS, default=list(runs.METHODS), help="in the paper's order")
     add("--sizes", nargs="+", type=int, metavar="N", help=f"n; for svd, m out of {list(SVD_SHAPES)}")
-    add("--time-limit", type=float, metavar="S", help="seconds per run (default: 10, or 1 with --quick)")
+    add("--time-limit", type=float, metavar="S", help="CPU seconds per run (default: 10, or 1 with --quick)")
     add("--fresh", action="store_true", help="discard the stored results instead of resuming")
     return parser
 

@@ -9,6 +9,8 @@ import riemann_symbolic as rs
 
 METHODS = {"newton": "Algorithm 1", "damped": "Algorithm 2", "modified": "Algorithm 3", "auto": "default"}
 TOL, MAX_ITERATIONS, SIGMA = 1e-6, 2000, 1e-3
+# The time limit is heard between steps. One step may last this many times as long on the clock.
+LONGEST_WAIT = 30
 
 
 class Journal:
@@ -49,13 +51,15 @@ def method_options(experiment, method):
 
 
 def solve(trial, time_limit, warm_up, **options):
-    options |= {"seed": 0, "tol": TOL, "max_time": time_limit}
+    """Times are the processor's, so that other work on the machine cuts no run short."""
+    options |= {"seed": 0, "tol": TOL, "max_time": LONGEST_WAIT * time_limit}
     if warm_up:
         rs.find_zero(trial.model, trial.start, max_iterations=3, **options)
-    start = time.perf_counter()
+    start = time.process_time()
+    options["callback"] = lambda _: time.process_time() - start > time_limit
     result = rs.find_zero(trial.model, trial.start, max_iterations=MAX_ITERATIONS, **options)
-    seconds = time.perf_counter() - start
-    out_of_time = seconds >= time_limit and result.nit < MAX_ITERATIONS
+    seconds = time.process_time() - start
+    out_of_time = result.status in (rs.Status.STOPPED, rs.Status.MAX_TIME)
     return {
         "outcome": "solved" if result.success else "cut" if out_of_time else "failed",
         "status": result.status.name,
