@@ -9,15 +9,31 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from . import guesses
+
 if TYPE_CHECKING:
     from .diagnostics.checks import check_derivatives
     from .diagnostics.classification import classify
     from .errors import DataError, ExpressionError
     from .files.matrix_files import read_matrix
+    from .language.distances import squared_distance
     from .language.helpers import diag, expm, inner, logdet, logm, logsumexp, norm, softplus, sqrtm, sum, sym
     from .language.problem import Problem
     from .language.symbols import Indices, Parameter, Variable
-    from .manifolds import SPD, Embedded, Euclidean, Grassmann, Oblique, Rotations, Sphere, Stack, Stiefel
+    from .manifolds import (
+        SPD,
+        Embedded,
+        Euclidean,
+        Grassmann,
+        Hyperbolic,
+        Oblique,
+        Positive,
+        Rotations,
+        Simplex,
+        Sphere,
+        Stack,
+        Stiefel,
+    )
     from .runtime.model import Model, load
     from .solvers.api import find_zero, maximize, minimize
     from .solvers.result import Result, Status, load_result
@@ -26,10 +42,12 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "errors": "DataError ExpressionError",
+    "language.distances": "squared_distance",
     "language.helpers": "diag expm inner logdet logm logsumexp norm softplus sqrtm sum sym",
     "language.problem": "Problem",
     "language.symbols": "Indices Parameter Variable",
-    "manifolds": "SPD Embedded Euclidean Grassmann Oblique Rotations Sphere Stack Stiefel",
+    "manifolds": "SPD Embedded Euclidean Grassmann Hyperbolic Oblique Positive Rotations Simplex "
+    "Sphere Stack Stiefel",
     "runtime.model": "Model load",
     "solvers.api": "find_zero maximize minimize",
     "solvers.result": "Result Status load_result",
@@ -39,11 +57,11 @@ _HOMES = {
 }
 
 __all__ = [
-    "SPD", "DataError", "Embedded", "Euclidean", "ExpressionError", "Grassmann", "Indices", "Model",
-    "Oblique", "Parameter", "Problem", "Result", "Rotations", "Sphere", "Stack", "Status", "Stiefel",
-    "Variable", "check_derivatives", "classify", "diag", "expm", "find_zero", "inner", "load", "load_result",
-    "logdet", "logm", "logsumexp", "maximize", "minimize", "norm", "read_matrix", "softplus", "sqrtm",
-    "sum", "sym",
+    "SPD", "DataError", "Embedded", "Euclidean", "ExpressionError", "Grassmann", "Hyperbolic", "Indices",
+    "Model", "Oblique", "Parameter", "Positive", "Problem", "Result", "Rotations", "Simplex", "Sphere",
+    "Stack", "Status", "Stiefel", "Variable", "check_derivatives", "classify", "diag", "expm", "find_zero",
+    "inner", "load", "load_result", "logdet", "logm", "logsumexp", "maximize", "minimize", "norm",
+    "read_matrix", "softplus", "sqrtm", "squared_distance", "sum", "sym",
 ]  # fmt: skip
 
 
@@ -52,7 +70,7 @@ def __getattr__(name: str) -> Any:
         if name in names.split():
             value = globals()[name] = getattr(import_module(f"{__name__}.{home}"), name)
             return value
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    raise guesses.no_attribute(f"module {__name__!r}", name, guesses.PACKAGE_NAMES, __all__)
 
 
 def __dir__() -> list[str]:

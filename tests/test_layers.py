@@ -8,6 +8,7 @@ import riemann_symbolic as rs
 
 ORDER = [
     "errors",
+    "guesses",
     "cgroups",
     "memory",
     "native",
@@ -22,7 +23,7 @@ ORDER = [
     "files",
     "cli",
 ]
-FOLDERS = ORDER[3:]
+FOLDERS = ORDER[4:]
 
 
 def imports_of(path):

@@ -358,10 +358,12 @@ def diagonal(node: Node) -> Node:
     return mul(scalar, Node("diagonal", [min(core, transpose(core))], shape))
 
 
-# Matrix functions. One is named ("power", exponent), ("log", 0.0) or ("exp", 0.0).
+# Matrix functions. One is named ("power", exponent), ("log", 0.0), ("exp", 0.0) or
+# ("squared_arcsine", 0.0).
 
 Function = tuple[str, float]
 INVERSE: Function = ("power", -1.0)
+SQUARED_ARCSINE: Function = ("squared_arcsine", 0.0)
 
 
 def is_inverse(node: Node) -> bool:
@@ -409,8 +411,14 @@ def matrix_function(function: Function, node: Node) -> Node:
     if _is_taken_definite(node):
         return take(matrix_function(function, node.args[0]), node.args[1])
     if node.is_scalar or node.op == "diag":
-        return diag(apply(function[0], diagonal(node)))
+        entries = diagonal(node)
+        return diag(squared_arcsine(entries) if function == SQUARED_ARCSINE else apply(function[0], entries))
     return Node("function", [node], node.shape, function)
+
+
+def squared_arcsine(node: Node) -> Node:
+    """arcsin²(√s) of each entry."""
+    return power(apply("arcsin", power(node, 0.5)), 2)
 
 
 def is_function_of(node: Node, matrix: Node) -> bool:
@@ -426,7 +434,7 @@ def frechet(function: Function, matrix: Node, *directions: Node) -> Node:
     """The first or second derivative of a matrix function, in one direction or two."""
     if any(d.op == "zero" for d in directions):
         return zero(matrix.shape)
-    if len(directions) == 1 and is_function_of(directions[0], matrix):
+    if len(directions) == 1 and function != SQUARED_ARCSINE and is_function_of(directions[0], matrix):
         name, exponent = function
         if name == "power":
             slope = scale(exponent, matrix_power(matrix, exponent - 1))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from . import algebra as al
 from .costs import Scales, moves_items
@@ -20,6 +20,10 @@ class Geometry(Protocol):
     """What the compiler asks of a manifold. Coordinates make the metric the Frobenius inner product."""
 
     has_ambient_metric: bool
+    is_two_sided: bool
+
+    @property
+    def item(self) -> Geometry: ...
 
     def projection(self, x: Node, u: Node) -> Node: ...
 
@@ -32,6 +36,17 @@ class Geometry(Protocol):
     def to_coordinates(self, x: Node, v: Node) -> Node: ...
 
     def from_coordinates(self, x: Node, w: Node) -> Node: ...
+
+    def coordinate_projection(self, x: Node, w: Node) -> Node: ...
+
+
+@runtime_checkable
+class Weights(Protocol):
+    """A geometry that takes a cost's derivatives to coordinates directly, without raising an index."""
+
+    def gradient_coordinates(self, x: Node, euclidean_gradient: Node) -> Node: ...
+
+    def hessian_term(self, x: Node, w: Node, euclidean_gradient: Node) -> Node: ...
 
 
 @dataclass
@@ -82,7 +97,10 @@ class Derivation:
         rows = zip(self.geometries, self.variables, *arguments, strict=True)
         return [getattr(geometry, method)(*rest) for geometry, *rest in rows]
 
-    def project(self, vectors: Sequence[Node]) -> list[Node]:
+    def project(self, coordinates: Sequence[Node]) -> list[Node]:
+        return self._each("coordinate_projection", coordinates)
+
+    def tangent_part(self, vectors: Sequence[Node]) -> list[Node]:
         return self._each("projection", vectors)
 
     def to_coordinates(self, tangents: Sequence[Node]) -> list[Node]:
@@ -92,24 +110,68 @@ class Derivation:
         return self._each("from_coordinates", coordinates)
 
     @cached_property
+    def _weighted(self) -> dict[int, Weights]:
+        return {k: g.item for k, g in enumerate(self.geometries) if isinstance(g.item, Weights)}
+
+    @cached_property
+    def conversions(self) -> tuple[list[Node], list[Node]]:
+        """From any `vectors` to a tangent and to a tangent's coordinates."""
+        tangents = self.tangent_part(self.from_coordinates(self.vectors))
+        coordinates = self.to_coordinates(self.tangent_part(self.vectors))
+        for k in self._weighted:
+            # An ambient projection can be as ill-conditioned as the metric.
+            tangents[k] = self.from_coordinates(self.project(self.vectors))[k]
+            coordinates[k] = self.project(self.to_coordinates(self.vectors))[k]
+        return tangents, coordinates
+
+    @cached_property
+    def _gradient(self) -> list[Node]:
+        return gradient(self.expressions[0], self.variables, self.in_ratios)
+
+    @cached_property
     def ambient_field(self) -> list[Node]:
         if self.cost is None:
             return self.expressions
-        return self._each("raise_index", gradient(self.expressions[0], self.variables, self.in_ratios))
+        return self._each("raise_index", self._gradient)
 
     @cached_property
     def field(self) -> list[Node]:
         """X, in coordinates."""
-        return self.to_coordinates(self.project(self.ambient_field))
+        field = self.to_coordinates(self.tangent_part(self.ambient_field))
+        if self.cost is not None:
+            for k in self._weighted:
+                field[k] = self.geometries[k].coordinate_projection(self.variables[k], self.whole_field[k])
+        return field
+
+    @cached_property
+    def whole_field(self) -> list[Node]:
+        """F in the coordinates of X, or X itself beside SPD. The projection's rounding is relative to it."""
+        has_no_normals = any(geometry.is_two_sided for geometry in self.geometries)
+        tangent = self.to_coordinates(self.tangent_part(self.ambient_field))
+        fields = tangent if has_no_normals else self.to_coordinates(self.ambient_field)
+        if self.cost is not None:
+            for k, weights in self._weighted.items():
+                fields[k] = weights.gradient_coordinates(self.variables[k], self._gradient[k])
+        return fields
 
     @cached_property
     def parts(self) -> list[tuple[Node, Node]]:
         """For each variable, DF·v and the curvature term."""
         tangents = self.from_coordinates(self.directions)
-        own = forward(self.ambient_field, dict(zip(self.variables, tangents, strict=True)), self.in_ratios)
+        moves = dict(zip(self.variables, tangents, strict=True))
+        own = forward(self.ambient_field, moves, self.in_ratios)
         term = "pullback_term" if self.is_pullback else "curvature_term"
         curvature = self._each(term, tangents, self.ambient_field)
-        return list(zip(self.to_coordinates(own), self.to_coordinates(curvature), strict=True))
+        parts = list(zip(self.to_coordinates(own), self.to_coordinates(curvature), strict=True))
+        for k, weights in self._weighted.items():
+            x = self.variables[k]
+            if self.cost is None:
+                parts[k] = self.to_coordinates(self.tangent_part(own))[k], parts[k][1]
+            else:
+                (change,) = forward([self._gradient[k]], moves, self.in_ratios)
+                connection = weights.hessian_term(x, self.directions[k], self._gradient[k])
+                parts[k] = weights.gradient_coordinates(x, change), connection
+        return parts
 
     @cached_property
     def unprojected(self) -> list[Node]:
@@ -118,7 +180,7 @@ class Derivation:
     def _folded(self, nodes: Sequence[Node]) -> list[Node]:
         """Changes of coordinates cancel against the field's own factors only once multiplied out."""
         return [
-            node if geometry.has_ambient_metric else multiplied_out(node, self.scales)
+            multiplied_out(node, self.scales) if geometry.is_two_sided else node
             for geometry, node in zip(self.geometries, nodes, strict=True)
         ]
 
@@ -149,7 +211,7 @@ class Derivation:
         if self._regroupable is not self:
             return self._regroupable.structure
         parts = [
-            pair if geometry.has_ambient_metric else (geometry.projection(x, whole), al.zero(x.shape))
+            (geometry.projection(x, whole), al.zero(x.shape)) if geometry.is_two_sided else pair
             for geometry, x, pair, whole in zip(
                 self.geometries, self.variables, self.parts, self.unprojected, strict=True
             )

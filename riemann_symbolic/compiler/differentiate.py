@@ -236,8 +236,8 @@ def gradient(cost: Node, variables: Sequence[Node], in_ratios: bool = False) -> 
 
 
 def direction_of(variable: Node, role: str) -> Node:
-    """An input that moves `variable`: symmetric if it is, but no longer definite."""
-    flags = [role, "symmetric"] if variable.declared("symmetric") else [role]
+    """An input that moves `variable`: symmetric or Hermitian if it is, but no longer definite."""
+    flags = [role, *filter(variable.declared, ("symmetric", "hermitian"))]
     return al.symbol(
         variable.name, variable.shape, Phase.DIRECTION, flags, variable.stack, variable.is_complex
     )

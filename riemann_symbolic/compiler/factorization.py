@@ -24,7 +24,7 @@ from scipy.sparse.linalg import splu
 from ..native import small
 from ..native.quiet import warnings_ignored
 from ..native.stacks import by_items
-from . import graded, jets
+from . import graded, jets, squared_arcsine
 
 Array = np.ndarray
 Function = tuple[str, float]
@@ -54,6 +54,8 @@ def are_finite(a: Array) -> Array:
 
 def _derivative(function: Function, t: Array, order: int) -> Array:
     name, exponent = function
+    if name == squared_arcsine.NAME:
+        return squared_arcsine.derivative(t, order)
     if name == "exp":
         return np.exp(t)
     if name == "log":
@@ -64,6 +66,8 @@ def _derivative(function: Function, t: Array, order: int) -> Array:
 def first_differences(function: Function, a: Array, b: Array) -> Array:
     """(f(a) − f(b))/(a − b), without cancellation."""
     name, exponent = function
+    if name == squared_arcsine.NAME:
+        return squared_arcsine.first_differences(a, b)
     low, high = np.minimum(a, b), np.maximum(a, b)
     gap = high - low
     if name == "exp":
@@ -80,7 +84,8 @@ def second_differences(function: Function, a: Array, b: Array, c: Array) -> Arra
     middle = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
     result = first_differences(function, middle, high) - first_differences(function, low, middle)
     result /= high - low
-    close = high - low <= CLUSTER * (1.0 if function[0] == "exp" else np.abs(middle))
+    singularity = 1.0 if function[0] == squared_arcsine.NAME else 0.0
+    close = high - low <= CLUSTER * (1.0 if function[0] == "exp" else np.abs(middle - singularity))
     points = np.stack([low[close], middle[close], high[close]])
     centre = points.mean(axis=0)
     squares, cubes = ((points - centre) ** 2).sum(axis=0), ((points - centre) ** 3).sum(axis=0)
@@ -193,10 +198,14 @@ class Factorization:
             swaps, pivot_values = int(np.count_nonzero(pivots != np.arange(len(pivots)))), factors.diagonal()
         return (-1.0) ** swaps * np.prod(np.sign(pivot_values)), np.log(np.abs(pivot_values)).sum() + removed
 
+    def _is_spectral(self, function: Function) -> bool:
+        """Squared sines are a Gram matrix, even where they are all rounding error."""
+        return function[0] == squared_arcsine.NAME or self.is_hermitian
+
     def function(self, function: Function) -> Array:
         if function == ("power", -1.0) and not self.definite:
             return self._inverse
-        if not self.is_hermitian:
+        if not self._is_spectral(function):
             return general_function(function, self.dense)
         values, vectors = self.spectrum
         images = _derivative(function, values, 0)
@@ -207,7 +216,7 @@ class Factorization:
         return (vectors * images[..., None, :]) @ adjoint(vectors)
 
     def frechet(self, function: Function, *directions: Array) -> Array:
-        if not self.is_hermitian:
+        if not self._is_spectral(function):
             return general_function(function, self.dense, *directions)
         values, vectors = self.spectrum
         turned = [adjoint(vectors) @ direction @ vectors for direction in directions]

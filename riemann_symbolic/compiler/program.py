@@ -108,11 +108,9 @@ class Program:
         if not d.is_self_adjoint:
             vectors |= {"adjoint": d.adjoint, "operator_adjoint": d.extended(d.adjoint)}
         if self.has_coordinates:
-            vectors["to_tangent"] = d.project(d.from_coordinates(d.vectors))
-            vectors["to_coordinates"] = d.to_coordinates(d.project(d.vectors))
+            vectors["to_tangent"], vectors["to_coordinates"] = d.conversions
         lowered = {name: [lower(node) for node in in_eigenbases(nodes)] for name, nodes in vectors.items()}
-        ambient = d.field if self.has_coordinates else d.ambient_field
-        lowered["evaluate"] += [lower(cost), *map(lower, ambient)]
+        lowered["evaluate"] += [lower(cost), *map(lower, d.whole_field)]
         if d.moves_items:
             lowered["couplings"] = self._coupling_images()
         return lowered

@@ -1,4 +1,4 @@
-"""Tests a model's derivatives against its own values, through its public methods alone."""
+"""Tests a model's derivatives and retractions against its own values."""
 
 from __future__ import annotations
 
@@ -10,12 +10,15 @@ from typing import Any
 import numpy as np
 
 from ..errors import DataError
+from ..manifolds import Manifold
 from ..runtime.model import Model, instance_of
 from ..runtime.variables import Ambient, Seed
 from ..solvers.result import Result
 from .taylor import compare_slope
 
 _RELATIVE = 1e-8
+# As a share of the point, a step on which a retraction's terms of higher order show.
+_STEP = 0.2
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,10 @@ class Report:
 
 
 def check_derivatives(model: Model, x: Ambient | Result | None = None, *, seed: Seed = 0) -> Report:
-    """Check the gradient, the covariant derivative and its adjoint at x, by default a random point."""
+    """Check the gradient, the covariant derivative, its adjoint and the retractions at x.
+
+    The default is a random point.
+    """
     instance_of(model)
     rng, manifold = np.random.default_rng(seed), model.manifold
     x = manifold.random_point(rng) if x is None else x.x if isinstance(x, Result) else x
@@ -75,7 +81,7 @@ class _Checks:
     """Points and tangents are flat real vectors here, so that they can be added."""
 
     def __init__(self, model: Model, x: Ambient, rng: np.random.Generator) -> None:
-        self.model, self.manifold = model, model.manifold
+        self.model, self.manifold, self.rng = model, model.manifold, rng
         self.instance = instance_of(model)
         self.variables, self.layout = self.instance.variables, self.instance.binding.layout
         self.x = self.variables.wrap(self.variables.nearest(x, "the point"))
@@ -87,7 +93,8 @@ class _Checks:
             raise DataError("the expression is not finite at the point; pass an x inside its domain")
         self.operator = model.derivative(self.x)
         self.v, self.w = (self._flat(self.manifold.random_tangent(self.x, rng)) for _ in range(2))
-        self.length = self._norm(self._flat(self.x)) or 1.0
+        pairs = zip(self.variables.factors, self.variables.unwrap(self.x, "the point"), strict=True)
+        self.length = math.hypot(*(factor.length_scale(block) for factor, block in pairs)) or 1.0
         self.field_norm = self._norm(self.field)
         self.uphill = self._project(self.x, self.field / (self.field_norm or 1.0))
         nearby = (self._field(self._moved(self.v, k * 1e-14 * self.length)) for k in range(1, 9))
@@ -121,7 +128,35 @@ class _Checks:
             gradient = self._taylor(lambda t: self.model.cost(self._moved(way, t)), slope, self.noise)
             symmetry = _relative(abs(form - v @ operator.matvec(w)), size, noise)
             verdicts = {"gradient": gradient, **verdicts, "symmetry": symmetry}
-        return verdicts
+        return verdicts | self._retraction_verdicts()
+
+    def _retraction_verdicts(self) -> dict[str, Verdict]:
+        """The worst of all retractions, of all variables."""
+        velocities, landings = [], []
+        blocks = (self.layout.blocks(u) for u in (self._flat(self.x), self.v))
+        for factor, x, v in zip(self.variables.factors, *blocks, strict=True):
+            for name in factor.retractions:
+                velocities.append(self._velocity(factor, name, x, v))
+                landings.append(_landing(factor, name, x, v))
+        return {"retraction": _worst(velocities), "retraction's range": _worst(landings)}
+
+    def _velocity(self, factor: Manifold, name: str, x: np.ndarray, v: np.ndarray) -> Verdict:
+        """Whether it is x + t·v to first order, as seen along a direction that need not be tangent."""
+        size = float(np.linalg.norm(v))
+        probe = factor.gaussian(self.rng)
+        probe = probe / np.linalg.norm(probe) + v / (size or 1.0)
+        rounding = 100 * math.ulp(float(np.linalg.norm(x)))
+        offset = _relative(
+            np.linalg.norm(factor.retract(x, 0 * v, name) - x), float(np.linalg.norm(x)), rounding
+        )
+        if not (offset and size):
+            return offset
+        found = compare_slope(
+            lambda t: np.vdot(probe, factor.retract(x, t * v, name)).real,
+            claimed := np.vdot(probe, v).real,
+            self.length,
+        )
+        return _relative(abs(claimed - found.slope), size, found.uncertainty, found.order)
 
     def _taylor(self, function: Callable[[float], float], slope: float, noise: float) -> Verdict:
         def sample(t: float) -> float:
@@ -178,6 +213,16 @@ class _Checks:
 
     def _norm(self, u: np.ndarray) -> float:
         return math.sqrt(self._inner(self.x, u, u))
+
+
+def _landing(factor: Manifold, name: str, x: np.ndarray, v: np.ndarray) -> Verdict:
+    """Whether a step that is not small ends on the manifold. v is at most a unit long, in the metric."""
+    y = factor.retract(x, _STEP * (factor.length_scale(x) if factor.has_ambient_metric else 1) * v, name)
+    return _relative(np.linalg.norm(factor.normalize(y) - y), float(np.linalg.norm(y)), 0.0)
+
+
+def _worst(verdicts: list[Verdict]) -> Verdict:
+    return max(verdicts, key=lambda verdict: (not verdict, verdict.error))
 
 
 def _relative(error: Any, size: float, noise: float, slope: float | None = None) -> Verdict:

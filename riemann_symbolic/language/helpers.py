@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+import numbers
+from typing import Any, NoReturn
 
 import sympy as sp
 from sympy.core.symbol import Str
@@ -46,6 +47,49 @@ class OwnMatrix:
         if len(parts) == 2 and any(isinstance(part, slice) and part.step not in (None, 1) for part in parts):
             return Strided(self, *map(_stride, parts, self.shape))
         return sp.MatrixExpr.__getitem__(self, key)
+
+    def _addend(self: Any, other: Any) -> Any:
+        is_scalar = isinstance(other, sp.Expr) and not other.is_Matrix and other.is_commutative
+        if is_scalar or isinstance(other, numbers.Number):
+            rows, cols = self.shape
+            remedy = f"write c*sp.OneMatrix({rows}, {cols}) to add c to each entry"
+            remedy += f", or c*sp.Identity({rows}) for the diagonal" if rows == cols else ""
+            remedy = f"write {self}[0, 0] for its entry" if self.shape == (1, 1) else remedy
+            raise TypeError(f"a scalar cannot be added to the matrix {self}; {remedy}")
+        return other
+
+    def __add__(self: Any, other: Any) -> Any:
+        return sp.MatrixExpr.__add__(self, self._addend(other))
+
+    def __radd__(self: Any, other: Any) -> Any:
+        return sp.MatrixExpr.__radd__(self, self._addend(other))
+
+    def __sub__(self: Any, other: Any) -> Any:
+        return sp.MatrixExpr.__sub__(self, self._addend(other))
+
+    def __rsub__(self: Any, other: Any) -> Any:
+        return sp.MatrixExpr.__rsub__(self, self._addend(other))
+
+    def __rtruediv__(self, other: Any) -> NoReturn:
+        raise TypeError(
+            f"write sp.HadamardPower({self}, -1) to divide by each entry, or {self}**-1 to invert"
+        )
+
+    def __abs__(self) -> NoReturn:
+        raise TypeError(f"write {self}.applyfunc(sp.Abs) for each entry, or rs.norm({self}) for the length")
+
+    def __ge__(self, other: Any) -> NoReturn:
+        raise TypeError("matrices are not compared; give rs.Problem inequalities=[g] for g ≤ 0, as in [-x]")
+
+    __gt__ = __le__ = __lt__ = __ge__
+
+    def __array__(self: Any, dtype: Any = object, copy: Any = None) -> Any:
+        if not all(size.is_Integer for size in self.shape):
+            raise TypeError(
+                f"NumPy cannot work on the symbol {self}; write M.applyfunc(sp.sin), rs.norm(M), rs.sum(M) "
+                "or sp.Trace(M), and declare arrays with rs.Parameter"
+            )
+        return sp.MatrixExpr.__array__(self, dtype, copy)
 
     def _eval_Abs(self) -> Any:
         """Left to itself, SymPy makes this the matrix root of M·conj(M), which nobody means."""
@@ -153,12 +197,12 @@ class Softplus(sp.Function):
         return f"softplus({printer._print(self.args[0])})"
 
 
-def _matrix(function: str, value: Any) -> Any:
+def as_matrix(function: str, value: Any) -> Any:
     if isinstance(value, sp.MatrixBase):
         return value.as_immutable()
     if not isinstance(value, sp.MatrixExpr):
         if hasattr(value, "_sympy_"):
-            return _matrix(function, value._sympy_())
+            return as_matrix(function, value._sympy_())
         remedy = "declare arrays with rs.Parameter and give them to bind"
         raise TypeError(
             f"rs.{function} takes a SymPy matrix expression, not {type(value).__name__}; {remedy}"
@@ -168,12 +212,12 @@ def _matrix(function: str, value: Any) -> Any:
 
 def inner(a: Any, b: Any) -> Any:
     """The Frobenius inner product, Re tr(aᴴb), as a scalar."""
-    return ScalarOperation(Str("inner"), _matrix("inner", a), _matrix("inner", b))
+    return ScalarOperation(Str("inner"), as_matrix("inner", a), as_matrix("inner", b))
 
 
 def norm(a: Any) -> Any:
     """The Euclidean or Frobenius norm."""
-    return ScalarOperation(Str("norm"), _matrix("norm", a))
+    return ScalarOperation(Str("norm"), as_matrix("norm", a))
 
 
 def sum(a: Any, axis: int | None = None, *, over: Any = None) -> Any:
@@ -185,20 +229,20 @@ def sum(a: Any, axis: int | None = None, *, over: Any = None) -> Any:
         if axis is not None or not (isinstance(over, tuple | sp.Tuple) and len(over) == 3):
             raise ExpressionError("write rs.sum(M, over=(e, 0, m - 1)), without an axis")
         is_matrix = isinstance(a, sp.MatrixBase | sp.MatrixExpr)
-        return MatrixSum(_matrix("sum", a), sp.Tuple(*over)) if is_matrix else sp.Sum(a, over)
+        return MatrixSum(as_matrix("sum", a), sp.Tuple(*over)) if is_matrix else sp.Sum(a, over)
     if axis is None:
-        return ScalarOperation(Str("sum"), _matrix("sum", a))
+        return ScalarOperation(Str("sum"), as_matrix("sum", a))
     if axis not in (0, 1):
         raise ExpressionError(f"the axis of rs.sum must be None, 0 or 1, not {axis!r}")
-    return MatrixOperation(Str("rowsums" if axis else "columnsums"), _matrix("sum", a))
+    return MatrixOperation(Str("rowsums" if axis else "columnsums"), as_matrix("sum", a))
 
 
 def logsumexp(a: Any, mask: Any = None) -> Any:
     """log Σ mask∘exp(a) over all entries, without overflow. The mask may be sparse, and may hold weights."""
-    a = _matrix("logsumexp", a)
+    a = as_matrix("logsumexp", a)
     if mask is None:
         return ScalarOperation(Str("logsumexp"), a)
-    if (mask := _matrix("logsumexp", mask)).shape != a.shape:
+    if (mask := as_matrix("logsumexp", mask)).shape != a.shape:
         raise ExpressionError(f"the mask of rs.logsumexp must have the shape {a.shape}, not {mask.shape}")
     return ScalarOperation(Str("logsumexp"), a, mask)
 
@@ -206,7 +250,7 @@ def logsumexp(a: Any, mask: Any = None) -> Any:
 def softplus(a: Any) -> Any:
     """log(1 + exp(a)) of a scalar, or of each entry of a matrix, without overflow."""
     if isinstance(a, sp.MatrixBase | sp.MatrixExpr):
-        return MatrixOperation(Str("softplus"), _matrix("softplus", a))
+        return MatrixOperation(Str("softplus"), as_matrix("softplus", a))
     if not isinstance(a, sp.Expr | int | float):
         raise TypeError(
             f"rs.softplus takes a SymPy scalar or matrix expression, not {type(a).__name__}; "
@@ -217,30 +261,30 @@ def softplus(a: Any) -> Any:
 
 def logdet(a: Any) -> Any:
     """log(det(a)), without forming the determinant."""
-    return ScalarOperation(Str("logdet"), _matrix("logdet", a))
+    return ScalarOperation(Str("logdet"), as_matrix("logdet", a))
 
 
 def sym(a: Any) -> Any:
     """(a + aᴴ)/2."""
-    return MatrixOperation(Str("sym"), _matrix("sym", a))
+    return MatrixOperation(Str("sym"), as_matrix("sym", a))
 
 
 def diag(a: Any) -> Any:
     """The diagonal matrix of a vector, or the diagonal of a square matrix as a column."""
-    a = _matrix("diag", a)
+    a = as_matrix("diag", a)
     return MatrixOperation(Str("diag" if 1 in a.shape else "diagonal"), a)
 
 
 def logm(a: Any) -> Any:
     """The principal matrix logarithm."""
-    return MatrixOperation(Str("logm"), _matrix("logm", a))
+    return MatrixOperation(Str("logm"), as_matrix("logm", a))
 
 
 def expm(a: Any) -> Any:
     """The matrix exponential."""
-    return MatrixOperation(Str("expm"), _matrix("expm", a))
+    return MatrixOperation(Str("expm"), as_matrix("expm", a))
 
 
 def sqrtm(a: Any) -> Any:
     """The principal matrix square root."""
-    return MatrixOperation(Str("sqrtm"), _matrix("sqrtm", a))
+    return MatrixOperation(Str("sqrtm"), as_matrix("sqrtm", a))

@@ -11,6 +11,7 @@ from ..compiler import algebra as al
 from ..compiler.differentiate import substitute
 from ..compiler.ir import Node, allow_deep_recursion, describe
 from ..errors import ExpressionError
+from ..guesses import PROBLEM_OPTIONS, correcting
 from ..manifolds import Manifold, manifold_of
 from ..runtime.model import CompiledProblem
 from ..runtime.statement import Statement
@@ -29,6 +30,7 @@ class Problem(CompiledProblem):
     the exported module.
     """
 
+    @correcting(PROBLEM_OPTIONS, "Write cost=, an expression in an rs.Variable, which holds the manifold")
     def __init__(self, *, cost: Any = None, field: Any = None, name: str = "problem") -> None:
         if (cost is None) == (field is None):
             raise ExpressionError("give a Problem either cost= or field=")

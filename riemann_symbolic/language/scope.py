@@ -92,7 +92,7 @@ class Scope:
         stack = self.dim(symbol.count_and_index[0]) if isinstance(symbol, StackItem) else None
         if isinstance(symbol, Unknown):
             self._claim(symbol.name, (symbol.args[:4], stack, symbol.manifold_expressions))
-            flags = KINDS[properties["manifold"]].variable_flags
+            flags = KINDS[properties["manifold"]].variable_flags(is_complex)
             node = al.symbol(symbol.name, shape, Phase.POINT, flags, stack, is_complex)
             self.variables[node] = symbol
             return node

@@ -16,7 +16,7 @@ from sympy.matrices.expressions.matexpr import MatrixElement
 from ..compiler import algebra as al
 from ..compiler.ir import Node, Phase, describe
 from ..errors import ExpressionError
-from . import positions, sums
+from . import distances, positions, sums
 from .context import Context, Range
 from .functions import (
     ABS_OF_MATRIX,
@@ -217,6 +217,7 @@ _RULES: dict[type, Callable[[Translator, Any], Node]] = {
     sp.FunctionMatrix: sums.function_matrix,
     MatrixElement: sums.closed,
     sp.Sum: sums.closed,
+    distances.SquaredDistance: distances.translated,
     ScalarOperation: _helper,
     MatrixOperation: _helper,
     sp.Transpose: _on_argument(al.transpose),

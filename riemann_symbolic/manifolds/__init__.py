@@ -7,8 +7,12 @@ from .base import Manifold
 from .embedded import Embedded
 from .euclidean import Euclidean
 from .grassmann import Grassmann
+from .hyperbolic import Hyperbolic
+from .matrix_sphere import MatrixSphere
 from .oblique import Oblique
+from .positive import Positive
 from .rotations import Rotations
+from .simplex import Simplex
 from .spd import SPD
 from .sphere import Sphere
 from .stack import Stack
@@ -16,8 +20,12 @@ from .stiefel import Stiefel
 
 # The names are part of the exported-module format.
 KINDS: dict[str, type[Manifold]] = {
-    kind.__name__: kind for kind in (Embedded, Euclidean, Grassmann, Oblique, Rotations, SPD, Sphere, Stiefel)
-}
+    kind.__name__: kind
+    for kind in (
+        Embedded, Euclidean, Grassmann, Hyperbolic, MatrixSphere, Oblique, Positive, Rotations, Simplex, SPD,
+        Sphere, Stiefel,
+    )
+}  # fmt: skip
 
 
 def manifold_of(kind: str, variable: Node, expressions: Mapping[str, Node]) -> Manifold:
@@ -32,9 +40,12 @@ __all__ = [
     "Embedded",
     "Euclidean",
     "Grassmann",
+    "Hyperbolic",
     "Manifold",
     "Oblique",
+    "Positive",
     "Rotations",
+    "Simplex",
     "Sphere",
     "Stack",
     "Stiefel",

@@ -7,13 +7,14 @@ import math
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, MutableMapping
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
 from ..compiler.evaluate import extent
 from ..compiler.ir import Node
-from ..errors import ExpressionError
+from ..errors import DataError, ExpressionError
+from ..guesses import MANIFOLD_OPTIONS, correcting
 
 Array = np.ndarray
 # How far from its manifold a given point may be.
@@ -22,6 +23,10 @@ TOLERANCE = 1e-6
 ONE_UNIT = 2.0**13
 # Growth by this factor is divergence: no choice of units explains it, and powers would soon overflow.
 FARTHEST = 1e70
+# A positive entry of this size stands for zero. Its inverse square, and a little more, is still finite.
+LEAST_ENTRY = 1e-100
+# Up to this it still does, after its column has been normalised.
+RESTING = 2 * LEAST_ENTRY
 
 
 def require_size(owner: str, size: Any) -> None:
@@ -42,20 +47,30 @@ class Manifold(ABC):
     # The first is the default. Each is a method `_retract_<name>`.
     retractions: tuple[str, ...]
     has_ambient_metric = is_bounded = is_constrained = True
-    variable_flags: ClassVar[tuple[str, ...]] = ()
+    # Whether its coordinates have a full factor on both sides, and whether entries can run into zero.
+    is_two_sided = has_positive_entries = False
     # The matrix of the constraint xᴴBx = I, if there is one.
     B: Any = None
     # The number of items, if it is a stack.
     count: Any = None
 
+    def __init_subclass__(cls) -> None:
+        if "__init__" in vars(cls):
+            checked = correcting(MANIFOLD_OPTIONS, "For k copies write rs.Stack(manifold, k)")
+            cls.__init__ = checked(cls.__init__)  # type: ignore[method-assign]
+
     def __init__(self, rows: Any, cols: Any, is_complex: bool = False) -> None:
         for size in (rows, cols):
-            require_size(type(self).__name__, size)
+            require_size(self.name, size)
         self.rows, self.cols, self.is_complex = rows, cols, bool(is_complex)
 
     def __repr__(self) -> str:
         extras = [*(["B"] if self.B is not None else []), *(["complex"] if self.is_complex else [])]
-        return f"{type(self).__name__}({', '.join([f'{self.rows} × {self.cols}', *extras])})"
+        return f"{self.name}({', '.join([f'{self.rows} × {self.cols}', *extras])})"
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
 
     @property
     def item(self) -> Manifold:
@@ -63,6 +78,11 @@ class Manifold(ABC):
         return self
 
     # As data
+
+    @staticmethod
+    def variable_flags(is_complex: bool) -> tuple[str, ...]:
+        """What the compiler may assume of a point."""
+        return ()
 
     def expressions(self) -> dict[str, Node]:
         """The IR that, with its kind and shape, defines this manifold."""
@@ -106,6 +126,17 @@ class Manifold(ABC):
     def from_coordinates(self, x: Node, w: Node) -> Node:
         return w
 
+    def coordinate_projection(self, x: Node, w: Node) -> Node:
+        """The orthogonal projection onto the coordinates of tangents."""
+        return self.projection(x, w)
+
+    def squared_distance(self, x: Node, y: Node) -> Node:
+        """Smooth at x = y."""
+        raise ExpressionError(self._without_distance("rs.norm(x - y)**2"))
+
+    def _without_distance(self, chord: str) -> str:
+        return f"the geodesic distance on {self} has no closed form; {chord} measures the chord"
+
     # On arrays
 
     @property
@@ -144,6 +175,10 @@ class Manifold(ABC):
         except np.linalg.LinAlgError:
             return x * math.nan
 
+    def distance(self, x: Array, y: Array) -> float:
+        """Along the shortest geodesic. For stacks, the root of the sum of the items' squares."""
+        raise DataError(self._without_distance("np.linalg.norm(x - y)"))
+
     def length_scale(self, x: Array) -> float:
         """The length of a step that changes x entirely."""
         return float(np.linalg.norm(x))
@@ -157,6 +192,16 @@ class Manifold(ABC):
         return not self.is_bounded and bool(
             np.abs(x).max(initial=0) > FARTHEST * np.abs(start).max(initial=0)
         )
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether points are vectors, and a step is added to them."""
+        return self.has_ambient_metric and not self.is_constrained
+
+    @property
+    def can_be_scaled(self) -> bool:
+        """Whether a start may be multiplied by a number, to suit the data's units."""
+        return not self.is_bounded
 
     @property
     def has_one_unit(self) -> bool:

@@ -25,6 +25,9 @@ class Euclidean(Manifold):
     def curvature_term(self, x: Node, v: Node, field: Node) -> Node:
         return al.zero(x.shape)
 
+    def squared_distance(self, x: Node, y: Node) -> Node:
+        return al.inner(al.sub(x, y), al.sub(x, y))
+
     @property
     def dimension(self) -> int:
         return self.rows * self.cols * (1 + self.is_complex)
@@ -37,6 +40,9 @@ class Euclidean(Manifold):
 
     def contains(self, x: Array) -> Array:
         return np.ones(len(x), bool)
+
+    def distance(self, x: Array, y: Array) -> float:
+        return float(np.linalg.norm(x - y))
 
     def _retract_exp(self, x: Array, v: Array) -> Array:
         return x + v

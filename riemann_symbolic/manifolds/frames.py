@@ -12,6 +12,7 @@ from ..compiler.factorization import adjoint, are_finite
 from ..compiler.ir import Node
 from ..errors import DataError
 from . import tiny
+from .angles import norm_of_angles, squared_angles
 from .base import ONE_UNIT, TOLERANCE, Array, Manifold
 from .bases import complement, real_columns
 
@@ -64,6 +65,12 @@ class Frames(Manifold):
             return self.curvature_term(x, v, field)
         multiplier = al.inner(x, field) if x.cols == 1 else al.sym(al.matmul(al.adjoint(x), field))
         return al.scale(-1, al.matmul(self.B, v, multiplier))
+
+    def squared_distance(self, x: Node, y: Node) -> Node:
+        return squared_angles(x, y) if self.B is None and x.cols == 1 else super().squared_distance(x, y)
+
+    def distance(self, x: Array, y: Array) -> float:
+        return norm_of_angles(x, y, axis=-2) if self.B is None and self.cols == 1 else super().distance(x, y)
 
     @property
     def dimension(self) -> int:

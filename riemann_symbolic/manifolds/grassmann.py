@@ -46,6 +46,21 @@ class Grassmann(Frames):
             x.shape,
         )
 
+    def squared_distance(self, x: Node, y: Node) -> Node:
+        """The singular values of the part of Y outside X are the sines of the principal angles."""
+        if self.B is not None:
+            return super().squared_distance(x, y)
+        outside = al.sub(y, al.matmul(x, al.matmul(al.adjoint(x), y)))
+        squared_sines = al.matmul(al.adjoint(outside), outside)
+        return al.real(al.trace(al.matrix_function(al.SQUARED_ARCSINE, squared_sines)))
+
+    def distance(self, x: Array, y: Array) -> float:
+        if self.B is not None:
+            return super().distance(x, y)
+        overlap = adjoint(x) @ y
+        sines, cosines = (np.linalg.svd(part, compute_uv=False) for part in (y - x @ overlap, overlap))
+        return float(np.linalg.norm(np.arctan2(sines[..., ::-1], cosines)))
+
     @property
     def dimension(self) -> int:
         return (self.rows - self.cols) * self.cols * (1 + self.is_complex)

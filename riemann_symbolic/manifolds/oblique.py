@@ -6,6 +6,7 @@ import numpy as np
 
 from ..compiler import algebra as al
 from ..compiler.ir import Node
+from .angles import norm_of_angles, squared_angles
 from .base import TOLERANCE, Array, Manifold
 
 
@@ -32,6 +33,9 @@ class Oblique(Manifold):
     def curvature_term(self, x: Node, v: Node, field: Node) -> Node:
         return al.scale(-1, al.mul(_row_overlaps(x, field), v))
 
+    def squared_distance(self, x: Node, y: Node) -> Node:
+        return squared_angles(x, y, (x.rows, 1))
+
     @property
     def dimension(self) -> int:
         return self.rows * (self.cols * (1 + self.is_complex) - 1)
@@ -47,6 +51,9 @@ class Oblique(Manifold):
 
     def contains(self, x: Array) -> Array:
         return (np.abs(_row_norms(x) - 1) <= TOLERANCE).all(axis=(1, 2))
+
+    def distance(self, x: Array, y: Array) -> float:
+        return norm_of_angles(x, y, axis=-1)
 
     def tangent_bases(self, x: Array) -> Array:
         count, rows, width = len(x), self.rows, self.cols * (1 + self.is_complex)

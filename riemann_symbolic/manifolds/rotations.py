@@ -8,6 +8,7 @@ from ..compiler import algebra as al
 from ..compiler.factorization import are_finite
 from ..compiler.ir import Node
 from . import tiny
+from .angles import squared_lengths
 from .base import Array
 from .stiefel import Stiefel
 
@@ -20,6 +21,12 @@ class Rotations(Stiefel):
 
     def projection(self, x: Node, u: Node) -> Node:
         return al.matmul(x, al.skew(al.matmul(al.transpose(x), u)))
+
+    def squared_distance(self, x: Node, y: Node) -> Node:
+        if x.rows not in (2, 3):
+            return super().squared_distance(x, y)
+        # One angle θ gives both the distance √2·θ and the chord √8·sin(θ/2).
+        return al.scale(8, al.squared_arcsine(al.scale(1 / 8, squared_lengths(al.sub(x, y)))))
 
     def violation(self, x: Array) -> str | None:
         reflection = "its determinant is −1; negate one column" if np.linalg.slogdet(x)[0] < 0 else None

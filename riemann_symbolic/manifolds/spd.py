@@ -17,15 +17,19 @@ _SINGULAR, _WORSENED = 1e13, 100
 
 
 class SPD(Manifold):
-    """n × n symmetric positive definite matrices, with ⟨U, V⟩ = tr(P⁻¹UP⁻¹V)."""
+    """n × n symmetric or Hermitian positive definite matrices, with ⟨U, V⟩ = tr(P⁻¹UP⁻¹V)."""
 
     retractions = ("exp", "exp-product", "second-order", "first-order")
     has_ambient_metric = False
     is_bounded = False
-    variable_flags = ("definite", "symmetric")
+    is_two_sided = True
 
-    def __init__(self, n: Any) -> None:
-        super().__init__(n, n)
+    def __init__(self, n: Any, *, complex: bool = False) -> None:
+        super().__init__(n, n, complex)
+
+    @staticmethod
+    def variable_flags(is_complex: bool) -> tuple[str, ...]:
+        return "definite", "hermitian" if is_complex else "symmetric"
 
     def projection(self, x: Node, u: Node) -> Node:
         return al.sym(u)
@@ -44,16 +48,22 @@ class SPD(Manifold):
         root = al.matrix_power(x, 0.5)
         return al.matmul(root, w, root)
 
+    def squared_distance(self, x: Node, y: Node) -> Node:
+        # The root of data is taken only once.
+        first, second = sorted((x, al.sym(y)), key=lambda node: node.phase)
+        logarithm = al.matrix_function(("log", 0.0), self.to_coordinates(first, second))
+        return al.real(al.trace(al.matmul(logarithm, logarithm)))
+
     @property
     def dimension(self) -> int:
-        return self.rows * (self.rows + 1) // 2
+        return self.rows**2 if self.is_complex else self.rows * (self.rows + 1) // 2
 
     def normalize(self, y: Array) -> Array:
         return (y + adjoint(y)) / 2
 
     def violation(self, x: Array) -> str | None:
-        if (x.diagonal() > 0).all() and (np.abs(x - x.T) > TOLERANCE * _scales(x)).any():
-            return "it is not symmetric"
+        if (_diagonal(x) > 0).all() and (np.abs(x - adjoint(x)) > TOLERANCE * _scales(x)).any():
+            return f"it is not {'Hermitian' if self.is_complex else 'symmetric'}"
         try:
             np.linalg.cholesky(x)
         except np.linalg.LinAlgError:
@@ -71,6 +81,10 @@ class SPD(Manifold):
     def random_point(self, rng: np.random.Generator, stack: tuple[int, ...] = ()) -> Array:
         basis = np.linalg.qr(self.gaussian(rng, stack))[0]
         return self.normalize(basis * np.exp(rng.uniform(-1, 1, (*stack, 1, self.rows))) @ adjoint(basis))
+
+    def distance(self, x: Array, y: Array) -> float:
+        ratio = _solve_lower(np.linalg.cholesky(x), np.linalg.cholesky(y))
+        return 2 * float(np.linalg.norm(np.log(np.linalg.svd(ratio, compute_uv=False))))
 
     def length_scale(self, x: Array) -> float:
         return math.sqrt(x.size / self.rows)
@@ -99,8 +113,12 @@ class SPD(Manifold):
 
     def tangent_bases(self, x: Array) -> Array:
         rows, cols = np.triu_indices(self.rows)
-        basis, numbers = np.zeros((self.rows, self.rows, self.dimension)), np.arange(self.dimension)
-        basis[rows, cols, numbers] = basis[cols, rows, numbers] = np.where(rows == cols, 1, math.sqrt(0.5))
+        basis = np.zeros((self.rows, self.rows, 1 + self.is_complex, self.dimension))
+        real, imaginary = np.split(np.arange(self.dimension), [len(rows)])
+        basis[rows, cols, 0, real] = basis[cols, rows, 0, real] = np.where(rows == cols, 1, math.sqrt(0.5))
+        if self.is_complex:
+            rows, cols = np.triu_indices(self.rows, 1)
+            basis[rows, cols, 1, imaginary], basis[cols, rows, 1, imaginary] = math.sqrt(0.5), -math.sqrt(0.5)
         return np.tile(basis.reshape(-1, self.dimension), (len(x), 1, 1))
 
     def _retract_exp(self, x: Array, v: Array) -> Array:
@@ -109,12 +127,13 @@ class SPD(Manifold):
         if x.ndim == 3:
             whitened = _solve_lower(factor, adjoint(_solve_lower(factor, v)))
         else:
-            whitened = la.lapack.dsygst(v, factor, lower=1)[0]
+            whitened = (la.lapack.zhegst if self.is_complex else la.lapack.dsygst)(v, factor, lower=1)[0]
         if not np.isfinite(whitened).all():
             return x * np.nan
         values, vectors = np.linalg.eigh(whitened)
         half = factor @ (vectors * np.exp(values / 2)[..., None, :])
-        return half @ adjoint(half)
+        # Only a real product with its own transpose comes out exactly symmetric.
+        return self.normalize(half @ adjoint(half)) if self.is_complex else half @ adjoint(half)
 
     def _retract_exp_product(self, x: Array, v: Array) -> Array:
         scales = _scales(x)
@@ -130,7 +149,7 @@ class SPD(Manifold):
 
 
 def _diagonal(x: Array) -> Array:
-    return x.diagonal(axis1=-2, axis2=-1)
+    return x.diagonal(axis1=-2, axis2=-1).real
 
 
 def _scales(x: Array) -> Array:
@@ -157,5 +176,6 @@ def _conditions(x: Array) -> Array:
 def _condition(x: Array) -> float:
     """Of x with a unit diagonal, which no change of units alters."""
     x = x / _scales(x)
-    factor, failed = la.lapack.dpotrf(x)
-    return math.inf if failed else 1 / max(la.lapack.dpocon(factor, np.abs(x).sum(axis=0).max())[0], 1e-300)
+    factorize, estimate = la.get_lapack_funcs(("potrf", "pocon"), [x])
+    factor, failed = factorize(x)
+    return math.inf if failed else 1 / max(estimate(factor, np.abs(x).sum(axis=0).max())[0], 1e-300)

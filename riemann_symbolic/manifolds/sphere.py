@@ -5,17 +5,31 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import ExpressionError
 from .base import Array
 from .frames import Frames
+from .matrix_sphere import MatrixSphere
 
 
 class Sphere(Frames):
-    """Vectors of length n with xᴴx = 1, or xᴴBx = 1 for a positive definite Parameter B."""
+    """Vectors of length n with xᴴx = 1, or xᴴBx = 1 for a positive definite Parameter B.
+
+    With p, the n × p matrices of unit Frobenius norm.
+    """
 
     retractions = ("projection", "exp")
 
-    def __init__(self, n: Any, *, B: Any = None, complex: bool = False) -> None:
-        super().__init__(n, 1, B, complex)
+    def __new__(cls, *sizes: Any, **options: Any) -> Any:
+        sphere = super().__new__(cls)
+        if (sizes[1] if len(sizes) > 1 else options.get("p", 1)) == 1:
+            return sphere
+        cls.__init__(sphere, *sizes, **options)
+        if sphere.B is not None:
+            raise ExpressionError("Sphere takes B= for vectors only; for XᴴBX = I write Stiefel(n, p, B=B)")
+        return MatrixSphere(sphere.rows, sphere.cols, complex=sphere.is_complex)
+
+    def __init__(self, n: Any, p: Any = 1, *, B: Any = None, complex: bool = False) -> None:
+        super().__init__(n, p, B, complex)
 
     def _length(self, y: Array) -> Any:
         """A number, or one for each item of a stack."""

@@ -46,6 +46,7 @@ class Stack(Manifold):
         self.rows, self.cols, self.is_complex = item.rows, item.cols, item.is_complex
         self.retractions, self.has_ambient_metric = item.retractions, item.has_ambient_metric
         self.is_bounded, self.is_constrained = item.is_bounded, item.is_constrained
+        self.is_two_sided, self.has_positive_entries = item.is_two_sided, item.has_positive_entries
 
     @property
     def item(self) -> Manifold:
@@ -82,6 +83,9 @@ class Stack(Manifold):
     def from_coordinates(self, x: Node, w: Node) -> Node:
         return self.item.from_coordinates(x, w)
 
+    def coordinate_projection(self, x: Node, w: Node) -> Node:
+        return self.item.coordinate_projection(x, w)
+
     # On arrays
 
     @property
@@ -111,6 +115,9 @@ class Stack(Manifold):
     def retract(self, x: Array, v: Array, name: str) -> Array:
         return self.item.retract(x, v, name)
 
+    def distance(self, x: Array, y: Array) -> float:
+        return self.item.distance(x, y)
+
     def length_scale(self, x: Array) -> float:
         return self.item.length_scale(x)
 
@@ -119,6 +126,10 @@ class Stack(Manifold):
 
     def has_escaped(self, x: Array, start: Array) -> bool:
         return self.item.has_escaped(x, start)
+
+    @property
+    def can_be_scaled(self) -> bool:
+        return self.item.can_be_scaled
 
     @property
     def has_one_unit(self) -> bool:

@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ..compiler import algebra as al
 from ..compiler.factorization import adjoint, general_function
+from ..compiler.ir import Node
 from . import tiny
 from .base import Array
 from .bases import real_columns
@@ -20,6 +22,21 @@ class Stiefel(Frames):
     @property
     def retractions(self) -> tuple[str, ...]:  # type: ignore[override]
         return ("polar", "qr", "exp", "cayley") if self.B is None else ("polar", "qr")
+
+    def squared_distance(self, x: Node, y: Node) -> Node:
+        if self.B is not None or x.rows != x.cols or x.cols == 1:
+            return super().squared_distance(x, y)
+        turn = al.matrix_function(("log", 0.0), al.matmul(al.adjoint(x), y))
+        return al.inner(turn, turn)
+
+    def distance(self, x: Array, y: Array) -> float:
+        if self.B is not None or self.rows != self.cols:
+            return super().distance(x, y)
+        turn = adjoint(x) @ y
+        if not self.is_complex and (np.linalg.det(turn) < 0).any():
+            # No path joins a rotation to a reflection.
+            return np.inf
+        return float(np.linalg.norm(np.angle(np.linalg.eigvals(turn))))
 
     def tangent_bases(self, x: Array) -> Array:
         if self.B is not None:

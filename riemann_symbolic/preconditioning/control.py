@@ -143,6 +143,8 @@ class Preconditioning:
         self._ledger.rebases = kind is not None and not kind.is_stopgap
         if self._wanted is None and self._is_stale and kind and (kind.is_fleeting or self._is_eager):
             self._wanted = kind
+        if self._wanted is None and self._built_at < self.site.rescaled_at:
+            self._wanted = kind
         if self._must_choose:
             self._build_fixed_choice()
         elif self._wanted is not None:
@@ -327,6 +329,7 @@ class Preconditioning:
             self.applied, projects = self._kind.name, self._projects and not self._inverse.is_tangent
             try:
                 self._inverse.apply(r, self._raw if projects else out)
+                self.site.hold_resting(self._raw if projects else out)
             except SetupFailed as error:
                 self._drop(error)
         if self._inverse is None:

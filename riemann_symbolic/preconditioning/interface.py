@@ -23,6 +23,8 @@ class Site(Protocol):
     point: Point
     # Changes whenever the point does.
     visits: int
+    # The last visit that changed some rows' scales beyond what an earlier set-up can serve.
+    rescaled_at: int
     length: float
     is_bounded: bool
     binding: Binding
@@ -34,6 +36,9 @@ class Site(Protocol):
 
     @property
     def products(self) -> int: ...
+
+    def hold_resting(self, step: Vector) -> None:
+        """Zeroes it in the entries that rest on a boundary."""
 
     def seconds_left(self) -> float: ...
 

@@ -221,6 +221,8 @@ def instance_of(model: object) -> Instance:
     """The inside of what a user passed as a model."""
     if not isinstance(model, Model):
         remedy = "; call its bind(...) first" if isinstance(model, CompiledProblem) else ""
+        if callable(model):
+            remedy = "; state the cost in SymPy, and pass rs.Problem(cost=...).bind(...)"
         raise TypeError(f"the first argument must be a Model, not {type(model).__name__}{remedy}")
     return model._instance
 

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 
 from ..compiler.evaluate import dense, evaluate
 from ..compiler.ir import Node
+from ..guesses import GEOMETRY_NAMES, no_attribute
 from .binding import Binding
 from .variables import Ambient, Retraction, Seed, Variables
 
@@ -20,6 +23,11 @@ class ProductManifold:
 
     def __repr__(self) -> str:
         return " × ".join(map(repr, self._factors))
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> NoReturn:
+            raise no_attribute("model.manifold", name, GEOMETRY_NAMES, dir(self))
 
     def random_point(self, seed: Seed = None) -> Ambient:
         rng = np.random.default_rng(seed)
@@ -41,7 +49,9 @@ class ProductManifold:
         """The tangent part of u at x."""
         return self._variables.wrap(
             self._map(
-                "project", self._variables.unwrap(x, "the point"), self._variables.unwrap(u, "the vector")
+                "tangent_part",
+                self._variables.unwrap(x, "the point"),
+                self._variables.unwrap(u, "the vector"),
             )
         )
 
@@ -52,6 +62,13 @@ class ProductManifold:
             self._map("to_coordinates", point, self._variables.unwrap(w, "the tangent")) for w in (u, v)
         )
         return float(sum(np.vdot(a, b).real for a, b in zip(first, second, strict=True)))
+
+    def distance(self, x: Ambient, y: Ambient) -> float:
+        """The length of the shortest geodesic from x to y."""
+        points = self._variables.nearest(x, "the first point"), self._variables.nearest(y, "the second point")
+        return math.hypot(
+            *(factor.distance(a, b) for factor, a, b in zip(self._factors, *points, strict=True))
+        )
 
     def retract(self, x: Ambient, v: Ambient, retraction: Retraction = None) -> Ambient:
         """The point reached from x along the tangent v."""
@@ -71,7 +88,7 @@ class ProductManifold:
     @cached_property
     def _formulas(self) -> dict[str, list[Node]]:
         d, program = self._derivation, self._binding.program
-        names = ("project", "to_coordinates", "from_coordinates")
+        names = ("project", "tangent_part", "to_coordinates", "from_coordinates")
         return {name: program.lower(getattr(d, name)(d.vectors)) for name in names}
 
     def _map(self, name: str, point: Sequence[np.ndarray], vector: Sequence[np.ndarray]) -> list[np.ndarray]:

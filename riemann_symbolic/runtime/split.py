@@ -28,7 +28,8 @@ class Term(NamedTuple):
 class Split:
     """∇X·v = Π(Σ left·v·right + remainder), with Π the tangent projection. Print it to see the formulas.
 
-    On SPD matrices, v stands for the coordinates P^−½ V P^−½.
+    On SPD matrices, v stands for the coordinates P^−½ V P^−½, and likewise wherever the metric is not
+    the Frobenius one.
     """
 
     def __init__(self, point: Point) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..compiler.evaluate import dense
 from ..compiler.factorization import adjoint
-from ..manifolds import SPD, Grassmann
+from ..manifolds import SPD, Grassmann, Hyperbolic
 from ..manifolds.frames import Frames
 from . import rounding
 from .result import Status
@@ -26,6 +26,8 @@ _CONTRAST = 100
 _EXPLAINED = 1e-7
 # Growth by this factor, with nothing gained, is divergence.
 _GROWN = 1e6
+# Below this x₀, even errors of ε·x₀³ leave a hyperbolic point accurate.
+_FAR_OUT = 1e3
 
 
 def lost_digits(run: Run) -> Halt | None:
@@ -38,6 +40,14 @@ def lost_digits(run: Run) -> Halt | None:
                 "relative to its own eigenvalues. The solution lies on the boundary of the cone, or it or "
                 "the data is nearly singular in a way that no scaling of rows removes. Change the basis, or "
                 "regularise.",
+            )
+        if isinstance(factor.item, Hyperbolic) and (error := _error_far_out(run, k)) > _LEAST_ACCURACY:
+            return Halt(
+                Status.STEP_TOO_SMALL,
+                f"Accuracy is lost: {name!r} is {math.acosh(run.point.blocks[k].max()):.0f} from the origin, "
+                f"where rounding leaves it uncertain by about {min(error, 1):.0e}. The solution may be at "
+                "infinity. If not, move the data towards (1, 0, …), and write distances with "
+                "rs.squared_distance, which loses half as many digits as a Minkowski product.",
             )
         if isinstance(factor, Frames) and not factor.has_one_unit and not _is_projected_well(run, k, factor):
             return Halt(
@@ -77,15 +87,25 @@ def _error_in_metric(run: Run, k: int) -> float:
         with run.space.borrow(2) as (move, image):
             move.fill(0.0)
             run.layout.blocks(move)[k][...] = (
-                vectors * np.random.default_rng(0).uniform(1, 2, x.shape[-1]) @ vectors.mT
+                vectors * np.random.default_rng(0).uniform(1, 2, x.shape[-1]) @ adjoint(vectors)
             )
             run.point.product(move, image)
             slopes, curvatures = (
-                np.einsum("...ij,...ij->...j", vectors, w @ vectors)
+                np.einsum("...ij,...ij->...j", vectors.conj(), w @ vectors).real
                 for w in (field, run.layout.blocks(image)[k])
             )
         errors += list(np.abs(slopes / curvatures).ravel())
     return float(max((error for error in errors if error < math.inf), default=0.0))
+
+
+def _error_far_out(run: Run, k: int) -> float:
+    """The distance by which rounding, of a hyperbolic point and inside the expression, moves the solution."""
+    if (height := float(run.point.blocks[k].max(initial=0))) < _FAR_OUT:
+        return 0.0
+    noise = EPSILON * np.linalg.norm(rounding.internal_sensitivity(run)[run.parts[k]])
+    push = max(noise, np.linalg.norm(run.point.field[run.parts[k]]))
+    scale = rounding.stiffness(run, k) * run.factors[k].length_scale(run.point.blocks[k])
+    return max(EPSILON * height, float(push / scale) if push else 0.0)
 
 
 def drowned(run: Run, scale: float) -> Halt | None:
@@ -102,7 +122,7 @@ def drowned(run: Run, scale: float) -> Halt | None:
 def halt_if_swamped(run: Run) -> None:
     """For a flat variable that is so large that the rest of the problem drowns in its rounding error."""
     for k, factor in enumerate(run.factors):
-        if factor.is_constrained or not (residual := float(np.linalg.norm(run.point.field[run.parts[k]]))):
+        if not factor.is_flat or not (residual := float(np.linalg.norm(run.point.field[run.parts[k]]))):
             continue
         at_origin = _residual_when_scaled(run, k, 0.0)
         if 0 < at_origin < math.inf:

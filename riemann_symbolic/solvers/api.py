@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import DataError
+from ..guesses import SOLVER_OPTIONS, correcting
 from ..native.blas import limited_blas
 from ..preconditioning.control import Choice
 from ..runtime.instance import Instance
@@ -36,6 +37,7 @@ from .trust_region import TrustRegion
 from .units import shared_units
 
 
+@correcting(SOLVER_OPTIONS)
 def minimize(
     model: Model,
     x0: Ambient | Result | None = None,
@@ -76,6 +78,7 @@ def minimize(
     return _solve(instance, x0, options)
 
 
+@correcting(SOLVER_OPTIONS)
 def maximize(
     model: Model,
     x0: Ambient | Result | None = None,
@@ -107,6 +110,7 @@ def maximize(
     return _solve(negated(model), x0, options)
 
 
+@correcting(SOLVER_OPTIONS)
 def find_zero(
     model: Model,
     x0: Ambient | Result | None = None,

@@ -33,6 +33,10 @@ class Entries:
         """`share` is the relative residual asked of the whole; `internal` is the internal sensitivity."""
         self.run, self._share, self._internal = run, share, internal
         self._sizes = np.abs(run.point.field)
+        for factor, block in zip(run.factors, run.layout.blocks(self._sizes), strict=True):
+            if factor.is_two_sided and factor.is_complex:
+                # No step moves the imaginary part of a Hermitian diagonal, which is all rounding error.
+                np.einsum("...ii->...i", block).imag = 0
         # The rounding error of each entry, over ε.
         self._scales = np.zeros_like(self._sizes)
         self._is_above = self._sizes > (0 if internal is None else _SETTLED * internal)
@@ -71,7 +75,7 @@ class Entries:
             rounding.raise_to_response(run, draw + 1, scales)
             self._is_above &= self._sizes > _ENTRYWISE * scales
             yield
-        if any(factor.is_constrained and factor.has_ambient_metric for factor in run.factors):
+        if any(f.is_constrained and (f.has_ambient_metric or f.has_positive_entries) for f in run.factors):
             scales += rounding.projection_error(run, scales)
             self._is_above &= self._sizes > self.noise
 

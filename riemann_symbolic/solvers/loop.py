@@ -10,6 +10,7 @@ import numpy as np
 
 from ..runtime.variables import Ambient
 from .advice import advice
+from .boundary import Boundary
 from .breakdown import is_breakdown
 from .options import Callback, Options
 from .result import MESSAGES, Iterate, Result, Status, Step
@@ -32,6 +33,7 @@ class Loop:
         self.history: list[Step] = []
         self._initial_residual = math.nan
         self.zeros = Zeros(run, stopping)
+        self.boundary = Boundary(run, options)
 
     def solve(self) -> Result:
         try:
@@ -79,6 +81,10 @@ class Loop:
         is_out_of_steps = len(self.history) >= self.options.max_iterations
         with self.run.clock("stopping test"):
             is_converged = has_settled or self.stopping.is_converged()
+        if (move := self.boundary.move(is_converged)) is not None:
+            if is_out_of_steps:
+                raise Halt(Status.MAX_ITERATIONS)
+            return move
         if not is_converged:
             if is_out_of_steps:
                 raise Halt(Status.MAX_ITERATIONS)

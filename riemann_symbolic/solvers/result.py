@@ -12,11 +12,12 @@ from dataclasses import dataclass, field
 from enum import Enum
 from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
 from ..errors import DataError
+from ..guesses import RESULT_NAMES, no_attribute
 from ..native.store import write_atomically
 from ..runtime.variables import Ambient
 
@@ -119,6 +120,11 @@ class Result:
     # Seconds by phase. They add up to `time`.
     timings: dict[str, float] = field(default_factory=dict)
     advice: list[str] = field(default_factory=list)
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> NoReturn:
+            raise no_attribute("a Result", name, RESULT_NAMES, dir(self))
 
     @property
     def success(self) -> bool:

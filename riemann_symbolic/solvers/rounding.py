@@ -40,7 +40,7 @@ def _sizes(run: Run, out: Vector) -> Vector:
     if run.binding.program.has_coordinates:
         for factor, x, part in zip(run.factors, run.point.blocks, run.parts, strict=True):
             if (scales := factor.entry_scales(x)) is not None:
-                out[part] = scales.ravel()
+                out[part] = scales.repeat(1 + factor.is_complex)
     return out
 
 
@@ -85,7 +85,9 @@ def raise_to_response(run: Run, draw: int, scales: Vector, changes: Vector | Non
 
 def projection_error(run: Run, scales: Vector) -> Vector:
     """What the projection adds to these errors: F's own, and what multipliers carry between entries."""
-    fields = run.point.values(run.binding.program.derivation.ambient_field)
+    derivation = run.binding.program.derivation
+    rows = zip(run.factors, derivation.ambient_field, derivation.whole_field, strict=True)
+    fields = run.point.values([whole if f.has_positive_entries else ambient for f, ambient, whole in rows])
     own = np.abs(run.layout.join([dense(field) for field in fields]))
     # With the signs of x the errors add up in xᴴF, so this is the worst case and not a draw.
     carried = np.copysign(scales + own, run.point.x)
@@ -93,7 +95,7 @@ def projection_error(run: Run, scales: Vector) -> Vector:
         carried -= run.point.project(carried, tangent)
     np.abs(carried, out=carried)
     for factor, part in zip(run.factors, run.parts, strict=True):
-        if not factor.has_ambient_metric:
+        if not (factor.has_ambient_metric or factor.has_positive_entries):
             own[part] = 0
         elif isinstance(factor, Frames) and factor.has_one_unit:
             # A row whose stiffness is below the multiplier's error is as good as empty, however small its x.
@@ -133,7 +135,7 @@ def internal_sensitivity(run: Run) -> Vector:
         return value * (1 + _DISTURBANCE * rng.uniform(-1, 1, value.shape)) if is_dense else value
 
     # The one draw of `sensitivity` can fall into a null space. An SPD matrix could leave its cone.
-    movable = [x for x, f in zip(run.variables.nodes, run.factors, strict=True) if f.has_ambient_metric]
+    movable = [x for x, f in zip(run.variables.nodes, run.factors, strict=True) if not f.is_two_sided]
     plain, largest = run.layout.join(evaluate(field, dict(known), binding.sizes)), np.zeros(run.layout.size)
     for _ in range(DRAWS):
         moved = known | {x: disturb(known[x]) for x in movable}

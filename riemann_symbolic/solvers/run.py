@@ -11,8 +11,10 @@ from itertools import pairwise
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+from scipy.linalg import norm
 
 from ..linear.vectors import Workspace
+from ..manifolds.base import RESTING
 from ..native.clock import Clock
 from ..preconditioning.control import Preconditioning
 from ..preconditioning.handover import Handover
@@ -127,6 +129,9 @@ class Run:
         self._has_fixed_length = self.is_bounded and all(factor.B is None for factor in self.factors)
         self.initial_residual = math.nan
         self._noise: Vector | None = None
+        # The parts whose entries may rest on the boundary at zero, which then bears their field.
+        self.bounded_below: list[slice] = []
+        self.rescaled_at = -1
         # If the run is in other units than the user's: those, and a point of the user's own problem.
         self._units: Units = {}
         self._original: Point | None = None
@@ -212,7 +217,16 @@ class Run:
             with self.space.borrow(1) as (clean,):
                 point.project(point.field, clean)
                 point.residual_norm = math.sqrt(self.space.combine(point.field, 1.0, clean))
+        for part in self.bounded_below:
+            if (is_resting := point.x[part] <= RESTING).any():
+                np.minimum(point.field[part], 0, out=point.field[part], where=is_resting)
+                point.residual_norm = float(norm(point.field, check_finite=False))
         return True
+
+    def hold_resting(self, step: Vector) -> None:
+        """Their rows are so small that an inverse gives them long steps, which gain nothing."""
+        for part in self.bounded_below:
+            step[part][(self.point.x[part] <= RESTING) & (self.point.field[part] == 0)] = 0
 
     def try_step(self, direction: Vector, alpha: float) -> bool:
         """Move the trial point to R(α·direction); gives whether all is finite there."""

@@ -36,9 +36,9 @@ Height = Callable[[int], float]
 
 def fit_to_units(run: Run) -> None:
     """Scales the unbounded variables: together first, which keeps factors balanced, then each alone."""
-    free = [k for k, factor in enumerate(run.factors) if not factor.is_bounded]
+    free = [k for k, factor in enumerate(run.factors) if factor.can_be_scaled]
     for group in ([free] if free else []) + ([[k] for k in free] if len(free) > 1 else []):
-        is_whole = len(group) == len(run.factors) and not any(f.is_constrained for f in run.factors)
+        is_whole = len(group) == len(run.factors) and all(f.is_flat for f in run.factors)
         if octaves := _own_scale(_heights(run, group), 2 * run.dimension.bit_length(), is_whole):
             for k in group:
                 run.point.blocks[k] *= 2.0**octaves
@@ -60,7 +60,7 @@ def _fit_rows(run: Run, k: int) -> None:
         run.trial.x[:] = run.point.x
         run.trial.blocks[k][...] = np.diag(x.diagonal() * 2.0**octaves)
         is_finite = run.try_point()
-        return np.sign(run.layout.blocks(run.trial.field)[k].diagonal()) * is_finite
+        return np.sign(run.layout.blocks(run.trial.field)[k].diagonal().real) * is_finite
 
     if (signs(-_NEAR) * signs(_NEAR) <= 0).all():
         return

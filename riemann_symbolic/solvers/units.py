@@ -31,7 +31,7 @@ def shared_units(run: Run, options: Options) -> Units:
     if not is_plain:
         return {}
     units, has_others = {}, len(run.factors) > 1
-    has_curved = any(factor.is_constrained for factor in run.factors)
+    has_curved = not all(factor.is_flat for factor in run.factors)
     least = 0.0 if options.minimizes else _TINY
     for k, factor in enumerate(run.factors):
         if isinstance(factor, Frames) and factor.B is not None:
@@ -39,7 +39,7 @@ def shared_units(run: Run, options: Options) -> Units:
             is_mixed = not factor.has_one_unit and (not options.minimizes or has_row_units(run, k, factor))
             if is_mixed or (has_others and factor.row_units().max() > ONE_UNIT):
                 units[k] = _exact(factor.row_units())
-        elif has_curved and run.has_cost and not factor.is_constrained:
+        elif has_curved and run.has_cost and factor.is_flat:
             size = _size(run, k)
             if ONE_UNIT < size < math.inf or 0 < size < least:
                 units[k] = _exact(np.full((1, 1), size))

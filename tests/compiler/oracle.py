@@ -3,7 +3,7 @@
 import numpy as np
 
 from riemann_symbolic.compiler.evaluate import dense, evaluate
-from riemann_symbolic.manifolds import SPD, Grassmann
+from riemann_symbolic.manifolds import SPD, Grassmann, Positive, Simplex
 from riemann_symbolic.runtime.point import Point
 
 
@@ -87,6 +87,8 @@ def _covariant_slope(model, x, v, field_at):
         part = part.reshape(point[name].shape)
         if isinstance(factor.item, SPD):
             part = part - move[name] @ np.linalg.solve(point[name], field[name])
+        if isinstance(factor.item, Positive | Simplex):
+            part = part - move[name] * field[name] / point[name] / (1 + isinstance(factor.item, Simplex))
         change[name] = part if factor.is_complex else part.real
     return model.manifold.project(x, change)
 

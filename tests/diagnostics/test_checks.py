@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sparse
+from compiler.interpreter import interpreted
 from stored import gallery
 from support import NONCONSERVATIVE, RAYLEIGH, poisson, unit
 
@@ -134,3 +135,33 @@ def test_misuse():
         rs.check_derivatives(skew_model(), np.ones(9))
     with pytest.raises(rs.DataError, match="not finite"):
         rs.check_derivatives(gallery.model("euclidean"), np.full(6, 1e200))
+
+
+def test_a_retraction_that_leaves_the_manifold_fails():
+    # It is right to first order, which is all that bind tests.
+    sphere = rs.Embedded(
+        3,
+        projection=lambda x, u: u - x * rs.inner(x, u),
+        retraction=lambda x, v: x + v,
+        normalize=lambda y: y / rs.norm(y),
+    )
+    with interpreted():
+        report = rs.check_derivatives(rs.Problem(cost=rs.sum(rs.Variable("x", sphere))).bind())
+    assert report.verdicts["retraction"] and not report.verdicts["retraction's range"]
+
+
+def test_a_retraction_with_a_slightly_wrong_velocity_fails():
+    line = rs.Embedded(2, projection=lambda x, u: u, retraction=lambda x, v: x + 1.00001 * v)
+    with interpreted():
+        verdicts = rs.check_derivatives(rs.Problem(cost=rs.sum(rs.Variable("x", line))).bind()).verdicts
+    assert not verdicts["retraction"] and verdicts["retraction's range"]
+
+
+@pytest.mark.parametrize(
+    "manifold", [rs.Hyperbolic(2), rs.Positive(2), rs.Simplex(3), rs.SPD(2, complex=True), rs.Sphere(2, 2)]
+)
+def test_the_checks_pass_on_a_stack_in_any_metric(manifold):
+    x = rs.Variable("x", rs.Stack(manifold, 2))
+    with interpreted():
+        report = rs.check_derivatives(rs.Problem(cost=rs.inner(x[0], x[1]) ** 2).bind())
+    assert report and all(verdict.tolerance < 1e-5 for verdict in report.verdicts.values()), report

@@ -1,16 +1,17 @@
-"""One suite for every manifold and for mixed products, with a cost and with two fields."""
+"""One suite for every manifold, a stack of each, and mixed products, with a cost and with two fields."""
 
 import types
 
 import numpy as np
 import pytest
 import sympy as sp
-from compiler.applications import ELLIPSOID, A, B, H, Q, bind, data, n, p
+from compiler.applications import ELLIPSOID, A, B, H, Q, bind, data, i, n, p
 from compiler.interpreter import interpreted
 from compiler.oracle import assert_close, check_model, flat, mapped, matrices, slope
 
 import riemann_symbolic as rs
 from riemann_symbolic.compiler.evaluate import dense
+from riemann_symbolic.manifolds import MatrixSphere
 
 M = rs.Parameter("M", (n, n), sparse=True, complex=True, hermitian=True)
 FRAMES = rs.Embedded(
@@ -37,31 +38,46 @@ MANIFOLDS = {
     "phases": [rs.Oblique(n, 1, complex=True)],
     "Rotations": [rs.Rotations(n)],
     "SPD": [rs.SPD(n)],
+    "SPD-complex": [rs.SPD(n, complex=True)],
+    "matrix-sphere": [rs.Sphere(n, p)],
+    "matrix-sphere-complex": [rs.Sphere(n, p, complex=True)],
+    "Hyperbolic": [rs.Hyperbolic(n - 1)],
+    "Positive": [rs.Positive(n, p)],
+    "Simplex": [rs.Simplex(n)],
+    "Simplex-columns": [rs.Simplex(n, p)],
     "Embedded": [ELLIPSOID],
     "Embedded-complex": [FRAMES],
     "Sphere-SPD-Oblique": [rs.Sphere(n), rs.SPD(n), rs.Oblique(n, p)],
     "Grassmann-Stiefel-Rotations": [rs.Grassmann(n, p, complex=True), rs.Stiefel(n, p, B=B), rs.Rotations(n)],
+    "Hyperbolic-Simplex-Positive": [rs.Hyperbolic(n - 1), rs.Simplex(n, p), rs.Positive(n)],
+    "Simplex-SPD-Sphere": [rs.Simplex(n), rs.SPD(n, complex=True), rs.Sphere(n, p)],
 }
-DATA = data(n=6)
-DATA["M"] = DATA["B"] + DATA["H"] / 10
+STACKS = {f"Stack-{name}": [rs.Stack(one, 2)] for name, (one, *others) in MANIFOLDS.items() if not others}
+DATA, ITEM_DATA = data(n=6), data(n=3, p=2)
+for values in (DATA, ITEM_DATA):
+    values["M"] = values["B"] + values["H"] / 10
 
 
-@pytest.fixture(scope="module", params=MANIFOLDS)
+def total(term, items):
+    return sp.Add(*(sp.Sum(term(x), (i, 0, 1)) if i in x.free_symbols else term(x) for x in items))
+
+
+@pytest.fixture(scope="module", params=MANIFOLDS | STACKS)
 def case(request):
     """Problems that depend on each variable only through its span, and that couple the variables."""
-    variables = [
-        rs.Variable(name, manifold) for name, manifold in zip("abc", MANIFOLDS[request.param], strict=False)
-    ]
-    coupling = sp.Add(*(rs.inner(x, A * x) for x in variables)) / 10
-    cost = sp.sin(coupling) + sp.Add(*(rs.norm(x.H * H * x) ** 2 for x in variables)) / 50
+    variables = list(map(rs.Variable, "abc", (MANIFOLDS | STACKS)[request.param]))
+    variables, values = ([variables[0][i]], ITEM_DATA) if request.param in STACKS else (variables, DATA)
+    coupling = total(lambda x: rs.inner(x, A * x), variables) / 10
+    cost = sp.sin(coupling) + total(lambda x: rs.norm(x.H * H * x) ** 2, variables) / 50
     fields = [{x: coupling * Q * x for x in variables}, {x: A * x * (x.H * Q * x) / 10 for x in variables}]
     with interpreted():
-        models = [bind(rs.Problem(cost=cost), DATA)] + [
-            bind(rs.Problem(field=field), DATA) for field in fields
+        models = [bind(rs.Problem(cost=cost), values)] + [
+            bind(rs.Problem(field=field), values) for field in fields
         ]
         manifold = models[0].manifold
         point = manifold.random_point(0)
         yield types.SimpleNamespace(
+            data=values,
             cost=models[0],
             fields=models[1:],
             manifold=manifold,
@@ -81,13 +97,21 @@ def applied(model, x, v):
     return derivative.to_tangent(derivative @ derivative.to_vector(v))
 
 
-def defect(factor, y):
+def defect(factor, y, values):
     """How far y is from the manifold, by the constraint that defines it."""
+    if isinstance(factor, rs.Stack):
+        return max(defect(factor.item, one, values) for one in y)
     if isinstance(factor, rs.SPD):
-        return np.abs(y - y.T).max() + (np.linalg.eigvalsh(y)[0] <= 0)
+        return np.abs(y - y.conj().T).max() + (np.linalg.eigvalsh(y)[0] <= 0)
+    if isinstance(factor, rs.Hyperbolic):
+        return abs(np.hypot(1, np.linalg.norm(y[1:])) / y[0, 0] - 1)
+    if isinstance(factor, rs.Positive | rs.Simplex):
+        return isinstance(factor, rs.Simplex) * np.abs(y.sum(axis=0) - 1).max() + (y.min() <= 0)
+    if isinstance(factor, MatrixSphere):
+        return abs(np.linalg.norm(y) - 1)
     if isinstance(factor, rs.Euclidean | rs.Oblique):
         return isinstance(factor, rs.Oblique) * np.abs(np.linalg.norm(y, axis=1) - 1).max()
-    weight = DATA["B"] if isinstance(factor, rs.Embedded) and not factor.is_complex else factor.B
+    weight = values["B"] if isinstance(factor, rs.Embedded) and not factor.is_complex else factor.B
     gram = y.conj().T @ (y if weight is None else weight @ y)
     return np.abs(gram - np.eye(len(gram))).max() + (
         isinstance(factor, rs.Rotations) and np.linalg.det(y) < 0
@@ -96,11 +120,11 @@ def defect(factor, y):
 
 def defects(case, y):
     blocks = matrices(case.cost, y).values()
-    return np.array([defect(*pair) for pair in zip(case.manifold._factors, blocks, strict=True)])
+    return np.array([defect(*pair, case.data) for pair in zip(case.manifold._factors, blocks, strict=True)])
 
 
 def test_the_derivatives_of_a_cost_and_of_a_field(case):
-    A, H, Q = (dense(DATA[name]) for name in "AHQ")
+    A, H, Q = (dense(case.data[name]) for name in "AHQ")
 
     def coupling(point):
         return sum(np.vdot(x, A @ x).real for x in point.values()) / 10
@@ -108,7 +132,7 @@ def test_the_derivatives_of_a_cost_and_of_a_field(case):
     def cost(**point):
         return (
             np.sin(coupling(point))
-            + sum(np.linalg.norm(x.conj().T @ H @ x) ** 2 for x in point.values()) / 50
+            + sum(np.linalg.norm(x.conj().mT @ H @ x) ** 2 for x in point.values()) / 50
         )
 
     check_model(case.cost, cost)
@@ -122,11 +146,10 @@ def test_retractions_start_at_the_point_with_the_given_velocity(case):
 
 
 def test_long_steps_stay_on_the_manifold(case):
-    # Far along a geodesic, an SPD matrix is no longer definite in floating point.
-    has_spd = any(isinstance(factor, rs.SPD) for factor in case.manifold._factors)
-    has_formula = any(isinstance(factor, rs.Embedded) for factor in case.manifold._factors)
+    # Far along an unbounded geodesic, a point is beyond floating point.
+    is_bounded = all(factor.is_bounded or factor.is_flat for factor in case.manifold._factors)
     for name in set(case.retractions) - {"first-order"}:
-        for length in (0.5, 10) if has_spd or has_formula else (0.5, 10, 1e4, 1e8):
+        for length in (0.5, 10, 1e4, 1e8) if is_bounded else (0.5, 10):
             assert defects(case, along(case, length, name)).max() < 1e-12
 
 
@@ -173,6 +196,6 @@ def test_the_hessian_is_self_adjoint(case):
 
 
 def test_a_point_off_the_manifold_is_refused(case):
-    if not isinstance(case.manifold._factors[0], rs.Euclidean):
+    if not isinstance(case.manifold._factors[0].item, rs.Euclidean):
         with pytest.raises(rs.DataError, match="not on the manifold"):
             case.cost.derivative(mapped(lambda x: -1.01 * x, case.x))

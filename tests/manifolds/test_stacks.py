@@ -120,13 +120,14 @@ def test_frames_are_orthonormal_bases_of_the_tangent_spaces(name):
     stack = stack_of(name)
     x = stack.random_point(np.random.default_rng(0))
     frames, size = stack.row_frames(x), real_entries(x).shape[1]
-    if name.startswith("Euclidean") or size > 64:
+    if name.startswith(("Euclidean", "Positive")) or size > 64:
         assert frames is None
         return
     assert frames.shape == (COUNT, size, stack.item.dimension) and frames.dtype == float
     assert np.allclose(frames.mT @ frames, np.eye(stack.item.dimension), rtol=0, atol=1e-13)
     if stack.dimension:
-        v = real_entries(tangents(name, x))[:, :, None]
+        manifold, pairs = public_manifold(name), zip(x, tangents(name, x), strict=True)
+        v = real_entries([manifold._map("to_coordinates", [a], [b])[0] for a, b in pairs])[:, :, None]
         np.testing.assert_allclose(frames @ (frames.mT @ v), v, atol=1e-12)
 
 

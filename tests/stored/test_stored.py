@@ -3,6 +3,7 @@ import warnings
 import numpy as np
 import pytest
 from compiler.interpreter import interpreted
+from scipy.linalg import subspace_angles
 from stored import gallery
 
 import riemann_symbolic as rs
@@ -67,6 +68,24 @@ def test_a_stored_stack_and_its_result():
     poses = rs.load_result(gallery.FOLDER / "format2_stack_result.npz").x
     np.testing.assert_allclose(poses["R"][0].T @ (poses["t"][1] - poses["t"][0]), [2, 0], atol=1e-8)
     assert model.cost(poses) == pytest.approx(2)
+
+
+def test_stored_manifolds_with_other_metrics():
+    with interpreted():
+        model = rs.load(gallery.FOLDER / "format2_metrics.py").bind(n=3)
+        h, u, s, p, f = (model.manifold.random_point(0)[name] for name in "husPF")
+        expected = np.arccosh(h[0]) ** 2 + np.log(u).sum() + (s**2).sum() + np.trace(p @ p).real + f.sum()
+        assert model.cost(model.manifold.random_point(0)) == pytest.approx(expected)
+    assert h[0] ** 2 - h[1:] @ h[1:] == pytest.approx(1) and len(h) == 4 and u.min() > 0
+    assert s.sum(axis=0) == pytest.approx([1, 1]) and np.linalg.norm(f) == pytest.approx(1)
+    assert p.imag.any() and np.linalg.eigvalsh(p)[0] > 0
+
+
+def test_stored_distances_between_subspaces():
+    with interpreted():
+        model = rs.load(gallery.FOLDER / "format2_distances.py").bind(k=2)
+        x = model.manifold.random_point(0)
+        assert model.cost(x) == pytest.approx(np.sum(subspace_angles(*x) ** 2))
 
 
 def test_stored_indices():

@@ -21,6 +21,8 @@ from .products import product
 
 COARSEST, MAX_LEVELS = 60, 25
 _MESH_DEGREE = 40
+# Classical interpolation takes a row below this share of the largest for zero, and prints complaints.
+_NEGLIGIBLE_ROW = 1e-15
 
 
 class Level(NamedTuple):
@@ -98,6 +100,7 @@ def hierarchy(matrix: Any, coarsest: float = COARSEST) -> list[Level]:
         has_weak = rows.weak_count > 1e-3 * matrix.nnz
         weak = _weak_entries(matrix) if has_weak else np.zeros(0, int)
         is_rough = not levels and len(weak) > 0.02 * matrix.nnz and resembles_laplacian(rows)
+        is_rough = is_rough and rows.diagonal.min() > _NEGLIGIBLE_ROW * rows.diagonal.max()
         if is_rough and np.diff(matrix.indptr).max() <= _MESH_DEGREE:
             return _classical(matrix, coarsest)
         prolongation = _prolongation(matrix, _without(matrix, weak), rows.norms)

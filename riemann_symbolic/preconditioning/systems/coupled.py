@@ -44,8 +44,7 @@ class Coupled(Form):
     def __init__(self, site: Site, need: Need, separate: Separate) -> None:
         super().__init__(site, need)
         self.separate = separate
-        # In other coordinates every term has a full factor on both sides.
-        self.is_possible = not site.binding.program.has_coordinates or self.graph is not None
+        self.is_possible = not any(factor.is_two_sided for factor in site.factors) or self.graph is not None
         self._data: dict[Node, Any] = {}
         self._assembled: tuple[int, Whole | GraphMatrix] | None = None
 

@@ -55,7 +55,7 @@ class Terms:
     @cached_property
     def is_two_sided(self) -> bool:
         """Whether both factors of its terms are full, as on SPD, so that columns cannot be shifted."""
-        return not self.site.factors[self.k].has_ambient_metric
+        return self.site.factors[self.k].is_two_sided
 
     @property
     def has_remainder(self) -> bool:

@@ -16,7 +16,7 @@ from ..stopping import Stopping
 _LEAST_RATIO = 0.02
 # A rejected step shrinks to the minimum of a parabola, but within these factors.
 _DEEPEST_CUT, _LIGHTEST_CUT = 0.2, 0.5
-# On SPD matrices no step changes an eigenvalue by more than e to this power.
+# Where geodesics are exponentials, no step changes an eigenvalue or an entry by more than e to this power.
 _LONGEST_EXPONENT = 3.0
 # A step below this share of the point changes only its smallest entries.
 _NEGLIGIBLE = 1e-2 * EPSILON

@@ -16,7 +16,7 @@ _FADED, _MOST_STEPS = 1e-5, 40
 
 class Ridge:
     def __init__(self, run: Run, is_random_start: bool) -> None:
-        is_flat = not any(factor.is_constrained for factor in run.factors)
+        is_flat = all(factor.is_flat for factor in run.factors)
         self.run, self._peak, self._steps_left = run, 0.0, _MOST_STEPS if is_random_start and is_flat else 0
 
     def weight(self, is_wanted: bool) -> float:

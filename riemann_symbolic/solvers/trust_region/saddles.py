@@ -41,7 +41,7 @@ UNFINISHED = (
 
 def is_rough(run: Run, stopping: Stopping) -> bool:
     # Where every entry has the scale of the diagonal, the sensitivity is to √n times the point's length.
-    excess = math.sqrt(max(1 if f.has_ambient_metric else f.rows for f in run.factors))
+    excess = math.sqrt(max(f.rows if f.is_two_sided else 1 for f in run.factors))
     return excess * run.point.residual_norm >= _ROUGH_GRADIENT * stopping.sensitivity()
 
 
