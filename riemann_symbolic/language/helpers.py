@@ -48,27 +48,29 @@ class OwnMatrix:
             return Strided(self, *map(_stride, parts, self.shape))
         return sp.MatrixExpr.__getitem__(self, key)
 
-    def _addend(self: Any, other: Any) -> Any:
-        is_scalar = isinstance(other, sp.Expr) and not other.is_Matrix and other.is_commutative
-        if is_scalar or isinstance(other, numbers.Number):
-            rows, cols = self.shape
-            remedy = f"write c*sp.OneMatrix({rows}, {cols}) to add c to each entry"
-            remedy += f", or c*sp.Identity({rows}) for the diagonal" if rows == cols else ""
-            remedy = f"write {self}[0, 0] for its entry" if self.shape == (1, 1) else remedy
-            raise TypeError(f"a scalar cannot be added to the matrix {self}; {remedy}")
-        return other
+    def _added(self: Any, operation: Any, other: Any) -> Any:
+        try:
+            return operation(self, other)
+        except TypeError:
+            if not isinstance(other, sp.Expr | numbers.Number) or isinstance(other, sp.MatrixExpr):
+                raise
+        rows, cols = self.shape
+        remedy = f"write c*sp.OneMatrix({rows}, {cols}) to add c to each entry"
+        remedy += f", or c*sp.Identity({rows}) for the diagonal" if rows == cols else ""
+        remedy = f"write {self}[0, 0] for its entry" if self.shape == (1, 1) else remedy
+        raise TypeError(f"a scalar cannot be added to the matrix {self}; {remedy}")
 
-    def __add__(self: Any, other: Any) -> Any:
-        return sp.MatrixExpr.__add__(self, self._addend(other))
+    def __add__(self, other: Any) -> Any:
+        return self._added(sp.MatrixExpr.__add__, other)
 
-    def __radd__(self: Any, other: Any) -> Any:
-        return sp.MatrixExpr.__radd__(self, self._addend(other))
+    def __radd__(self, other: Any) -> Any:
+        return self._added(sp.MatrixExpr.__radd__, other)
 
-    def __sub__(self: Any, other: Any) -> Any:
-        return sp.MatrixExpr.__sub__(self, self._addend(other))
+    def __sub__(self, other: Any) -> Any:
+        return self._added(sp.MatrixExpr.__sub__, other)
 
-    def __rsub__(self: Any, other: Any) -> Any:
-        return sp.MatrixExpr.__rsub__(self, self._addend(other))
+    def __rsub__(self, other: Any) -> Any:
+        return self._added(sp.MatrixExpr.__rsub__, other)
 
     def __rtruediv__(self, other: Any) -> NoReturn:
         raise TypeError(
