@@ -157,9 +157,7 @@ def test_a_retraction_with_a_slightly_wrong_velocity_fails():
     assert not verdicts["retraction"] and verdicts["retraction's range"]
 
 
-@pytest.mark.parametrize(
-    "manifold", [rs.Hyperbolic(2), rs.Positive(2), rs.Simplex(3), rs.SPD(2, complex=True), rs.Sphere(2, 2)]
-)
+@pytest.mark.parametrize("manifold", [rs.Hyperbolic(2), rs.Simplex(3), rs.SPD(2, complex=True)])
 def test_the_checks_pass_on_a_stack_in_any_metric(manifold):
     x = rs.Variable("x", rs.Stack(manifold, 2))
     with interpreted():

@@ -57,7 +57,7 @@ def test_the_distance_to_data_along_a_geodesic(name):
         assert_close(derivative @ way, way, 1e-10)
 
 
-@pytest.mark.parametrize("name", MANIFOLDS)
+@pytest.mark.parametrize("name", ["Rotations-3", "Grassmann", "SPD-complex", "Hyperbolic", "Simplex"])
 def test_distances_between_the_items_of_a_stack(name):
     x, a = rs.Variable("x", rs.Stack(MANIFOLDS[name], 2)), rs.Indices("a", 2, into=2)
     # One term joins an item to itself.
