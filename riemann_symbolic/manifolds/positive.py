@@ -55,7 +55,7 @@ class Positive(Weighted):
         return sign_violation(x)
 
     def contains(self, x: Array) -> Array:
-        return ((x > 0) & (x < math.inf)).all(axis=(1, 2))
+        return np.asarray(((x > 0) & (x < math.inf)).all(axis=(1, 2)))
 
     def random_point(self, rng: np.random.Generator, stack: tuple[int, ...] = ()) -> Array:
         return np.exp(rng.uniform(-1, 1, (*stack, *self.shape)))

@@ -41,6 +41,18 @@ def lost_digits(run: Run) -> Halt | None:
                 "the data is nearly singular in a way that no scaling of rows removes. Change the basis, or "
                 "regularise.",
             )
+        if isinstance(factor, Frames) and not factor.has_one_unit and not _is_projected_well(run, k, factor):
+            return Halt(
+                Status.STEP_TOO_SMALL,
+                f"Accuracy is lost: the rows of the mass matrix of {name!r} are in such different units that "
+                "the field cannot be judged. Scale the matrices by diag(B)^−½ on both sides.",
+            )
+    return too_far_out(run)
+
+
+def too_far_out(run: Run) -> Halt | None:
+    """For hyperbolic variables. Far from the origin even a field of exactly zero proves little."""
+    for k, (name, factor) in enumerate(zip(run.variables.names, run.factors, strict=True)):
         if isinstance(factor.item, Hyperbolic) and (error := _error_far_out(run, k)) > _LEAST_ACCURACY:
             return Halt(
                 Status.STEP_TOO_SMALL,
@@ -48,12 +60,6 @@ def lost_digits(run: Run) -> Halt | None:
                 f"where rounding leaves it uncertain by about {min(error, 1):.0e}. The solution may be at "
                 "infinity. If not, move the data towards (1, 0, …), and write distances with "
                 "rs.squared_distance, which loses half as many digits as a Minkowski product.",
-            )
-        if isinstance(factor, Frames) and not factor.has_one_unit and not _is_projected_well(run, k, factor):
-            return Halt(
-                Status.STEP_TOO_SMALL,
-                f"Accuracy is lost: the rows of the mass matrix of {name!r} are in such different units that "
-                "the field cannot be judged. Scale the matrices by diag(B)^−½ on both sides.",
             )
     return None
 

@@ -115,6 +115,8 @@ class Stopping:
     def is_converged(self) -> bool:
         run, self.unresolved_tails, self._noise = self.run, None, None
         if run.point.residual_norm == 0 or run.dimension == 0:
+            if self.tol is None and (halt := accuracy.too_far_out(run)):
+                raise halt
             return True
         if not self._is_small():
             return False
