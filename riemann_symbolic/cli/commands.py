@@ -22,7 +22,7 @@ from ..solvers.result import Status, is_saved_result, load_result, require_repla
 
 _COMMON_OPTIONS = ("seed", "tol", "max_iterations", "max_time", "preconditioner", "progress")
 _ZERO_OPTIONS = ("method", "linear_solver", "theta", "sigma")
-_REPORTED = ("success", "message", "fun", "residual_norm", "nit", "nfev", "nmatvec", "time")
+_REPORTED = ("success", "message", "fun", "residual_norm", "violation", "nit", "nfev", "nmatvec", "time")
 
 
 class Outcome(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import DataError
 from ..native.blas import limited_blas
 from ..runtime.instance import Instance
-from ..runtime.model import Model, instance_of
+from ..runtime.model import Model, constraints_of, instance_of
 from ..runtime.variables import Ambient
 from ..solvers.result import Result
 from .spectrum import ROUNDING, End, Spectrum
@@ -64,6 +64,8 @@ def classify(model: Model, x: Ambient | Result) -> Classification:
     A field with a self-adjoint derivative is treated as a gradient.
     """
     instance = instance_of(model)
+    if constraints_of(model) is not None:
+        raise DataError("classify takes no problem with constraints; minimize tests the curvature itself")
     with np.errstate(all="ignore"), limited_blas(keep_numpy_threads=instance.binding.prefers_blas):
         return _Classifier(instance, x.x if isinstance(x, Result) else x).classification()
 

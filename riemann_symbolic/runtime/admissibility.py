@@ -31,6 +31,7 @@ def check_admissible(
     for declared, factor in zip(statement.manifolds, factors, strict=True):
         if factor.item.B is not None and declared.item.B not in passed:
             _check_mass(declared.item.B.name, factor.item)
+    _check_constraints(statement, binding, factors)
     cost = statement.cost
     may_be_complex = cost is not None and al.conj(cost) != cost
     subspaces = [k for k, factor in enumerate(factors) if isinstance(factor.item, Grassmann)]
@@ -82,6 +83,40 @@ def check_admissible(
                     raise DataError(
                         f"the field depends on the basis of {name!r}: on the Grassmann manifold it must "
                         "satisfy F(XQ) = F(X)Q for every orthogonal Q; use Stiefel"
+                    )
+
+
+def _check_constraints(statement: Statement, binding: Binding, factors: Sequence[Manifold]) -> None:
+    """An inequality such as zᴴAz − 1 has a complex type, and must be real. None may depend on a basis."""
+    subspaces = [k for k, factor in enumerate(factors) if isinstance(factor.item, Grassmann)]
+    rng = np.random.default_rng(0)
+
+    def entries(node: Node, blocks: Sequence[np.ndarray]) -> np.ndarray:
+        values = binding.parameters | dict(zip(statement.variables, blocks, strict=True))
+        return evaluate(binding.program.lower([node], keep_sparse=True), values, dict(binding.sizes))[0]
+
+    def size(value: Any) -> float:
+        return float(np.abs(value.data if sparse.issparse(value) else value).max(initial=0))
+
+    for kind, nodes in (("equalities", statement.equalities), ("inequalities", statement.inequalities)):
+        for number, node in enumerate(nodes):
+            may_be_complex = kind == "inequalities" and node.is_complex
+            if not (may_be_complex or subspaces):
+                continue
+            point = [factor.random_point(rng) for factor in factors]
+            value = entries(node, point)
+            # One that cancels to rounding errors has no scale of its own.
+            noise = _TOLERANCE * (size(value) + size(entries(node, [2 * x for x in point])))
+            if may_be_complex and size(value.imag) > noise:
+                raise DataError(f"{kind}[{number}] is not real at a random point; take sp.re(...) of it")
+            for k in subspaces:
+                turn = np.linalg.qr(factors[k].gaussian(rng)[..., : factors[k].cols, :])[0]
+                turn = turn if factors[k].cols > 1 or factors[k].is_complex else -np.abs(turn)
+                moved = [x @ turn if j == k else x for j, x in enumerate(point)]
+                if size(entries(node, moved) - value) > noise:
+                    raise DataError(
+                        f"{kind}[{number}] depends on the basis of {statement.variables[k].name!r}, not only "
+                        "on its span, so it is not a function on the Grassmann manifold; use Stiefel"
                     )
 
 

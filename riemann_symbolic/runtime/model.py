@@ -20,9 +20,11 @@ from ..errors import DataError
 from . import module
 from .admissibility import check_admissible
 from .binding import Binding, Worked
+from .constraints import Constraints, Formulas
 from .data import bind_data
 from .derivative import Derivative
 from .instance import Instance
+from .lagrangian import augmented
 from .point import Point
 from .probes import probe_operators
 from .product_manifold import ProductManifold
@@ -40,6 +42,7 @@ class CompiledProblem:
         self._statement = statement
         self._programs: dict[Variant, tuple[Program, str]] = {}
         self._in_units: dict[frozenset[int], CompiledProblem] = {}
+        self._formulas: dict[Variant, Formulas] = {}
         self._lock = threading.Lock()
         if any(parameter.has_operator for parameter in statement.parameters):
             # Only lowering shows whether an operator's entries are needed.
@@ -70,6 +73,19 @@ class CompiledProblem:
         assert self._statement.cost is not None
         return CompiledProblem(dataclasses.replace(self._statement, cost=al.scale(-1, self._statement.cost)))
 
+    @cached_property
+    def _augmented(self) -> CompiledProblem:
+        return CompiledProblem(augmented(self._statement))
+
+    def _constraints(self, values: dict[Node, Any], sizes: dict[str, int]) -> Constraints:
+        variant = self._statement.variant(sizes)
+        with self._lock:
+            if variant not in self._formulas:
+                self._formulas[variant] = Formulas(self._statement, variant)
+        return Constraints(
+            self._formulas[variant], values, sizes, lambda *data: Model(self._augmented, *data)._instance
+        )
+
     def _binding(
         self, variant: Variant, values: dict[Node, Any], sizes: dict[str, int], known: Worked | None
     ) -> Binding:
@@ -86,6 +102,10 @@ class CompiledProblem:
 
     def generate(self, folder: str | os.PathLike[str] = "generated") -> Path:
         """Write `<folder>/<name>.py`, which `rs.load` reads, and return its path."""
+        if self._statement.constraints:
+            # The kernels that run are those of the subproblems.
+            text = module.module_text(self._statement, self._augmented._program()[0])
+            return module.export(text, self.name, folder)
         return module.export(self._program()[1], self.name, folder)
 
     def __repr__(self) -> str:
@@ -146,6 +166,7 @@ class Model:
         self._instance = Instance(binding, self._variables, bind_pullback, in_units)
         self.manifold = ProductManifold(binding, self._variables)
         self._spare: dict[str, Any] = {}
+        self._constraints = problem._constraints(*self._data) if statement.constraints else None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _bound, (self._problem, self._arguments)
@@ -225,6 +246,10 @@ def instance_of(model: object) -> Instance:
             remedy = "; state the cost in SymPy, and pass rs.Problem(cost=...).bind(...)"
         raise TypeError(f"the first argument must be a Model, not {type(model).__name__}{remedy}")
     return model._instance
+
+
+def constraints_of(model: Model) -> Constraints | None:
+    return model._constraints
 
 
 def negated(model: Model) -> Instance:

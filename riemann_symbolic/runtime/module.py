@@ -2,7 +2,7 @@
 
 The first line is MARKER followed by a checksum of the rest; `FORMAT = 2` and `PROBLEM = {…}` are Python
 literals, the latter `Statement.to_data()`. A reader needs only those two, and never runs the file. Format 1
-is the same without stacked variables, indices, and sizes with a divisor.
+is the same without stacked variables, indices, constraints, and sizes with a divisor.
 """
 
 from __future__ import annotations
@@ -53,7 +53,20 @@ def equations(statement: Statement, printer: Printer) -> list[tuple[str, str]]:
         if any(node.op == "named" and node.attr == projector for node in named.values()):
             vector = derivation.vectors[k]
             named[f"{projector}({printer.input(vector)})"] = manifold.projection(x, vector)
-    return printer.equations(named)
+    return _with_constraints(statement, printer, named)
+
+
+def _with_constraints(statement: Statement, printer: Printer, named: dict[str, Node]) -> list[tuple[str, str]]:
+    relations = {}
+    for letter, nodes, relation in (
+        ("h", statement.equalities, " = 0"),
+        ("g", statement.inequalities, r" \le 0" if printer.latex else " ≤ 0"),
+    ):
+        for k, node in enumerate(nodes):
+            left = f"{letter}_{{{k}}}" if printer.latex else f"{letter}{k}"
+            named[left], relations[left] = node, relation
+    rows = [(left, right + relations.get(left, "")) for left, right in printer.equations(named)]
+    return sorted(rows, key=lambda row: row[0] != "f" and row[0] not in relations)
 
 
 def description(statement: Statement) -> list[str]:

@@ -60,10 +60,18 @@ class Statement:
     # All that the user wrote, also those that cancel out.
     parameters: Sequence[Node]
     derived_sizes: Mapping[str, DerivedSize]
+    # h = 0 and g ≤ 0, entry by entry.
+    equalities: Sequence[Node] = ()
+    inequalities: Sequence[Node] = ()
+
+    @property
+    def constraints(self) -> list[Node]:
+        return [*self.equalities, *self.inequalities]
 
     @property
     def expressions(self) -> list[Node]:
         own = [self.cost] if self.cost is not None else list(self.field or ())
+        own += self.constraints
         return own + [node for manifold in self.manifolds for node in manifold.expressions().values()]
 
     @cached_property
@@ -85,6 +93,7 @@ class Statement:
         roots = [*self.variables, *self.parameters, *self.expressions]
         rows, places = serialize.dump(roots)
         row = dict(zip(roots, places, strict=True))
+        constraints = {"equalities": self.equalities, "inequalities": self.inequalities}
         return {
             "name": self.name,
             "variables": [
@@ -99,6 +108,7 @@ class Statement:
             "sizes": {name: size.to_data() for name, size in sorted(self.derived_sizes.items())},
             "cost": None if self.cost is None else row[self.cost],
             "field": None if self.field is None else [row[f] for f in self.field],
+            **{kind: [row[node] for node in nodes] for kind, nodes in constraints.items() if nodes},
             "nodes": rows,
         }
 
@@ -119,10 +129,13 @@ class Statement:
             None if data["field"] is None else [nodes[k] for k in data["field"]],
             [nodes[k] for k in data["parameters"]],
             {name: DerivedSize.from_data(size) for name, size in data["sizes"].items()},
+            [nodes[k] for k in data.get("equalities", ())],
+            [nodes[k] for k in data.get("inequalities", ())],
         )
         used = {node for node in inputs_of(statement.expressions) if node.phase == Phase.DATA}
         shapes = [f.shape for f in statement.field] if statement.field else [x.shape for x in variables]
         fit = all(f.stack in (None, x.stack) for f, x in zip(statement.field or (), variables, strict=False))
+        fit = fit and not (statement.constraints and statement.cost is None)
         if not (used <= set(statement.parameters) and fit) or shapes != [x.shape for x in variables]:
             raise ValueError("its expressions do not match its declarations")
         return statement

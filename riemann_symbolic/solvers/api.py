@@ -13,8 +13,9 @@ from ..guesses import SOLVER_OPTIONS, correcting
 from ..native.blas import limited_blas
 from ..preconditioning.control import Choice
 from ..runtime.instance import Instance
-from ..runtime.model import Model, instance_of, negated
+from ..runtime.model import Model, constraints_of, instance_of, negated
 from ..runtime.variables import Ambient, Retraction, Seed
+from .constrained import solve_constrained
 from .continuation import bequeath, inherit
 from .directions import Directions
 from .line_search import Published, Safeguarded
@@ -54,7 +55,7 @@ def minimize(
     """Find a local minimum of the model's cost, by a Newton trust-region method.
 
     x0: a point or an earlier Result; by default a random point drawn from `seed`.
-    tol: an absolute bound on the gradient's norm. The default scales with the problem.
+    tol: an absolute bound on the gradient's norm, and on any violation. The default scales with the problem.
     max_time: seconds.
     retraction: a name, or a dict of names by variable.
     preconditioner: "auto", "jacobi", "block-jacobi", "amg", "direct", None, a LinearOperator, or a function
@@ -75,6 +76,8 @@ def minimize(
         callback=callback,
         progress=progress,
     )
+    if (constraints := constraints_of(model)) is not None:
+        return solve_constrained(instance, constraints, x0, options)
     return _solve(instance, x0, options)
 
 
@@ -107,6 +110,8 @@ def maximize(
         callback=callback,
         progress=progress,
     )
+    if (constraints := constraints_of(model)) is not None:
+        return solve_constrained(instance_of(model), constraints, x0, options)
     return _solve(negated(model), x0, options)
 
 
@@ -136,6 +141,8 @@ def find_zero(
     linear_solver: "auto", "minres", "gmres", "sylvester", or a function like SciPy's solvers.
     """
     instance = instance_of(model)
+    if constraints_of(model) is not None:
+        raise DataError("find_zero takes no problem with constraints; use minimize or maximize")
     options = Options(
         minimizes=False,
         seed=seed,

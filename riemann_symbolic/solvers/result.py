@@ -19,11 +19,14 @@ import numpy as np
 from ..errors import DataError
 from ..guesses import RESULT_NAMES, no_attribute
 from ..native.store import write_atomically
+from ..runtime.constraints import KINDS, Multipliers
 from ..runtime.variables import Ambient
+from . import multiplier_files
 
 # Format 1: an .npz with "header", UTF-8 JSON of all but the point, and "x" for the point,
 # or "x0", "x1", … for the variables that the header names. Format 2 adds "setups", "timings" and "advice".
-FORMAT = 2
+# Format 3 adds "violation", and "multipliers" as counts by kind; `multiplier_files` has their arrays.
+FORMAT = 3
 _KIND = "riemann_symbolic result"
 
 
@@ -35,6 +38,7 @@ class Status(Enum):
     STEP_TOO_SMALL = "step_too_small"
     SINGULAR = "singular"
     UNBOUNDED = "unbounded"
+    INFEASIBLE = "infeasible"
     NON_FINITE = "non_finite"
     MAX_ITERATIONS = "max_iterations"
     MAX_TIME = "max_time"
@@ -51,6 +55,8 @@ MESSAGES = {
     Status.SINGULAR: 'The Newton equation could not be solved. method="auto" survives singular systems.',
     Status.UNBOUNDED: "The iterates diverge: the cost is unbounded below, or the solution lies at infinity "
     "or on the boundary of the manifold.",
+    Status.INFEASIBLE: "No feasible point was found: result.x is a local minimum of the violation. If the "
+    "constraints are linear or convex in a flat space, there is none; otherwise try a start that meets them.",
     Status.NON_FINITE: "The cost, the field or its derivative is not finite (NaN or infinity). Look for a "
     "logarithm, root or division outside its domain, and start inside it.",
     Status.MAX_ITERATIONS: "The iteration limit was reached. Raise max_iterations, or "
@@ -120,6 +126,9 @@ class Result:
     # Seconds by phase. They add up to `time`.
     timings: dict[str, float] = field(default_factory=dict)
     advice: list[str] = field(default_factory=list)
+    # The largest |h| or max(0, g); and λ and μ with grad f + Σ λ·grad h + Σ μ·grad g = 0.
+    violation: float = 0.0
+    multipliers: Multipliers = field(default_factory=lambda: {kind: [] for kind in KINDS})
 
     if not TYPE_CHECKING:
 
@@ -132,10 +141,11 @@ class Result:
 
     def __repr__(self) -> str:
         used = ", ".join(dict.fromkeys(step.preconditioner or "none" for step in self.history)) or "none"
+        violation = f"  violation      {self.violation:.2e}\n" if any(self.multipliers.values()) else ""
         return (
             f"Result: {self.status.name}. {self.message}\n"
             f"  fun            {self.fun:.15g}\n"
-            f"  residual_norm  {self.residual_norm:.2e}\n"
+            f"  residual_norm  {self.residual_norm:.2e}\n{violation}"
             f"  work           {self.nit} iterations, {self.nfev} evaluations, "
             f"{self.nmatvec} products, {self.time:.3g} s\n"
             f"  preconditioner {used}"
@@ -190,11 +200,13 @@ class Result:
             "status": self.status.value,
             "history": [dataclasses.asdict(step) for step in self.history],
             "setups": [dataclasses.asdict(setup) for setup in self.setups],
+            "multipliers": {kind: len(values) for kind, values in self.multipliers.items()},
             "variables": list(self.x) if isinstance(self.x, dict) else None,
         }
         arrays: dict[str, Any] = {"x": self.x}
         if isinstance(self.x, dict):
             arrays = {f"x{k}": block for k, block in enumerate(self.x.values())}
+        arrays |= multiplier_files.to_arrays(self.multipliers)
         text = json.dumps(header, default=lambda number: number.item())
         content = io.BytesIO()
         np.savez(content, header=np.frombuffer(text.encode(), np.uint8), **arrays)
@@ -234,6 +246,7 @@ def load_result(path: str | os.PathLike[str]) -> Result:
         x = arrays["x"] if names is None else {name: arrays[f"x{k}"] for k, name in enumerate(names)}
         history = [Step(**step) for step in header.pop("history")]
         setups = [Setup(**setup) for setup in header.pop("setups", [])]
+        header["multipliers"] = multiplier_files.from_arrays(arrays, header.get("multipliers", {}))
         return Result(x, Status(header.pop("status")), history=history, setups=setups, **header)
 
 

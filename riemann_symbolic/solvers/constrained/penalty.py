@@ -1,0 +1,44 @@
+"""The penalty. A larger one makes the multipliers converge faster, and the subproblems harder and noisier."""
+
+from __future__ import annotations
+
+import math
+
+from ..rounding import EPSILON
+from .subproblems import CostScales
+
+# It grows by this factor, unless the distance has fallen to this share.
+_GROWTH, _FAST = 10.0, 0.1
+# The same where a step takes more than this many products, since their number grows with the penalty.
+_SLIGHT_GROWTH, _FAIR, _CHEAP = 3.0, 0.35, 25
+# It multiplies rounding errors. They may reach this share of the cost's gradient, or of a `tol`. It may
+# always be this many times the cost's own curvature.
+_NOISE, _OF_TOL, _STIFFEST = 3e-8, 0.01, 1e3
+
+
+class Penalty:
+    def __init__(self, cost: CostScales, length: float, softness: float) -> None:
+        """It starts at the cost's own curvature, over `softness`."""
+        self.value = (max(cost.gradient, cost.sensitivity) / length or 1.0) / softness
+        self.is_capped, self._last_distance = False, math.inf
+
+    def hear(self, distance: float, products_per_step: float) -> bool:
+        """After a subproblem; gives whether it has grown."""
+        growth, rate = (_GROWTH, _FAST) if products_per_step < _CHEAP else (_SLIGHT_GROWTH, _FAIR)
+        is_slow, self._last_distance = distance > rate * self._last_distance, distance
+        self.value *= growth if is_slow else 1.0
+        return is_slow
+
+    def strengthen(self) -> None:
+        self.value *= _GROWTH
+
+    def cap(self, cost: CostScales, reach: float, tol: float | None) -> bool:
+        """Gives whether it was far too high. The rounding of the gaps moves the point by ε·reach."""
+        if tol is None:
+            force = max(_NOISE * cost.gradient / EPSILON, _STIFFEST * cost.sensitivity)
+        else:
+            force = max(_OF_TOL * tol / EPSILON, cost.gradient, cost.sensitivity)
+        highest = force / reach if force and reach else math.inf
+        self.is_capped, was_far_above = self.value >= highest, self.value > _SLIGHT_GROWTH * highest
+        self.value = min(self.value, highest)
+        return was_far_above

@@ -1,0 +1,183 @@
+"""Minimises one augmented Lagrangian after another, and keeps the books for all of them."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import math
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ...native.blas import limited_blas
+from ...preconditioning.handover import Handover
+from ...runtime.constraints import Blocks, Constraints
+from ...runtime.instance import Instance
+from ...runtime.variables import Variables
+from .. import rounding
+from ..loop import Loop
+from ..options import Options
+from ..progress import Progress
+from ..result import Iterate, Setup, Status, Step
+from ..run import Halt, Memory, Move, Run
+from ..start import fit_to_units
+from ..stopping import Stopping
+from ..trust_region import TrustRegion
+
+# For a point: the gradient's norm below which the subproblem may be left. Zero asks for the whole test.
+Allowance = Callable[[Blocks], float]
+# A linear solve aims at these shares of the allowance and of the gradient, whichever is less.
+_OF_ALLOWANCE, _OF_GRADIENT = 0.5, 0.1
+
+
+class Ending(NamedTuple):
+    x: list[np.ndarray]
+    status: Status
+    message: str
+    residual_norm: float
+    products: int
+    # What was allowed at its last point.
+    allowed: float
+
+
+class CostScales(NamedTuple):
+    """Of the cost alone: its gradient before projection, and that gradient's change over the point's length."""
+
+    gradient: float
+    sensitivity: float
+    length: float
+
+
+class _Inexact(Stopping):
+    def __init__(self, run: Run, tol: float | None, allowance: Allowance) -> None:
+        super().__init__(run, tol)
+        self._allowance, self._known = allowance, (-1, 0.0)
+
+    @property
+    def allowed(self) -> float:
+        if self._known[0] != self.run.visits:
+            self._known = self.run.visits, self._allowance(self.run.point.blocks)
+        return self._known[1]
+
+    def is_converged(self) -> bool:
+        # Without a step the same violation would be added to the multipliers again and again.
+        is_enough = self.run.steps > 0 and self.run.point.residual_norm < self.allowed
+        return is_enough or super().is_converged()
+
+    def inner_target(self) -> float:
+        enough = min(_OF_ALLOWANCE * self.allowed, _OF_GRADIENT * self.run.point.residual_norm)
+        return max(super().inner_target(), enough)
+
+
+class _Steps(TrustRegion):
+    stopping: _Inexact
+
+    def leave_critical_point(self, has_moved: bool) -> Move | None:
+        """Only under the whole test, but then whatever the start: an earlier subproblem may have lost rank."""
+        return None if self.stopping.allowed else super().leave_critical_point(False)
+
+
+class _Relay(Progress):
+    """Passes a subproblem's activity on, but not its own count of steps or its cost."""
+
+    def __init__(self, display: Progress) -> None:
+        vars(self)["_display"] = display
+
+    def __setattr__(self, name: str, value: object) -> None:
+        setattr(vars(self)["_display"], name, value)
+
+
+class Subproblems:
+    def __init__(
+        self,
+        constraints: Constraints,
+        variables: Variables,
+        options: Options,
+        rng: np.random.Generator,
+        display: Progress,
+    ) -> None:
+        self.constraints, self.variables, self.options = constraints, variables, options
+        self.rng, self.display, self.retractions = rng, display, variables.retractions(options.retraction)
+        self.started = time.perf_counter()
+        self.history: list[Step] = []
+        self.setups: list[Setup] = []
+        self.timings = defaultdict[str, float](float)
+        self.evaluations = self.products = 0
+        self.initial_residual = math.nan
+        self._zeros = np.zeros(len(constraints.is_inequality))
+        self._instance: Instance | None = None
+        # By the cost's sense, since a search for feasibility has quite another Hessian.
+        self._handovers: dict[float, Handover | None] = {}
+
+    @contextlib.contextmanager
+    def _run(self, x: Blocks, sense: float, weights: np.ndarray, shifts: np.ndarray) -> Iterator[Run]:
+        self._instance = self.constraints.subproblem(sense, weights, shifts, self._instance)
+        memory, limit = Memory.borrow(self._instance.pullback_binding), self.options.max_time
+        left = None if limit is None else limit - (time.perf_counter() - self.started)
+        run = Run(self._instance, memory, self.retractions, self.rng, left, _Relay(self.display))
+        run.layout.join(x, run.point.x)
+        try:
+            with limited_blas(keep_numpy_threads=run.binding.keeps_blas_threads):
+                yield run
+        finally:
+            self.evaluations += run.evaluations
+            self.products += run.products
+            for phase, seconds in run.clock.read().items():
+                self.timings[phase] += seconds
+        memory.hand_back()
+
+    def random_point(self) -> list[np.ndarray]:
+        x = [factor.random_point(self.rng) for factor in self.variables.factors]
+        with self._run(x, 1.0, self._zeros, self._zeros) as run:
+            fit_to_units(run)
+            return run.layout.blocks(run.point.x.copy())
+
+    def cost_scales(self, x: Blocks) -> CostScales:
+        with self._run(x, 1.0, self._zeros, self._zeros) as run:
+            if not run.begin():
+                raise Halt(Status.NON_FINITE)
+            sensitivity = rounding.sensitivity(run)
+            if not any(block.any() for block in x):
+                # At the origin a relative change is none.
+                with run.space.borrow(2) as (move, image):
+                    run.point.product(run.random_tangent(move), image)
+                    sensitivity = float(np.linalg.norm(image)) * run.length
+            return CostScales(run.point.ambient_norm, sensitivity, run.length)
+
+    def solve(
+        self, x: Blocks, sense: float, weights: np.ndarray, shifts: np.ndarray, allowance: Allowance
+    ) -> Ending:
+        before, options = len(self.history), self.options
+        options = dataclasses.replace(
+            options,
+            is_negated=False,
+            callback=self._hear,
+            max_iterations=options.max_iterations - before,
+            # The user's are meant for the cost.
+            tol=options.tol if sense else None,
+            preconditioner=options.preconditioner if sense or options.preconditioner is None else "auto",
+        )
+        with self._run(x, sense, weights, shifts) as run:
+            run.inherited = self._handovers.pop(sense, None)
+            stopping = _Inexact(run, None if options.tol is None else float(options.tol), allowance)
+            result = Loop(run, stopping, _Steps(run, stopping, options, False), options).solve()
+            # Factors that are held by another process would go on watching this run's clock.
+            run.deadline = math.inf
+            self._handovers[sense] = run.preconditioning and run.preconditioning.hand_over()
+            run.preconditioning = None
+            x, allowed = run.layout.blocks(run.point.x.copy()), stopping.allowed
+        self.setups += [dataclasses.replace(setup, step=setup.step + before) for setup in result.setups]
+        if not before:
+            self.initial_residual = result.initial_residual_norm
+        return Ending(x, result.status, result.message, result.residual_norm, result.nmatvec, allowed)
+
+    def _hear(self, iterate: Iterate) -> object:
+        """Users see their own cost, and one count of steps."""
+        fun = self.constraints.cost(self.variables.unwrap(iterate.x, "the point"))
+        self.history.append(step := dataclasses.replace(iterate.step, fun=fun))
+        self.display.show(len(self.history), fun, step.residual_norm)
+        callback = self.options.callback
+        return callback and callback(Iterate(iterate.x, fun, step.residual_norm, len(self.history), step))
