@@ -100,3 +100,17 @@ def completion():
     U, V = rs.Variable("U", rs.Euclidean(m, p)), rs.Variable("V", rs.Euclidean(n, p))
     Mask, M = (rs.Parameter(name, (m, n), sparse=True) for name in ("Mask", "M"))
     return rs.Problem(cost=rs.norm(sp.HadamardProduct(Mask, U * V.T) - M) ** 2, name="completion")
+
+
+@cache
+def lovasz():
+    Y = rs.Variable("Y", rs.Sphere(n, p))
+    orthogonal = sp.HadamardProduct(symmetric("E"), Y * Y.T)
+    return rs.Problem(cost=rs.norm(rs.sum(Y, axis=0)) ** 2, equalities=[orthogonal], name="lovasz")
+
+
+@cache
+def obstacle():
+    u, f, psi = rs.Variable("u", rs.Euclidean(n)), rs.Parameter("f", (n,)), rs.Parameter("psi", (n,))
+    energy = rs.inner(u, symmetric("A") * u) / 2 - rs.inner(f, u)
+    return rs.Problem(cost=energy, inequalities=[psi - u], name="obstacle")

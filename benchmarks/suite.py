@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from benchmarks import instances, matrices
+from benchmarks.constrained import problems as constrained
 from benchmarks.spectra import instances as spectra
 from benchmarks.spectra import operators
 from benchmarks.systems import instances as systems
@@ -127,6 +128,13 @@ def system_cases(medium, large):
     yield sized("system-exact-completion", medium, systems.exact_completion, **options)
 
 
+def constrained_cases(quick):
+    options = {"task": "constrained", "toolbox": False}
+    yield sized("lovasz", 60 if quick else 1000, constrained.lovasz, tags="lovasz", rivals=("scs",), patience=2, **options)
+    rivals = ("l-bfgs-b", "trust-constr")
+    yield sized("obstacle", 1000 if quick else 10**5, constrained.obstacle, tags="obstacle", rivals=rivals, **options)
+
+
 def every_case(quick):
     medium, large, huge = (10**3, 10**4, 10**5) if quick else (10**5, 10**6, 10**7)
     sides, order, count = ((10, 10), 20, 50) if quick else ((20, 25), 100, 1000)
@@ -156,6 +164,7 @@ def every_case(quick):
     yield sized("field", large, instances.perron, tags="field", rivals=("newton-krylov",), **alone)
     yield sized("completion", medium, instances.completion, tags="completion", **alone)
     yield from system_cases(medium, large)
+    yield from constrained_cases(quick)
     for p in (1, 8):
         tags = "product vector" if p == 1 else "product"
         options = {"rivals": ("numpy", "jax"), "own": (OURS, "ours-matvec"), "task": "product"}

@@ -107,6 +107,8 @@ class Judge:
         for start in ("random", "constant"):
             steps = self.speedups(lambda case: case.has("continuation"), lambda _, s=start: [f"cold-{s}"])
             yield from worst(f"continuation: speed over a cold solve from a {start} start", steps, 3)
+        yield from worst("Lovász number: speed over SCS", self.over_rivals("lovasz"), 5)
+        yield from worst("obstacle: speed over L-BFGS-B and trust-constr", self.over_rivals("obstacle"), 5)
         yield from worst("non-gradient field: speed over newton_krylov", self.over_rivals("field"), 5)
         yield from worst("product: speed over the best of NumPy and JAX", self.over_rivals("product"), 3)
         yield from worst("product: speed over Pymanopt", self.over_toolbox("vector"), 4)

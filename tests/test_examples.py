@@ -23,7 +23,7 @@ def in_temporary_folder(tmp_path, monkeypatch):
 
 @pytest.fixture(autouse=True)
 def stalled_solves_fail(monkeypatch):
-    for solver in ("minimize", "find_zero"):
+    for solver in ("minimize", "maximize", "find_zero"):
         monkeypatch.setattr(rs, solver, partial(getattr(rs, solver), max_time=60))
 
 
@@ -47,7 +47,7 @@ def test_example_exits_with_an_error_on_a_false_success(name, monkeypatch):
     def claim_success_at_the_start(solve, *arguments, **options):
         return dataclasses.replace(solve(*arguments, **options, max_iterations=0), status=rs.Status.CONVERGED)
 
-    for solver in ("minimize", "find_zero"):
+    for solver in ("minimize", "maximize", "find_zero"):
         monkeypatch.setattr(rs, solver, partial(claim_success_at_the_start, getattr(rs, solver)))
     with pytest.raises(SystemExit, match="not (found|solved|certified|recovered)|Neither zero"):
         run(name)

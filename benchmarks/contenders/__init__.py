@@ -87,6 +87,12 @@ CONTENDERS = {
         "cold-random": Contender("continuation.cold", {"is_random": [True]}),
         "cold-constant": Contender("continuation.cold", {"is_random": [False]}),
     },
+    "constrained": {
+        "ours": Contender("constrained.ours"),
+        "scs": Contender("constrained.splitting"),
+        "l-bfgs-b": Contender("constrained.quasi_newton", THREADS | {"memory": [3, 5, 10]}),
+        "trust-constr": Contender("constrained.interior_point", THREADS),
+    },
     "restart": {"ours": Contender("startup.second_process"), "imports": Contender("startup.imports")},
     "first": {"ours": Contender("startup.first_solve")},
 }

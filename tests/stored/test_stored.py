@@ -98,3 +98,14 @@ def test_stored_indices():
         assert model.cost(point) == pytest.approx(
             x[::2] @ x[::2] + np.sum(x[a] ** 3) + weights[a, (a + 1) % 5] @ spread
         )
+
+
+def test_stored_constraints_and_their_multipliers():
+    problem = rs.load(gallery.FOLDER / "format2_constraints.py")
+    assert "h0 = " in str(problem) and "g0 = " in str(problem)
+    result = rs.load_result(gallery.FOLDER / "format3_result.npz")
+    assert problem.bind(E=np.ones((3, 3)), p=2).cost(result.x) == pytest.approx(result.fun)
+    # Two rows are orthogonal, and the third is their unit bisector.
+    assert result.success and result.violation < 1e-8 and result.fun == pytest.approx((1 + 2**0.5) ** 2)
+    (on_edges,), (on_total,) = result.multipliers.values()
+    assert on_edges.nnz == 2 and on_edges[0, 1] == pytest.approx(-1 - 0.5**0.5) and on_total == 0

@@ -112,7 +112,6 @@ class Method:
         if not ending.allowed and self._are_closed(gaps, _REMEASURED) and not (self.tol is None and self._cap()):
             return True
         steps = len(subproblems.history) - self._steps_before
-        if _TRACE: print(f"rho {self.penalty.value:.1e} {ending.status.name} steps {steps} prod {ending.products} res {ending.residual_norm:.1e} dist {gauge.distance(gaps):.1e} rel {(abs(gaps)/gauge.tolerances(gaps)).max():.1e} L {gauge.length:.1e} f {self.constraints.cost(self.x):.10f} t {__import__('time').process_time():.2f}",self.subproblems.history[-1].preconditioner,flush=True)
         self._ceiling = _TIGHTER * (ending.allowed or math.inf)
         if self.penalty.hear(gauge.distance(gaps), ending.products / (steps + 1)):
             self._cap()
@@ -160,7 +159,6 @@ class Method:
 
     def _recover(self, ending: Ending) -> None:
         """The penalty was too weak to hold the point, or the solution is at another scale, or there is none."""
-        if _TRACE: print("strayed", self.penalty.value, ending.status, length_of(ending.x))
         if ending.status is Status.UNBOUNDED and ending.allowed == 0:
             self._give_up_on(ending.x)
             return
@@ -185,4 +183,3 @@ class Method:
         self._begin(elsewhere, self._zeros)
 
 
-_TRACE = 0

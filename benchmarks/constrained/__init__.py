@@ -1,0 +1,1 @@
+"""Problems with equalities and inequalities."""
