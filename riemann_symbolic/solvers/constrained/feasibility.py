@@ -22,6 +22,8 @@ _SHORTEST = 1e-12
 _STUCK = 0.5
 # Where the violation can have several minima, so many random starts are tried before a problem is infeasible.
 _RESTARTS = 3
+# Without the cost's curvature an active set can creep, so a search is left undecided after so many steps.
+_MOST_STEPS = 100
 
 
 class Ended(Halt):
@@ -49,9 +51,9 @@ class Feasibility:
             return self._elsewhere(x, share)
         return x if self._is_usable(x, status) else start
 
-    def confirm(self, start: Blocks, share: float) -> Blocks | None:
+    def confirm(self, start: Blocks, share: float, steps: float = _MOST_STEPS) -> Blocks | None:
         """None unless the start leads to a minimum of the violation that is no zero; then another start."""
-        x, status = self._approach(start, share)
+        x, status = self._approach(start, share, steps)
         return self._elsewhere(x, share) if status is Status.INFEASIBLE else None
 
     def _is_usable(self, x: Blocks, status: Status) -> bool:
@@ -64,14 +66,15 @@ class Feasibility:
                 return x
         raise Ended(stuck, Status.INFEASIBLE)
 
-    def _approach(self, x: Blocks, share: float) -> tuple[Blocks, Status]:
+    def _approach(self, x: Blocks, share: float, steps: float = _MOST_STEPS) -> tuple[Blocks, Status]:
         gauge = Gauge(self.subproblems.constraints, self.subproblems.variables, self.subproblems.rng)
         gauge.measure(x)
-        shortest = _SHORTEST * gauge.length
+        shortest, last_step = _SHORTEST * gauge.length, len(self.subproblems.history) + steps
         while (distance := gauge.distance(gauge.gaps(x))) > share * max(gauge.length, shortest):
-            ending = self._descend(gauge, x, max(_REMEASURED * distance, share * gauge.length / 2))
+            ending = self._descend(gauge, x, max(_REMEASURED * distance, share * gauge.length / 2), last_step)
             x = ending.x
-            if ending.status in FATAL:
+            is_undecided = ending.status is Status.MAX_ITERATIONS and not self.subproblems.is_out_of_steps
+            if ending.status in FATAL and not is_undecided:
                 raise Ended(x, ending.status, ending.message)
             if ending.status is not Status.CONVERGED:
                 return x, ending.status
@@ -80,8 +83,8 @@ class Feasibility:
             gauge.measure(x)
         return x, Status.CONVERGED if math.isfinite(distance) else Status.NON_FINITE
 
-    def _descend(self, gauge: Gauge, x: Blocks, goal: float) -> Ending:
+    def _descend(self, gauge: Gauge, x: Blocks, goal: float, last_step: float) -> Ending:
         def allowance(point: Blocks) -> float:
             return math.inf if gauge.distance(gauge.gaps(point)) <= goal else 0.0
 
-        return self.subproblems.solve(x, 0.0, gauge.slopes**-2.0, np.zeros_like(gauge.slopes), allowance)
+        return self.subproblems.solve(x, 0.0, gauge.slopes**-2.0, np.zeros_like(gauge.slopes), allowance, last_step)

@@ -30,6 +30,8 @@ _INEXACT, _TIGHTER, _FIRST_STEPS = 0.1, 0.5, 10
 # An update is idle unless it leaves this share of the least distance. After so many, feasibility is in
 # doubt until the violation alone can be cut to this share; after so many more, the run gives up.
 _PROGRESS, _PATIENCE, _PROOF, _MOST_IDLE = 0.5, 4, 1e-2, 40
+# The steps of the last search for feasibility before that.
+_LAST_SEARCH = 500
 # Gaps that stay under the highest penalty may be this many times larger. After so many idle updates, this
 # share of the point's length counts as rounding.
 _SETTLED, _LONG_PATIENCE, _NEGLIGIBLE = 100.0, 10, 1e-13
@@ -72,7 +74,7 @@ class Method:
             self._begin(self._feasibility.near(self.x, _NEAR_FLAT if self._is_flat else _NEAR), self.multipliers)
             while not self._update():
                 if self._idle > _MOST_IDLE:
-                    raise Halt(Status.STEP_TOO_SMALL, _STALLED)
+                    self._give_up()
         except Ended as ended:
             self.x, self.multipliers, self.residual_norm = ended.x, self._zeros, math.nan
             raise
@@ -152,7 +154,8 @@ class Method:
         self._margin = _SETTLED if self.penalty.is_capped else self._margin
         self._rounding = _NEGLIGIBLE * length if self._idle >= _LONG_PATIENCE else self._rounding
         # A penalty that is still too small looks the same as an empty feasible set.
-        if CLOSED * length < (violation := gauge.distance(gauge.gaps(self.x))) < self._proven:
+        violation = gauge.distance(gauge.gaps(self.x))
+        if self.penalty.outweighs_cost and CLOSED * length < violation < self._proven:
             self._proven = _PROOF * violation
             if (elsewhere := self._feasibility.confirm(self.x, self._proven / gauge.length)) is not None:
                 self._begin(elsewhere, self._zeros)
@@ -160,7 +163,7 @@ class Method:
     def _recover(self, ending: Ending) -> None:
         """The penalty was too weak to hold the point, or the solution is at another scale, or there is none."""
         if ending.status is Status.UNBOUNDED and ending.allowed == 0:
-            self._give_up_on(ending.x)
+            self._diverge(ending.x)
             return
         far, cost = _OTHER_SCALE * self.gauge.length, self.constraints.cost
         found = None
@@ -172,11 +175,17 @@ class Method:
             self.penalty.strengthen()
             self._idle += 1
         elif length_of(found) > _FARTHEST * self._first_length:
-            self._give_up_on(found)
+            self._diverge(found)
         else:
             self._begin(found, self._zeros)
 
-    def _give_up_on(self, x: Blocks) -> None:
+    def _give_up(self) -> None:
+        share = _PROOF * self.gauge.distance(self.gauge.gaps(self.x)) / self.gauge.length
+        if (elsewhere := self._feasibility.confirm(self.x, max(share, CLOSED), _LAST_SEARCH)) is None:
+            raise Halt(Status.STEP_TOO_SMALL, _STALLED)
+        self._begin(elsewhere, self._zeros)
+
+    def _diverge(self, x: Blocks) -> None:
         """Far out, any constant in the constraints is lost in rounding, so they are tested near the start."""
         if (elsewhere := self._feasibility.confirm(self._start, CLOSED)) is None:
             raise Ended(x, Status.UNBOUNDED)

@@ -19,8 +19,13 @@ _NOISE, _OF_TOL, _STIFFEST = 3e-8, 0.01, 1e3
 class Penalty:
     def __init__(self, cost: CostScales, length: float, softness: float) -> None:
         """It starts at the cost's own curvature, over `softness`."""
-        self.value = (max(cost.gradient, cost.sensitivity) / length or 1.0) / softness
+        self._curvature = max(cost.gradient, cost.sensitivity) / length or 1.0
+        self.value = self._curvature / softness
         self.is_capped, self._last_distance = False, math.inf
+
+    @property
+    def outweighs_cost(self) -> bool:
+        return self.is_capped or self.value >= _STIFFEST * self._curvature
 
     def hear(self, distance: float, products_per_step: float) -> bool:
         """After a subproblem; gives whether it has grown."""

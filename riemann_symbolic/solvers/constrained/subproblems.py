@@ -129,6 +129,10 @@ class Subproblems:
                 self.timings[phase] += seconds
         memory.hand_back()
 
+    @property
+    def is_out_of_steps(self) -> bool:
+        return len(self.history) >= self.options.max_iterations
+
     def random_point(self) -> list[np.ndarray]:
         x = [factor.random_point(self.rng) for factor in self.variables.factors]
         with self._run(x, 1.0, self._zeros, self._zeros) as run:
@@ -148,14 +152,14 @@ class Subproblems:
             return CostScales(run.point.ambient_norm, sensitivity, run.length)
 
     def solve(
-        self, x: Blocks, sense: float, weights: np.ndarray, shifts: np.ndarray, allowance: Allowance
+        self, x: Blocks, sense: float, weights: np.ndarray, shifts: np.ndarray, allowance: Allowance, last_step: float = math.inf
     ) -> Ending:
         before, options = len(self.history), self.options
         options = dataclasses.replace(
             options,
             is_negated=False,
             callback=self._hear,
-            max_iterations=options.max_iterations - before,
+            max_iterations=int(min(options.max_iterations, last_step)) - before,
             # The user's are meant for the cost.
             tol=options.tol if sense else None,
             preconditioner=options.preconditioner if sense or options.preconditioner is None else "auto",
