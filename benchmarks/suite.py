@@ -130,9 +130,19 @@ def system_cases(medium, large):
 
 def constrained_cases(quick):
     options = {"task": "constrained", "toolbox": False}
-    yield sized("lovasz", 60 if quick else 1000, constrained.lovasz, tags="lovasz", rivals=("scs",), patience=2, **options)
+    yield sized(
+        "lovasz",
+        60 if quick else 1000,
+        constrained.lovasz,
+        tags="lovasz",
+        rivals=("scs",),
+        patience=2,
+        **options,
+    )
     rivals = ("l-bfgs-b", "trust-constr")
-    yield sized("obstacle", 1000 if quick else 10**5, constrained.obstacle, tags="obstacle", rivals=rivals, **options)
+    yield sized(
+        "obstacle", 1000 if quick else 10**5, constrained.obstacle, tags="obstacle", rivals=rivals, **options
+    )
 
 
 def every_case(quick):

@@ -1,7 +1,7 @@
 """Nonnegative PCA: the unit vector x ≥ 0 of most variance xᵀCx, in noisy samples of a sparse signal.
 
-At a local maximum, the positive entries of x are the leading eigenvector of their own block of C, and no other
-entry would add variance. NumPy checks both. Plain PCA, which ignores the signs, recovers less of the signal.
+At a local maximum, the positive entries of x are the leading eigenvector of their own block of C, and no
+other entry would add variance. NumPy checks both. Plain PCA, blind to the signs, recovers less of the signal.
 """
 
 import numpy as np

@@ -16,7 +16,9 @@ def ours(problem):
     from benchmarks import declarations
 
     is_theta = isinstance(problem, Lovasz)
-    declared, solver = (declarations.lovasz(), rs.maximize) if is_theta else (declarations.obstacle(), rs.minimize)
+    declared, solver = (
+        (declarations.lovasz(), rs.maximize) if is_theta else (declarations.obstacle(), rs.minimize)
+    )
     data = problem.data | ({"p": problem.start.shape[1]} if is_theta else {})
     solver(declared.bind(**data), problem.start, max_iterations=3)
 
@@ -24,7 +26,9 @@ def ours(problem):
         result = solver(declared.bind(**data), problem.start)
         x, note = result.x, f"{result.status.name}, {result.nit} steps"
         if is_theta:
-            return Outcome(lambda: (x @ x.T, result.multipliers["equalities"][0].toarray()), result.nmatvec, note)
+            return Outcome(
+                lambda: (x @ x.T, result.multipliers["equalities"][0].toarray()), result.nmatvec, note
+            )
         return Outcome(x, result.nmatvec, note)
 
     return run

@@ -58,7 +58,9 @@ class Problem(CompiledProblem):
         }
         if any(conditions.values()):
             if cost is None:
-                raise ExpressionError("constraints need cost=, not field=; cost=0 asks for any feasible point")
+                raise ExpressionError(
+                    "constraints need cost=, not field=; cost=0 asks for any feasible point"
+                )
             cost = sp.Float(cost) if isinstance(cost, int | float) else cost
         super().__init__(_statement(cost, field, conditions, name))
 
@@ -97,14 +99,18 @@ def _translated(cost: Any, field: Any, conditions: Conditions, name: str, scope:
         nodes = [translate(roots[0])]
     else:
         targets, nodes = fields.translated(translate, keys, roots)
-    equalities, inequalities = (constraints.translated(translate, own, kind) for kind, own in conditions.items())
+    equalities, inequalities = (
+        constraints.translated(translate, own, kind) for kind, own in conditions.items()
+    )
     variables = sorted(scope.variables, key=lambda x: x.name)
     if not variables:
         raise ExpressionError("the expression has no unknown; declare one with rs.Variable(name, manifold)")
     manifolds = [_manifold(x, scope.variables[x], translate) for x in variables]
     if len(scope.variables) > len(variables):
         raise ExpressionError("a manifold's formulas may use parameters, but no variable")
-    _require_symmetric_constraints([manifold.item for manifold in manifolds], [nodes, equalities, inequalities], scope)
+    _require_symmetric_constraints(
+        [manifold.item for manifold in manifolds], [nodes, equalities, inequalities], scope
+    )
 
     if cost is not None and not nodes[0].is_scalar:
         raise ExpressionError(
@@ -117,7 +123,15 @@ def _translated(cost: Any, field: Any, conditions: Conditions, name: str, scope:
         given = [fields.checked(x, by_variable.get(x)) for x in variables]
     parameters = [scope.parameters[key] for key in sorted(scope.parameters)]
     return Statement(
-        name, variables, manifolds, None if given else nodes[0], given, parameters, scope.derived_sizes, equalities, inequalities
+        name,
+        variables,
+        manifolds,
+        None if given else nodes[0],
+        given,
+        parameters,
+        scope.derived_sizes,
+        equalities,
+        inequalities,
     )
 
 

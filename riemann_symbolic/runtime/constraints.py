@@ -64,7 +64,9 @@ class Constraints:
         read = [a for node in postorder(roots) if node.phase != Phase.DATA for a in node.args] + roots
         data = [node for node in [*filter(None, formulas.patterns), *read] if node.phase == Phase.DATA]
         self._all_sizes = dict(sizes)
-        self._known = self._values | dict(zip(data, evaluate(data, dict(values), self._all_sizes), strict=True))
+        self._known = self._values | dict(
+            zip(data, evaluate(data, dict(values), self._all_sizes), strict=True)
+        )
         self._patterns = [own and self._known[own] for own in formulas.patterns]
         self._shapes = [
             full_shape(penalty.constraint, sizes) if pattern is None else (pattern.nnz, 1)
@@ -75,7 +77,8 @@ class Constraints:
         self.is_inequality = np.repeat([p.is_inequality for p in formulas.penalties], counts)
         # For each constraint, the places of the variables in it.
         self.unknowns = [
-            [k for k, x in enumerate(formulas.variables) if x in inputs_of([root])] for root in formulas.values
+            [k for k, x in enumerate(formulas.variables) if x in inputs_of([root])]
+            for root in formulas.values
         ]
         self.are_affine = all(node.phase != Phase.POINT for node in postorder(formulas.slopes))
         self.dtype = complex if any(p.constraint.is_complex for p in formulas.penalties) else float

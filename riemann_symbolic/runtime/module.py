@@ -56,7 +56,9 @@ def equations(statement: Statement, printer: Printer) -> list[tuple[str, str]]:
     return _with_constraints(statement, printer, named)
 
 
-def _with_constraints(statement: Statement, printer: Printer, named: dict[str, Node]) -> list[tuple[str, str]]:
+def _with_constraints(
+    statement: Statement, printer: Printer, named: dict[str, Node]
+) -> list[tuple[str, str]]:
     relations = {}
     for letter, nodes, relation in (
         ("h", statement.equalities, " = 0"),

@@ -85,7 +85,10 @@ def test_units_of_the_cost_the_point_and_each_constraint_do_not_matter(unit):
     rows = np.geomspace(1, unit, 8)
     for changed, scale in [
         ({"H": DATA["H"] * unit, "f": DATA["f"] * unit}, 1),
-        ({"H": DATA["H"] / unit**2, "f": DATA["f"] / unit, "b": DATA["b"] * unit, "d": DATA["d"] * unit}, unit),
+        (
+            {"H": DATA["H"] / unit**2, "f": DATA["f"] / unit, "b": DATA["b"] * unit, "d": DATA["d"] * unit},
+            unit,
+        ),
         ({"C": DATA["C"] * rows[:, None], "d": DATA["d"] * rows}, 1),
     ]:
         result = solve(**changed)
@@ -104,7 +107,10 @@ def test_entries_in_mixed_units_are_each_accurate():
     "changed",
     [
         {"A": np.tile(DATA["A"], (2, 1)), "b": np.tile(DATA["b"], 2)},
-        {"C": np.r_[DATA["C"], DATA["A"], -DATA["A"], 0 * DATA["A"]], "d": np.r_[DATA["d"], DATA["b"], -DATA["b"], 0, 0, 1]},
+        {
+            "C": np.r_[DATA["C"], DATA["A"], -DATA["A"], 0 * DATA["A"]],
+            "d": np.r_[DATA["d"], DATA["b"], -DATA["b"], 0, 0, 1],
+        },
         {"H": -DATA["H"], **BOX},
     ],
     ids=["repeated", "without an interior", "concave"],
@@ -221,20 +227,20 @@ def test_a_graph_partition_of_sdplib():
 
 def cycle(size):
     step = sparse.eye_array(size, k=1) + sparse.eye_array(size, k=1 - size)
-    return step + step.T
+    return (step + step.T).tocsr()
 
 
 def test_a_mask_costs_memory_for_its_own_entries():
     rs.maximize(THETA.bind(H=cycle(5), p=3), seed=0)
     tracemalloc.start()
-    result = rs.maximize(THETA.bind(H=cycle(20_000), p=3), seed=0, max_iterations=4)
+    result = rs.maximize(THETA.bind(H=cycle(20_000), p=3), seed=0, max_iterations=4, preconditioner=None)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert result.multipliers["equalities"][0].nnz == 40_000 and peak < 1000 * 40_000
 
 
 def test_export_the_command_line_and_saved_multipliers(tmp_path, capsys):
-    sparse.save_npz(tmp_path / "pentagon.npz", cycle(5).tocsr())
+    sparse.save_npz(tmp_path / "pentagon.npz", cycle(5))
     module, saved = THETA.generate(tmp_path), tmp_path / "result.npz"
     words = [f"H={tmp_path / 'pentagon.npz'}", "p=4", "--maximize", "--seed", "0", "-o", str(saved), "--json"]
     assert main(["solve", str(module), *words]) == 0
@@ -253,7 +259,9 @@ def test_complex_equalities_on_a_stiefel_manifold():
     X = rs.Variable("X", rs.Stiefel(n, p, complex=True))
     G, N = rs.Parameter("G", (n, n), complex=True, hermitian=True), rs.Parameter("N", (m, n), complex=True)
     matrix, normals = DATA["H"] + 1j * (ROOT - ROOT.T), DATA["A"] + 1j * DATA["C"][:3]
-    result = rs.minimize(rs.Problem(cost=sp.Trace(X.H * G * X), equalities=[N * X]).bind(G=matrix, N=normals, p=2), seed=0)
+    result = rs.minimize(
+        rs.Problem(cost=sp.Trace(X.H * G * X), equalities=[N * X]).bind(G=matrix, N=normals, p=2), seed=0
+    )
     basis, point = scipy.linalg.null_space(normals), result.x
     assert result.success
     assert result.fun == pytest.approx(np.linalg.eigvalsh(basis.conj().T @ matrix @ basis)[:2].sum())
@@ -267,13 +275,20 @@ def test_zeros_in_a_precision_matrix():
     covariance = DATA["H"] + np.eye(SIZE)
     result = rs.minimize(problem.bind(S=covariance, H=cycle(SIZE)), seed=0)
     assert result.success and np.abs(cycle(SIZE) * result.x).max() < 1e-9
-    np.testing.assert_allclose(np.linalg.inv(result.x), covariance + result.multipliers["equalities"][0], atol=1e-7)
+    np.testing.assert_allclose(
+        np.linalg.inv(result.x), covariance + result.multipliers["equalities"][0], atol=1e-7
+    )
 
 
 def test_a_chain_of_indexed_links_hangs_with_one_horizontal_tension():
-    t, tails, heads = rs.Variable("t", rs.Stack(rs.Euclidean(2), k)), *(rs.Indices(s, m, into=k) for s in "uv")
+    t, tails, heads = (
+        rs.Variable("t", rs.Stack(rs.Euclidean(2), k)),
+        *(rs.Indices(s, m, into=k) for s in "uv"),
+    )
     links = rs.norm(t[tails[e]] - t[heads[e]]) ** 2 - b[e]
-    problem = rs.Problem(cost=sp.Sum(t[i][1], (i, 0, k - 1)), equalities=[links, t[0], t[k - 1] - sp.Matrix([1, 0])])
+    problem = rs.Problem(
+        cost=sp.Sum(t[i][1], (i, 0, k - 1)), equalities=[links, t[0], t[k - 1] - sp.Matrix([1, 0])]
+    )
     model = problem.bind(k=11, u=np.arange(10), v=np.arange(1, 11), b=np.full(10, 0.2**2))
     result = rs.minimize(model, seed=0)
     steps = np.diff(result.x, axis=0)

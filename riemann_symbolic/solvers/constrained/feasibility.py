@@ -20,7 +20,7 @@ _REMEASURED = 1e-3
 _SHORTEST = 1e-12
 # A minimum of the violation that keeps this share of the distance is no zero.
 _STUCK = 0.5
-# Where the violation can have several minima, so many random starts are tried before a problem is infeasible.
+# Where the violation can have several minima, so many random starts are tried before giving up.
 _RESTARTS = 3
 # Without the cost's curvature an active set can creep, so a search is left undecided after so many steps.
 _MOST_STEPS = 100
@@ -87,4 +87,6 @@ class Feasibility:
         def allowance(point: Blocks) -> float:
             return math.inf if gauge.distance(gauge.gaps(point)) <= goal else 0.0
 
-        return self.subproblems.solve(x, 0.0, gauge.slopes**-2.0, np.zeros_like(gauge.slopes), allowance, last_step)
+        return self.subproblems.solve(
+            x, 0.0, gauge.slopes**-2.0, np.zeros_like(gauge.slopes), allowance, last_step
+        )

@@ -80,7 +80,7 @@ class Gauge:
             median = np.median(own[own > 0]) if own.any() else 1.0
             own[(own == 0) | _are_alike(own, median)] = median
             if self._first is not None and len(own):
-                # Single gradients vanish at a degenerate solution, where a huge weight would only bend valleys.
+                # Some gradients vanish at a degenerate solution, where a huge weight only slows the steps.
                 first = self._first[part]
                 np.maximum(own, first * min(math.sqrt(np.mean((own / first) ** 2)), 1.0), out=own)
         self._first = slopes if self._first is None else self._first

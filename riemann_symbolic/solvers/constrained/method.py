@@ -59,7 +59,7 @@ class Method:
         self._zeros = np.zeros(len(self.constraints.is_inequality), self.constraints.dtype)
         self.multipliers = self._zeros if multipliers is None else multipliers
         factors = subproblems.variables.factors
-        self._is_flat = self.constraints.are_affine and not any(f.is_constrained for f in factors)
+        self._is_flat = self.constraints.are_affine and all(factor.is_flat for factor in factors)
         self._feasibility = Feasibility(subproblems, is_convex=self._is_flat)
         # Under a stiff penalty an active set moves by one layer of a mesh in a step. The least curvature is a
         # condition number below the largest, and on a plane mesh that is about the dimension.
@@ -71,7 +71,9 @@ class Method:
         """Returns at a KKT point, and otherwise raises Halt."""
         try:
             self.subproblems.cost_scales(self.x)
-            self._begin(self._feasibility.near(self.x, _NEAR_FLAT if self._is_flat else _NEAR), self.multipliers)
+            self._begin(
+                self._feasibility.near(self.x, _NEAR_FLAT if self._is_flat else _NEAR), self.multipliers
+            )
             while not self._update():
                 if self._idle > _MOST_IDLE:
                     self._give_up()
@@ -111,7 +113,11 @@ class Method:
             raise Halt(ending.status, ending.message)
         gauge.measure(self.x)
         # Under too high a penalty the subproblem's test, which allows for rounding, proves nothing.
-        if not ending.allowed and self._are_closed(gaps, _REMEASURED) and not (self.tol is None and self._cap()):
+        if (
+            not ending.allowed
+            and self._are_closed(gaps, _REMEASURED)
+            and not (self.tol is None and self._cap())
+        ):
             return True
         steps = len(subproblems.history) - self._steps_before
         self._ceiling = _TIGHTER * (ending.allowed or math.inf)
@@ -161,7 +167,7 @@ class Method:
                 self._begin(elsewhere, self._zeros)
 
     def _recover(self, ending: Ending) -> None:
-        """The penalty was too weak to hold the point, or the solution is at another scale, or there is none."""
+        """The penalty was too weak, or the solution is at another scale, or there is none."""
         if ending.status is Status.UNBOUNDED and ending.allowed == 0:
             self._diverge(ending.x)
             return
@@ -190,5 +196,3 @@ class Method:
         if (elsewhere := self._feasibility.confirm(self._start, CLOSED)) is None:
             raise Ended(x, Status.UNBOUNDED)
         self._begin(elsewhere, self._zeros)
-
-

@@ -44,7 +44,7 @@ class Ending(NamedTuple):
 
 
 class CostScales(NamedTuple):
-    """Of the cost alone: its gradient before projection, and that gradient's change over the point's length."""
+    """Of the cost alone: its gradient before projection, and its change over the point's length."""
 
     gradient: float
     sensitivity: float
@@ -76,7 +76,7 @@ class _Steps(TrustRegion):
     stopping: _Inexact
 
     def leave_critical_point(self, has_moved: bool) -> Move | None:
-        """Only under the whole test, but then whatever the start: an earlier subproblem may have lost rank."""
+        """Only under the whole test, but then whatever the start: an earlier one may have lost rank."""
         return None if self.stopping.allowed else super().leave_critical_point(False)
 
 
@@ -152,7 +152,13 @@ class Subproblems:
             return CostScales(run.point.ambient_norm, sensitivity, run.length)
 
     def solve(
-        self, x: Blocks, sense: float, weights: np.ndarray, shifts: np.ndarray, allowance: Allowance, last_step: float = math.inf
+        self,
+        x: Blocks,
+        sense: float,
+        weights: np.ndarray,
+        shifts: np.ndarray,
+        allowance: Allowance,
+        last_step: float = math.inf,
     ) -> Ending:
         before, options = len(self.history), self.options
         options = dataclasses.replace(
