@@ -24,6 +24,7 @@ from .rebinding import still_valid
 from .statement import Statement, Variant
 
 Blocks = Sequence[np.ndarray]
+Derivative = Callable[[Blocks], np.ndarray]
 # By kind, an array for each constraint.
 Multipliers = dict[str, list[Any]]
 KINDS = ("equalities", "inequalities")
@@ -100,7 +101,7 @@ class Constraints:
     def values(self, x: Blocks) -> np.ndarray:
         return self._flat(self._formulas.values, self._at(self._formulas.values, x))
 
-    def derivative(self, x: Blocks) -> Callable[[Blocks], np.ndarray]:
+    def derivative(self, x: Blocks) -> Derivative:
         """The change of each entry when x moves in a direction, which need not be tangent."""
         formulas = self._formulas
         at_point = self._at([node for node in postorder(formulas.slopes) if node.phase == Phase.POINT], x)

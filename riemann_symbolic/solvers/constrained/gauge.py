@@ -7,11 +7,12 @@ import math
 import numpy as np
 
 from ...compiler.factorization import adjoint
-from ...runtime.constraints import Blocks, Constraints
+from ...compiler.ir import Node
+from ...runtime.constraints import Blocks, Constraints, Derivative
 from ...runtime.variables import Variables
 
-# With this many draws, a slope is nearly always right to a factor of two.
-_DRAWS = 6
+# With the first number of draws, a slope is nearly always right to a factor of two. Later ones lean on it.
+_FIRST_DRAWS, _DRAWS = 16, 4
 # Slopes within this factor of their constraint's median, or of their last value, count as that. The draws'
 # noise would otherwise spread the weights, and with them the Hessian's spectrum.
 _ALIKE = 4.0
@@ -66,12 +67,16 @@ class Gauge:
         ):
             return
         self._measured_at, along = x, self.constraints.derivative(x)
-        slopes, sizes = np.zeros((2, len(self.slopes)))
-        for _ in range(_DRAWS):
-            signs = self._signs(x)
-            slopes += np.abs(along(signs)) ** 2 / _DRAWS
-            sizes += np.abs(along([a * b for a, b in zip(signs, entries, strict=True)])) ** 2 / _DRAWS
-        self.sizes, slopes = (np.nan_to_num(np.sqrt(own), posinf=0.0) for own in (sizes, slopes))
+        self.sizes = self._response(along, entries, _DRAWS)
+        if self._first is None or not self.constraints.are_affine:
+            self._measure_slopes(x, along)
+        self._typical_sizes = self.slopes.copy()
+        for part, places in zip(self.constraints.parts, self.constraints.unknowns, strict=True):
+            self._typical_sizes[part] *= max(typical[k] for k in places)
+
+    def _measure_slopes(self, x: Blocks, along: Derivative) -> None:
+        ones = [np.ones(block.shape) for block in x]
+        slopes = self._response(along, ones, _FIRST_DRAWS if self._first is None else _DRAWS)
         if not self.constraints.are_affine:
             # A gradient can vanish far from where its constraint binds, as that of ‖x‖² − 1 at the origin.
             slopes = np.fmax(slopes, np.abs(self.constraints.values(x)) / self.length)
@@ -85,22 +90,22 @@ class Gauge:
                 np.maximum(own, first * min(math.sqrt(np.mean((own / first) ** 2)), 1.0), out=own)
         self._first = slopes if self._first is None else self._first
         self.slopes = np.where(_are_alike(slopes, self.slopes), self.slopes, slopes)
-        self._typical_sizes = self.slopes.copy()
-        for part, places in zip(self.constraints.parts, self.constraints.unknowns, strict=True):
-            self._typical_sizes[part] *= max(typical[k] for k in places)
 
-    def _signs(self, x: Blocks) -> list[np.ndarray]:
-        signs = []
-        for node, block in zip(self.variables.nodes, x, strict=True):
-            # Equal sizes would cancel too often in a difference of two entries.
-            draw: np.ndarray = self.rng.uniform(-0.6, 0.6, block.shape)
-            draw += np.copysign(0.7, draw)
-            if node.is_complex:
-                draw = draw * np.exp(2j * np.pi * self.rng.random(block.shape))
-            if node.declared("symmetric") or node.declared("hermitian"):
-                draw = (draw + adjoint(draw)) / 2
-            signs.append(draw)
-        return signs
+    def _response(self, along: Derivative, sizes: Blocks, draws: int) -> np.ndarray:
+        """The typical change of each entry, when those of x move by about these sizes."""
+        squares = np.zeros(len(self.slopes))
+        for _ in range(draws):
+            move = [self._noise(node, own) for node, own in zip(self.variables.nodes, sizes, strict=True)]
+            squares += np.abs(along(move)) ** 2
+        return np.nan_to_num(np.sqrt(squares / draws), posinf=0.0)
+
+    def _noise(self, variable: Node, sizes: np.ndarray) -> np.ndarray:
+        # Mere signs would cancel too often in a difference of two entries.
+        draw = sizes * self.rng.uniform(-math.sqrt(3), math.sqrt(3), sizes.shape)
+        if variable.is_complex:
+            draw = draw * np.exp(2j * np.pi * self.rng.random(sizes.shape))
+        is_hermitian = variable.declared("symmetric") or variable.declared("hermitian")
+        return (draw + adjoint(draw)) / 2 if is_hermitian else draw
 
 
 def _are_alike(a: np.ndarray, b: np.ndarray | float) -> np.ndarray:

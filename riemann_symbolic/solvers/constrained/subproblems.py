@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...linear.cg import Descent
 from ...native.blas import limited_blas
 from ...preconditioning.handover import Handover
 from ...runtime.constraints import Blocks, Constraints
@@ -26,6 +27,8 @@ from ..run import Halt, Memory, Move, Run
 from ..start import fit_to_units
 from ..stopping import Stopping
 from ..trust_region import TrustRegion
+from ..trust_region.acceptance import Accepted
+from ..trust_region.radius import Radius
 
 # For a point: the gradient's norm below which the subproblem may be left. Zero asks for the whole test.
 Allowance = Callable[[Blocks], float]
@@ -72,8 +75,24 @@ class _Inexact(Stopping):
         return max(super().inner_target(), enough)
 
 
+class _AcrossKinks(Radius):
+    """A convex model fails where inequalities become active. The next one knows them, and deserves as much
+    trust. A shorter radius would turn Newton's direction towards the gradient, and the run would creep."""
+
+    def hear(self, descent: Descent, accepted: Accepted) -> None:
+        if descent.ending == "negative curvature" or accepted.is_blocked:
+            super().hear(descent, accepted)
+        elif accepted.alpha == 1:
+            super().hear(descent, accepted._replace(ratio=1.0))
+
+
 class _Steps(TrustRegion):
     stopping: _Inexact
+
+    def __init__(self, run: Run, stopping: _Inexact, options: Options, has_kinks: bool) -> None:
+        super().__init__(run, stopping, options, is_random_start=False)
+        if has_kinks:
+            self.radius = _AcrossKinks(run, self.quadratic.norm)
 
     def leave_critical_point(self, has_moved: bool) -> Move | None:
         """Only under the whole test, but then whatever the start: an earlier one may have lost rank."""
@@ -173,7 +192,8 @@ class Subproblems:
         with self._run(x, sense, weights, shifts) as run:
             run.inherited = self._handovers.pop(sense, None)
             stopping = _Inexact(run, None if options.tol is None else float(options.tol), allowance)
-            result = Loop(run, stopping, _Steps(run, stopping, options, False), options).solve()
+            steps = _Steps(run, stopping, options, bool(self.constraints.is_inequality.any()))
+            result = Loop(run, stopping, steps, options).solve()
             # Factors that are held by another process would go on watching this run's clock.
             run.deadline = math.inf
             self._handovers[sense] = run.preconditioning and run.preconditioning.hand_over()
