@@ -22,7 +22,7 @@ _SHORTEST = 1e-12
 _STUCK = 0.5
 # Where the violation can have several minima, so many random starts are tried before giving up.
 _RESTARTS = 3
-# Without the cost's curvature an active set can creep, so a search is left undecided after so many steps.
+# An active set can creep without the cost, so a search is left undecided after so many steps.
 _MOST_STEPS = 100
 
 

@@ -34,6 +34,8 @@ from ..trust_region.radius import Radius
 Allowance = Callable[[Blocks], float]
 # A linear solve aims at these shares of the allowance and of the gradient, whichever is less.
 _OF_ALLOWANCE, _OF_GRADIENT = 0.5, 0.1
+# A preconditioner is out of date once a weight has grown by this factor.
+_OTHER_WEIGHT = 5.0
 
 
 class Ending(NamedTuple):
@@ -129,7 +131,7 @@ class Subproblems:
         self._zeros = np.zeros(len(constraints.is_inequality))
         self._instance: Instance | None = None
         # By the cost's sense, since a search for feasibility has quite another Hessian.
-        self._handovers: dict[float, Handover | None] = {}
+        self._handovers: dict[float, tuple[Handover, np.ndarray]] = {}
 
     @contextlib.contextmanager
     def _run(self, x: Blocks, sense: float, weights: np.ndarray, shifts: np.ndarray) -> Iterator[Run]:
@@ -190,19 +192,27 @@ class Subproblems:
             preconditioner=options.preconditioner if sense or options.preconditioner is None else "auto",
         )
         with self._run(x, sense, weights, shifts) as run:
-            run.inherited = self._handovers.pop(sense, None)
+            run.inherited = self._inherited(sense, weights)
             stopping = _Inexact(run, None if options.tol is None else float(options.tol), allowance)
             steps = _Steps(run, stopping, options, bool(self.constraints.is_inequality.any()))
             result = Loop(run, stopping, steps, options).solve()
             # Factors that are held by another process would go on watching this run's clock.
             run.deadline = math.inf
-            self._handovers[sense] = run.preconditioning and run.preconditioning.hand_over()
+            if run.preconditioning is not None and (handover := run.preconditioning.hand_over()):
+                self._handovers[sense] = handover, weights
             run.preconditioning = None
             x, allowed = run.layout.blocks(run.point.x.copy()), stopping.allowed
         self.setups += [dataclasses.replace(setup, step=setup.step + before) for setup in result.setups]
         if not before:
             self.initial_residual = result.initial_residual_norm
         return Ending(x, result.status, result.message, result.residual_norm, result.nmatvec, allowed)
+
+    def _inherited(self, sense: float, weights: np.ndarray) -> Handover | None:
+        """Under other weights only the kind of preconditioner is still right, and is set up afresh."""
+        if sense not in self._handovers:
+            return None
+        handover, earlier = self._handovers.pop(sense)
+        return handover if np.all(weights < _OTHER_WEIGHT * earlier) else handover._replace(inverse=None)
 
     def _hear(self, iterate: Iterate) -> object:
         """Users see their own cost, and one count of steps."""
