@@ -134,6 +134,16 @@ def test_bounded_least_squares_agree_with_nnls():
     np.testing.assert_allclose(result.x, scipy.optimize.nnls(matrix, right)[0], atol=1e-10)
 
 
+def test_long_runs_of_active_constraints_agree_with_isotonic_regression():
+    noisy = np.linspace(0, 1, 2000) + 0.1 * np.random.default_rng(2).standard_normal(2000)
+    falls = sparse.eye_array(1999, 2000) - sparse.eye_array(1999, 2000, k=1)
+    result = solve(
+        H=sparse.eye_array(2000), f=-noisy, A=np.zeros((1, 2000)), b=[0], C=falls, d=np.zeros(1999)
+    )
+    assert result.success and result.nit < 200
+    np.testing.assert_allclose(result.x, scipy.optimize.isotonic_regression(noisy).x, atol=1e-7)
+
+
 def test_a_solution_at_the_origin():
     result = bounded_below(DATA["H"], np.abs(DATA["f"]), np.zeros(SIZE))
     assert result.success and np.abs(result.x).max() < 1e-11

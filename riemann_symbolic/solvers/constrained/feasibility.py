@@ -16,7 +16,7 @@ from .subproblems import Ending, Subproblems
 FATAL = (Status.MAX_ITERATIONS, Status.MAX_TIME, Status.STOPPED, Status.INTERRUPTED)
 # Weights are measured again once the distance has fallen by this factor.
 _REMEASURED = 1e-3
-# The feasible set may be the origin, which no relative distance reaches. This share of the start counts as it.
+# The feasible set may be the origin, which no relative distance reaches. This share of the start stands in.
 _SHORTEST = 1e-12
 # A minimum of the violation that keeps this share of the distance is no zero.
 _STUCK = 0.5

@@ -120,7 +120,7 @@ class Method:
         ):
             return True
         steps = len(subproblems.history) - self._steps_before
-        self._ceiling = _TIGHTER * (ending.allowed or math.inf)
+        self._ceiling = math.inf if self.penalty.is_soft else _TIGHTER * (ending.allowed or math.inf)
         if self.penalty.hear(gauge.distance(gaps), ending.products / (steps + 1)):
             self._cap()
         self._watch(gauge.distance(gaps))

@@ -7,7 +7,7 @@ import math
 from ..rounding import EPSILON
 from .subproblems import CostScales
 
-# It grows by this factor, unless the distance has fallen to this share.
+# It grows by this factor, unless it is no longer soft and the distance has fallen to this share.
 _GROWTH, _FAST = 10.0, 0.1
 # The same where a step takes more than this many products, since their number grows with the penalty.
 _SLIGHT_GROWTH, _FAIR, _CHEAP = 3.0, 0.35, 25
@@ -24,13 +24,18 @@ class Penalty:
         self.is_capped, self._last_distance = False, math.inf
 
     @property
+    def is_soft(self) -> bool:
+        """Whether it is below the cost's own curvature, and so does not harm the subproblems' condition."""
+        return self.value < self._curvature and not self.is_capped
+
+    @property
     def outweighs_cost(self) -> bool:
         return self.is_capped or self.value >= _STIFFEST * self._curvature
 
     def hear(self, distance: float, products_per_step: float) -> bool:
         """After a subproblem; gives whether it has grown."""
         growth, rate = (_GROWTH, _FAST) if products_per_step < _CHEAP else (_SLIGHT_GROWTH, _FAIR)
-        is_slow, self._last_distance = distance > rate * self._last_distance, distance
+        is_slow, self._last_distance = self.is_soft or distance > rate * self._last_distance, distance
         self.value *= growth if is_slow else 1.0
         return is_slow
 
