@@ -35,6 +35,7 @@ if TYPE_CHECKING:
         Stiefel,
     )
     from .runtime.model import Model, load
+    from .runtime.rows import Rows
     from .solvers.api import find_zero, maximize, minimize
     from .solvers.result import Result, Status, load_result
 
@@ -49,6 +50,7 @@ _HOMES = {
     "manifolds": "SPD Embedded Euclidean Grassmann Hyperbolic Oblique Positive Rotations Simplex "
     "Sphere Stack Stiefel",
     "runtime.model": "Model load",
+    "runtime.rows": "Rows",
     "solvers.api": "find_zero maximize minimize",
     "solvers.result": "Result Status load_result",
     "diagnostics.checks": "check_derivatives",
@@ -58,10 +60,10 @@ _HOMES = {
 
 __all__ = [
     "SPD", "DataError", "Embedded", "Euclidean", "ExpressionError", "Grassmann", "Hyperbolic", "Indices",
-    "Model", "Oblique", "Parameter", "Positive", "Problem", "Result", "Rotations", "Simplex", "Sphere",
-    "Stack", "Status", "Stiefel", "Variable", "check_derivatives", "classify", "diag", "expm", "find_zero",
-    "inner", "load", "load_result", "logdet", "logm", "logsumexp", "maximize", "minimize", "norm",
-    "read_matrix", "softplus", "sqrtm", "squared_distance", "sum", "sym",
+    "Model", "Oblique", "Parameter", "Positive", "Problem", "Result", "Rotations", "Rows", "Simplex",
+    "Sphere", "Stack", "Status", "Stiefel", "Variable", "check_derivatives", "classify", "diag", "expm",
+    "find_zero", "inner", "load", "load_result", "logdet", "logm", "logsumexp", "maximize", "minimize",
+    "norm", "read_matrix", "softplus", "sqrtm", "squared_distance", "sum", "sym",
 ]  # fmt: skip
 
 

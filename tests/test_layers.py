@@ -15,6 +15,7 @@ ORDER = [
     "compiler",
     "manifolds",
     "linear",
+    "distributed",
     "runtime",
     "language",
     "preconditioning",

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from ..errors import DataError
+from ..native.spans import any_span
 from . import elementary, indexing
 from .factorization import Factorization
 from .ir import Dim, Node, inputs_of, postorder
@@ -36,6 +37,11 @@ def full_shape(node: Node, sizes: Sizes) -> tuple[int, ...]:
 
 def dense(value: Any) -> np.ndarray:
     return value.toarray() if sparse.issparse(value) else value
+
+
+def is_sparse(value: Any) -> bool:
+    """Also if its rows are split over ranks."""
+    return sparse.issparse(value) or hasattr(value, "indptr")
 
 
 def csr(value: Any) -> Any:
@@ -270,24 +276,29 @@ def entry_count_name(pattern: Node) -> str:
     return f"nnz {pattern.digest.hex()}"
 
 
+def rules_for(sizes: Sizes) -> Mapping[str, Callable[..., Any]]:
+    span = any_span(sizes.values())
+    return span.rules if span.is_split else RULES
+
+
 def evaluate(
     roots: Sequence[Node],
     values: MutableMapping[Node, Any],
     sizes: MutableMapping[str, int],
-    disturb: Callable[[Any], Any] | None = None,
+    disturb: Callable[[Node, Any], Any] | None = None,
 ) -> list[Any]:
     """Evaluate `roots`, adding to the known `values`; `disturb` may alter each new one."""
 
     def pending(tops: Sequence[Node]) -> list[Node]:
         return postorder(tops, lambda node: () if node in values else node.args)
 
-    order = pending(roots)
+    order, rules = pending(roots), rules_for(sizes)
     with np.errstate(all="ignore"):
         # Patterns come first, since a value can have one's size without depending on it.
         for node in pending([node for node in order if node.op == "pattern"]) + order:
             if node not in values:
-                value = RULES[node.op](node, sizes, *(values[a] for a in node.args))
+                value = rules[node.op](node, sizes, *(values[a] for a in node.args))
                 if node.op == "pattern":
                     sizes[entry_count_name(node)] = value.nnz
-                values[node] = disturb(value) if disturb else value
+                values[node] = disturb(node, value) if disturb else value
     return [values[root] for root in roots]

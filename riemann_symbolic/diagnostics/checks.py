@@ -69,7 +69,7 @@ def check_derivatives(model: Model, x: Ambient | Result | None = None, *, seed: 
 
     The default is a random point.
     """
-    instance_of(model)
+    instance_of(model).require_whole("rs.check_derivatives")
     rng, manifold = np.random.default_rng(seed), model.manifold
     x = manifold.random_point(rng) if x is None else x.x if isinstance(x, Result) else x
     with np.errstate(all="ignore"):

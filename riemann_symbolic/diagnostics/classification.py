@@ -64,6 +64,7 @@ def classify(model: Model, x: Ambient | Result) -> Classification:
     A field with a self-adjoint derivative is treated as a gradient.
     """
     instance = instance_of(model)
+    instance.require_whole("rs.classify")
     if constraints_of(model) is not None:
         raise DataError("classify takes no problem with constraints; minimize tests the curvature itself")
     with np.errstate(all="ignore"), limited_blas(keep_numpy_threads=instance.binding.prefers_blas):

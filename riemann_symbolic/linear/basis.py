@@ -56,7 +56,7 @@ class Basis:
         self._free += panels
 
     def noise(self) -> Panel:
-        self._rng.random(out=(panel := self.take()).view(np.float64))
+        self.panels.span.fill_uniform(self._rng, (panel := self.take()).view(np.float64))
         panel.view(np.float64)[...] -= 0.5
         return panel
 

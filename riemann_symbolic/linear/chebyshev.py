@@ -15,6 +15,7 @@ from scipy.sparse import csr_array
 from ..native.lanes import SINGLES_WIDTH, axpy, fma, load, store, zeros_for
 from ..native.launch import Launch, Plan, address, empty
 from ..native.pointers import integers, reals, singles, words
+from ..native.spans import span_of
 from ..native.store import kernel, ordered_kernel
 from ..native.tiles import complex_row_times, row_times
 from .panels import Panel
@@ -110,7 +111,8 @@ class Chebyshev:
             for current, out in (self._iterates, self._iterates[::-1])
         ]
         # Of one step.
-        self.work = sum(factor.nnz * -(-p // 8) for factor in factors) + rows * p
+        own = sum(factor.nnz * -(-p // 8) for factor in factors) + rows * p
+        self.work = span_of(factors[0].shape[0]).sum(own)
 
         def border(function: object, first: np.ndarray) -> Plan:
             places = [0, 0, first, *self._iterates, self._entering, 0 if scaling is None else scaling, p]
@@ -127,7 +129,7 @@ class Chebyshev:
             frame = np.array([*stored, p, *vectors, address(self._coefficients) * (target is out)], np.int64)
             function, rows = _step_vector if p == 1 else _step_panel, matrix.shape[0]
             work = matrix.nnz * -(-p // 8) + rows * p
-            launches.append(Launch(function, frame, rows, work, 0, 0, matrix.indptr, threaded))
+            launches.append(span_of(rows).product(matrix, function, frame, (_OPERAND, 4 * p), work, threaded))
             operand = target
         return launches
 

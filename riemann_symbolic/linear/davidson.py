@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..native.spans import total_of
 from .basis import Basis, Breakdown
 from .operators import Operator
 from .panels import Panel, Panels
@@ -93,8 +94,10 @@ class Davidson:
             own = x[:, first : first + width]
             if noise or own.shape[1] < width:
                 panel = basis.noise()
-                if noise and own.size:
-                    panel *= noise * np.linalg.norm(own[:, 0]) / np.sqrt(len(own) / 12)
+                if noise and own.shape[1]:
+                    panel *= (
+                        noise * basis.panels.span.norm(own[:, 0]) / np.sqrt(total_of(basis.panels.rows) / 12)
+                    )
                     panel[:, : own.shape[1]] += own
                 else:
                     panel[:, : own.shape[1]] = own

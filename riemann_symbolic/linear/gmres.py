@@ -12,6 +12,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg as la
 
+from ..native.spans import total_of
 from .krylov import Operator, Preconditioner, Vector
 from .vectors import Workspace
 
@@ -21,6 +22,7 @@ _SHORTEST = 30
 
 
 def restart_length(size: int) -> int:
+    size = total_of(size)
     return min(size, Workspace.MAX_BASIS - 1, max(_SHORTEST, _BASIS_ENTRIES // size))
 
 

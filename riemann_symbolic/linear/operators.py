@@ -9,8 +9,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..native.lanes import WIDTH, store
-from ..native.launch import Launch, Plan, address
+from ..native.launch import Plan, address
 from ..native.pointers import integers, reals, shift, words
+from ..native.spans import WHOLE, Span, span_of
 from ..native.store import ordered_kernel
 from ..native.tiles import complex_row_times, sparse_rows
 from .panels import Panel, new_panel
@@ -102,16 +103,16 @@ class Sparse(Operator):
                 else _times_panel
             )
             frame = np.array([0, 0, *map(address, (matrix.indptr, matrix.indices, matrix.data)), p], np.int64)
-            launch = Launch(
-                kernel, frame, self.shape[0], int(self.work(p)), 0, 0, matrix.indptr, self._threaded
+            launch = span_of(self.shape[0]).product(
+                matrix, kernel, frame, (0, 8 * p), int(self.work(p)), self._threaded
             )
             self._plans[p] = Plan(frame, [launch], [0])
         self._plans[p](floats(x), floats(out))
 
 
 class Dense(Operator):
-    def __init__(self, matrix: np.ndarray) -> None:
-        self.matrix, self.shape = matrix, matrix.shape
+    def __init__(self, matrix: np.ndarray, columns: Span = WHOLE) -> None:
+        self.matrix, self.shape, self._columns = matrix, matrix.shape, columns
 
     def work(self, width: int) -> float:
         return self.matrix.size * max(1, width / 8)
@@ -120,6 +121,8 @@ class Dense(Operator):
         if self.matrix.dtype.kind != "c":
             x, out = x.view(np.float64), out.view(np.float64)
         np.matmul(self.matrix, x, out=out)
+        if self._columns.is_split:
+            out[...] = self._columns.sum(out)
 
 
 class Solve(Operator):

@@ -11,8 +11,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..native.lanes import WIDTH, axpy, load, splat, store
-from ..native.launch import Launch, Plan, address, empty
+from ..native.launch import Plan, address, empty
 from ..native.pointers import prefetch, reals, shift, words
+from ..native.spans import span_of
 from ..native.store import Kernel, kernel
 
 Panel = np.ndarray
@@ -117,7 +118,7 @@ class Panels:
     """Operations on panels with so many rows. One thread uses it at a time."""
 
     def __init__(self, rows: int, dtype: type, threaded: bool) -> None:
-        self.rows, self.dtype, self.threaded = rows, dtype, threaded
+        self.rows, self.span, self.dtype, self.threaded = rows, span_of(rows), dtype, threaded
         self._parts = 2 if dtype is np.complex128 else 1
         self._plans: dict[tuple[object, ...], tuple[Plan, np.ndarray, np.ndarray]] = {}
 
@@ -154,7 +155,7 @@ class Panels:
                 (-(-m // 8) * 8 * count * q, 0) if function is _gram else (0, count * (_TILE + 8 * q))
             )
             work = self.rows * (m * -(-count * q // WIDTH) + count * q)
-            launch = Launch(function, frame, self.rows, work, sums, scratch, threaded=self.threaded)
+            launch = self.span.launch(function, frame, self.rows, work, sums, scratch, self.threaded)
             self._plans[key] = Plan(frame, [launch]), frame, launch.sums
         plan, frame, totals = self._plans[key]
         columns = [first + offset for first in map(address, tall) for offset in range(0, 8 * stride, 8)]

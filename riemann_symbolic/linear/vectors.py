@@ -13,6 +13,7 @@ import numpy as np
 from ..native.lanes import WIDTH, axpy, fma, load, splat, store, total
 from ..native.launch import Launch, empty, vector_runner
 from ..native.pointers import reals, words
+from ..native.spans import span_of
 from ..native.store import Kernel, kernel
 
 Vector = np.ndarray
@@ -132,7 +133,7 @@ class Workspace:
     MAX_BASIS = 1024
 
     def __init__(self, size: int, threaded: bool = True) -> None:
-        self.size, self.threaded = size, threaded
+        self.size, self.span, self.threaded = size, span_of(size), threaded
         self._run = vector_runner()
         self._free: list[Vector] = []
         self._taken: list[Vector] = []
@@ -164,16 +165,16 @@ class Workspace:
     def _launch(self, function: Kernel, streams: int, sum_count: int = 3) -> int:
         frame = np.zeros(8, np.int64)
         self._launches.append(
-            Launch(function, frame, self.size, streams * self.size, sum_count, threaded=self.threaded)
+            self.span.launch(function, frame, self.size, streams * self.size, sum_count, 0, self.threaded)
         )
         return self._launches[-1].address
 
     # Each kernel is compiled when it is first used.
     _dot = cached_property(lambda self: self._launch(_dot, 1))
     _combine = cached_property(lambda self: self._launch(_combine, 1))
-    _multiply = cached_property(lambda self: self._launch(_multiply, 1))
+    _multiply = cached_property(lambda self: self._launch(_multiply, 1, sum_count=0))
     _conjugate_step = cached_property(lambda self: self._launch(_conjugate_step, 2))
-    _minres_step = cached_property(lambda self: self._launch(_minres_step, 2))
+    _minres_step = cached_property(lambda self: self._launch(_minres_step, 2, sum_count=0))
     _basis_update = cached_property(lambda self: self._launch(_basis_update, 8))
 
     @cached_property

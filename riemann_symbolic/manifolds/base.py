@@ -15,6 +15,7 @@ from ..compiler.evaluate import extent
 from ..compiler.ir import Node
 from ..errors import DataError, ExpressionError
 from ..guesses import MANIFOLD_OPTIONS, correcting
+from ..native.spans import Span, span_of, total_of
 
 Array = np.ndarray
 # How far from its manifold a given point may be.
@@ -66,7 +67,7 @@ class Manifold(ABC):
 
     def __repr__(self) -> str:
         extras = [*(["B"] if self.B is not None else []), *(["complex"] if self.is_complex else [])]
-        return f"{self.name}({', '.join([f'{self.rows} × {self.cols}', *extras])})"
+        return f"{self.name}({', '.join([f'{total_of(self.rows)} × {self.cols}', *extras])})"
 
     @property
     def name(self) -> str:
@@ -144,6 +145,11 @@ class Manifold(ABC):
         return self.rows, self.cols
 
     @property
+    def span(self) -> Span:
+        """That of the rows. If they are split, `rows` counts this rank's."""
+        return span_of(self.rows)
+
+    @property
     @abstractmethod
     def dimension(self) -> int:
         """The number of real degrees of freedom."""
@@ -161,9 +167,9 @@ class Manifold(ABC):
         """For each item, whether it has no violation."""
 
     def gaussian(self, rng: np.random.Generator, stack: tuple[int, ...] = ()) -> Array:
-        if self.is_complex:
-            return rng.standard_normal((*stack, *self.shape[:-1], 2 * self.cols)).view(np.complex128)
-        return rng.standard_normal((*stack, *self.shape))
+        shape = (*stack, *self.shape[:-1], self.cols * (1 + self.is_complex))
+        noise = self.span.draw(rng, np.random.Generator.standard_normal, shape)
+        return noise.view(np.complex128) if self.is_complex else noise
 
     def random_point(self, rng: np.random.Generator, stack: tuple[int, ...] = ()) -> Array:
         return self.normalize(self.gaussian(rng, stack))
@@ -181,16 +187,16 @@ class Manifold(ABC):
 
     def length_scale(self, x: Array) -> float:
         """The length of a step that changes x entirely."""
-        return float(np.linalg.norm(x))
+        return float(self.span.norm(x))
 
     def longest_fraction(self, x: Array, coordinates: Array) -> float:
         """The multiple of a step beyond which its linear model says nothing."""
-        return 1.5 * self.length_scale(x) / max(float(np.linalg.norm(coordinates)), 1e-300)
+        return 1.5 * self.length_scale(x) / max(float(self.span.norm(coordinates)), 1e-300)
 
     def has_escaped(self, x: Array, start: Array) -> bool:
         """Whether x has run off to the edge of what floating point can represent."""
         return not self.is_bounded and bool(
-            np.abs(x).max(initial=0) > FARTHEST * np.abs(start).max(initial=0)
+            self.span.max(np.abs(x)) > FARTHEST * self.span.max(np.abs(start))
         )
 
     @property

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..compiler import algebra as al
 from ..compiler.ir import Node
+from ..native.spans import total_of
 from .base import Array, Manifold
 
 
@@ -30,7 +31,7 @@ class Euclidean(Manifold):
 
     @property
     def dimension(self) -> int:
-        return self.rows * self.cols * (1 + self.is_complex)
+        return total_of(self.rows) * self.cols * (1 + self.is_complex)
 
     def normalize(self, y: Array) -> Array:
         return y

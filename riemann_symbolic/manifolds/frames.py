@@ -11,6 +11,7 @@ from ..compiler import algebra as al
 from ..compiler.factorization import adjoint, are_finite
 from ..compiler.ir import Node
 from ..errors import DataError
+from ..native.spans import WHOLE, Span, total_of
 from . import tiny
 from .angles import norm_of_angles, squared_angles
 from .base import ONE_UNIT, TOLERANCE, Array, Manifold
@@ -31,10 +32,10 @@ class Frames(Manifold):
 
     def bound(self, values: MutableMapping[Node, Any], sizes: MutableMapping[str, int]) -> Self:
         manifold = super().bound(values, sizes)
-        if manifold.cols > manifold.rows:
+        if manifold.cols > total_of(manifold.rows):
             raise DataError(
                 f"{type(self).__name__} needs p ≤ n: there are no {manifold.cols} orthonormal columns "
-                f"of length {manifold.rows}"
+                f"of length {total_of(manifold.rows)}"
             )
         return manifold
 
@@ -74,7 +75,7 @@ class Frames(Manifold):
 
     @property
     def dimension(self) -> int:
-        n, p = self.rows, self.cols
+        n, p = total_of(self.rows), self.cols
         return 2 * n * p - p * p if self.is_complex else n * p - p * (p + 1) // 2
 
     def times_b(self, y: Array) -> Array:
@@ -84,16 +85,16 @@ class Frames(Manifold):
         return (self.B @ side_by_side.reshape(self.rows, -1)).reshape(side_by_side.shape).swapaxes(0, 1)
 
     def gram(self, y: Array) -> Array:
-        return adjoint(y) @ self.times_b(y)
+        return self.span.sum(adjoint(y) @ self.times_b(y))
 
     def row_units(self) -> Array:
         """A column with the size that B gives each row."""
         masses = self.B.diagonal().real
-        return np.where(masses > 0, masses, masses.max())[:, None] ** -0.5
+        return np.where(masses > 0, masses, self.span.max(masses))[:, None] ** -0.5
 
     @property
     def has_one_unit(self) -> bool:
-        return self.B is None or (units := self.row_units()).max() <= ONE_UNIT * units.min()
+        return self.B is None or self.span.max(units := self.row_units()) <= ONE_UNIT * self.span.min(units)
 
     def random_point(self, rng: np.random.Generator, stack: tuple[int, ...] = ()) -> Array:
         y = self.gaussian(rng, stack)
@@ -119,7 +120,7 @@ class Frames(Manifold):
             values, vectors = np.linalg.eigh(gram)
             # Once the columns are orthonormal, what ill-conditioning is left comes from B.
             if attempt == 0 and not values[0] > _USELESS * values[-1]:
-                y = _householder(y, triangular)
+                y = _householder(y, triangular, self.span)
                 continue
             y = y @ _inverse_factor(gram, values, vectors, triangular)
             if values[0] > _ENOUGH * values[-1]:
@@ -185,10 +186,10 @@ def _inverse_factor(gram: Array, values: Array, vectors: Array, triangular: bool
     return (vectors / np.sqrt(values)[..., None, :]) @ adjoint(vectors)
 
 
-def _householder(y: Array, triangular: bool) -> Array:
+def _householder(y: Array, triangular: bool, span: Span = WHOLE) -> Array:
     if not triangular:
-        left, _, right = np.linalg.svd(y, full_matrices=False)
+        left, _, right = span.svd(y)
         return left @ right
-    q, r = np.linalg.qr(y)
+    q, r = span.qr(y)
     diagonal = r.diagonal(axis1=-2, axis2=-1)[..., None, :]
     return q * np.where(diagonal == 0, 1, np.sign(diagonal))

@@ -7,6 +7,7 @@ import numpy as np
 from ..compiler import algebra as al
 from ..compiler.factorization import adjoint
 from ..compiler.ir import Node
+from ..native.spans import total_of
 from . import tiny
 from .base import Array
 from .frames import Frames, unit_matrices
@@ -63,12 +64,12 @@ class Grassmann(Frames):
 
     @property
     def dimension(self) -> int:
-        return (self.rows - self.cols) * self.cols * (1 + self.is_complex)
+        return (total_of(self.rows) - self.cols) * self.cols * (1 + self.is_complex)
 
     def _retract_exp(self, x: Array, v: Array) -> Array:
         if tiny.turns_in_a_plane(x):
             return self.normalize(tiny.turned(x, v, by_cayley=False))
-        left, angles, right = np.linalg.svd(v, full_matrices=False)
+        left, angles, right = self.span.svd(v)
         angles = angles[..., None, :]
         return self.normalize((x @ adjoint(right) * np.cos(angles) + left * np.sin(angles)) @ right)
 

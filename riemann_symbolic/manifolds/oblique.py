@@ -6,6 +6,7 @@ import numpy as np
 
 from ..compiler import algebra as al
 from ..compiler.ir import Node
+from ..native.spans import total_of
 from .angles import norm_of_angles, squared_angles
 from .base import TOLERANCE, Array, Manifold
 
@@ -38,16 +39,20 @@ class Oblique(Manifold):
 
     @property
     def dimension(self) -> int:
-        return self.rows * (self.cols * (1 + self.is_complex) - 1)
+        return total_of(self.rows) * (self.cols * (1 + self.is_complex) - 1)
 
     def normalize(self, y: Array) -> Array:
         return y / _row_norms(y)
 
     def violation(self, x: Array) -> str | None:
         norms = _row_norms(x)[:, 0]
-        worst = int(np.abs(norms - 1).argmax())
-        is_close = abs(norms[worst] - 1) <= TOLERANCE
-        return None if is_close else f"row {worst} has norm {norms[worst]:.7g}; divide each row by its norm"
+        finding = None
+        if not (np.abs(norms - 1) <= TOLERANCE).all():
+            worst = int(np.abs(norms - 1).argmax())
+            finding = (
+                f"row {self.span.start + worst} has norm {norms[worst]:.7g}; divide each row by its norm"
+            )
+        return self.span.first(finding)
 
     def contains(self, x: Array) -> Array:
         return (np.abs(_row_norms(x) - 1) <= TOLERANCE).all(axis=(1, 2))

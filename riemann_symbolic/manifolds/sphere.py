@@ -36,7 +36,7 @@ class Sphere(Frames):
         if y.ndim == 3:
             squares = np.einsum("kij,kij->k", y.conj(), self.times_b(y)).real
             return np.sqrt(np.where((squares >= 0) & (squares < math.inf), squares, math.nan))[:, None, None]
-        square = np.vdot(y, self.times_b(y)).real
+        square = self.span.sum(np.vdot(y, self.times_b(y)).real)
         return math.sqrt(square) if 0 <= square < math.inf else math.nan
 
     def normalize(self, y: Array) -> Array:

@@ -53,8 +53,8 @@ class Stiefel(Frames):
         if tiny.turns_in_a_plane(x):
             return self.normalize(tiny.turned(x, v, by_cayley=False))
         p = self.cols
-        turn = adjoint(x) @ v
-        q, r = np.linalg.qr(v - x @ turn)
+        turn = self.span.sum(adjoint(x) @ v)
+        q, r = self.span.qr(v - x @ turn)
         generator = np.block([[(turn - adjoint(turn)) / 2, -adjoint(r)], [r, np.zeros(r.shape)]])
         columns = general_function(("exp", 0.0), generator)[..., :p]
         return self.normalize(x @ columns[..., :p, :] + q @ columns[..., p:, :])
@@ -62,6 +62,7 @@ class Stiefel(Frames):
     def _retract_cayley(self, x: Array, v: Array) -> Array:
         if tiny.turns_in_a_plane(x):
             return self.normalize(tiny.turned(x, v, by_cayley=True))
-        w = v - x @ (adjoint(x) @ v) / 2
+        w = v - x @ self.span.sum(adjoint(x) @ v) / 2
         left, right = np.concatenate([w, x], axis=-1), adjoint(np.concatenate([x, -w], axis=-1))
-        return self.normalize(x + left @ np.linalg.solve(np.eye(2 * self.cols) - right @ left / 2, right @ x))
+        system = np.eye(2 * self.cols) - self.span.sum(right @ left) / 2
+        return self.normalize(x + left @ np.linalg.solve(system, self.span.sum(right @ x)))

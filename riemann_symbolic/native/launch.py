@@ -1,7 +1,8 @@
 """Runs kernels over their rows, on several threads when there is enough work.
 
 Every sum over the long dimension, in generated kernels and Krylov methods alike, is completed in
-`_run_pass`. Rows are cut into chunks by size alone, so results do not depend on the number of threads.
+`_run_pass`, and over ranks by its `Span`. Rows are cut into chunks by size alone, so results do not
+depend on the number of threads.
 """
 
 from __future__ import annotations
@@ -114,11 +115,13 @@ class Launch:
         indptr: np.ndarray | None = None,
         threaded: bool = True,
         most_chunks: int = MAX_CHUNKS,
+        first: int = 0,
     ) -> None:
+        """Its rows are numbered from `first`."""
         chunks = 1
         while 2 * chunks <= min(most_chunks, rows) and chunks * chunks * THREADED_FROM <= work:
             chunks *= 2
-        bounds = np.array([0, rows]) if chunks == 1 else _bounds(rows, chunks, indptr)
+        bounds = np.array([first, first + rows]) if chunks == 1 else first + _bounds(rows, chunks, indptr)
         threads = min(team.start(), chunks) if threaded and chunks > 1 else 1
         self.sums = np.zeros(max(sum_count, 3))
         partials = self.sums if chunks == 1 else np.empty(chunks * sum_count)

@@ -23,7 +23,7 @@ from .ledger import SECONDS_PER_WORK, Ledger, assembly_work, plain_work
 from .pausing import Pausing
 from .systems.matrix_free import is_mostly_matrix_free
 
-CHOICES = ("auto", "jacobi", "block-jacobi", "amg", "direct")
+CHOICES = ("auto", "jacobi", "block-jacobi", "amg", "gamg", "direct")
 # A name, None, or the user's own function, matrix or LinearOperator.
 Choice: TypeAlias = str | None | Callable[..., Any] | LinearOperator
 _FAILURES = (SetupFailed, MemoryError, np.linalg.LinAlgError)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 
+from ..native.spans import total_of
 from .interface import Site
 
 # Only for refusing a set-up that cannot end within the time limit. A third above what was measured.
@@ -30,7 +31,7 @@ _LEAST_GAIN, _LEAST_RESTARTED_GAIN = 1.2, 0.5
 
 def plain_work(site: Site, products: int = 1) -> float:
     """Of one iteration without a preconditioner."""
-    return products * site.binding.product_work + _PASSES * site.layout.size + _ITERATION
+    return products * site.binding.product_work + _PASSES * total_of(site.layout.size) + _ITERATION
 
 
 def assembly_work(site: Site) -> float:
@@ -40,7 +41,7 @@ def assembly_work(site: Site) -> float:
 class Ledger:
     def __init__(self, site: Site, plain: float, assembly: float, caution: float = 1.0) -> None:
         """The work of an iteration and of an assembly. With `caution`, a slower rate is believed."""
-        self._site, self._size, self._caution = site, site.layout.size, caution
+        self._site, self._size, self._caution = site, total_of(site.layout.size), caution
         self.plain_work = self.iteration_work = plain
         # Below this, not even a look at the matrices would pay.
         self.entry_fee = 4 * assembly + 10 * plain

@@ -65,7 +65,8 @@ class PanelPreconditioning(Preconditioning):
         """Gives the work, or None if nothing stronger than a diagonal is held."""
         if self._operator is not None:
             out[...] = self._operator @ residuals.copy()
-            if (np.einsum("ij,ij->j", residuals.conj(), out).real < 0).any() or not np.isfinite(out).all():
+            energies = self.form.span.sum(np.einsum("ij,ij->j", residuals.conj(), out).real)
+            if (energies < 0).any() or not self.form.span.all(np.isfinite(out)):
                 raise DataError(
                     "the preconditioner must be positive definite on the tangent space, and is not"
                 )

@@ -12,8 +12,10 @@ import numpy as np
 import scipy.sparse as sparse
 
 from ..compiler.linear_maps import arrays_of
+from ..distributed.matrix import SpreadMatrix
 from ..native.launch import run_once
 from ..native.pointers import integers, reals, words
+from ..native.spans import WHOLE, Span
 from ..native.store import ordered_kernel
 
 
@@ -58,6 +60,7 @@ def _survey(table: int, start: int, stop: int, sums: int, scratch: int) -> None:
 
 
 def rows_of(matrix: Any) -> Rows:
+    matrix = matrix.local if isinstance(matrix, SpreadMatrix) else matrix
     if not sparse.issparse(matrix) or matrix.dtype != np.float64 or matrix.nnz == 0:
         diagonal = matrix.diagonal()
         moduli, sums = (np.asarray(m.sum(axis=1)).ravel() for m in (abs(matrix), matrix))
@@ -81,14 +84,14 @@ def has_smooth_constants(rows: Rows) -> bool:
     return resembles_laplacian(rows) or bool(np.mean(is_balanced) >= 0.8)
 
 
-def without_zeros(sizes: np.ndarray) -> np.ndarray:
+def without_zeros(sizes: np.ndarray, span: Span = WHOLE) -> np.ndarray:
     """An empty row gets the mean size."""
-    return np.where(sizes > 0, sizes, sizes.mean() or 1.0)
+    return np.where(sizes > 0, sizes, span.mean(sizes) or 1.0)
 
 
-def nudge(norms: np.ndarray, size: float) -> np.ndarray:
+def nudge(norms: np.ndarray, size: float, span: Span = WHOLE) -> np.ndarray:
     """A diagonal that is `size` times each row's own scale."""
-    return size * without_zeros(norms)
+    return size * without_zeros(norms, span)
 
 
 def is_local(matrix: Any, back: Any = None) -> bool:

@@ -6,12 +6,12 @@ from collections.abc import Container, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sparse
 
 from ..compiler import algebra as al
-from ..compiler.evaluate import dense, evaluate
+from ..compiler.evaluate import dense, evaluate, is_sparse
 from ..compiler.ir import Node
 from ..compiler.linear_field import Linear
+from ..distributed.spread import flat_size
 from ..errors import DataError
 from ..linear.operators import Dense, Sparse
 from ..linear.vectors import Workspace
@@ -50,7 +50,8 @@ def check_admissible(
     derivation = binding.program.derivation
     ambient = at(derivation.ambient_field, point)
     # The cost's own value may be small by cancellation; its gradient gives the scale of its terms.
-    scale = sum(float(np.linalg.norm(f) * np.linalg.norm(x)) for f, x in zip(ambient, point, strict=True))
+    norms = [factor.span.norm for factor in factors]
+    scale = sum(float(norm(f) * norm(x)) for norm, f, x in zip(norms, ambient, point, strict=True))
     value = 0 if cost is None else at([cost], point)[0].item()
     if abs(value.imag) > _TOLERANCE * (abs(value) + scale):
         raise DataError(f"the cost is not real: it is {value:.3g} at a random point; take sp.re(...) of it")
@@ -78,8 +79,8 @@ def check_admissible(
             for j, pairs in enumerate(
                 zip(zip(ambient, own, strict=True), zip(before, after, strict=True), strict=True)
             ):
-                errors = [np.linalg.norm(new - (old @ change if j == k else old)) for old, new in pairs]
-                if min(errors) > _TOLERANCE * np.linalg.norm(ambient[j]):
+                errors = [norms[j](new - (old @ change if j == k else old)) for old, new in pairs]
+                if min(errors) > _TOLERANCE * norms[j](ambient[j]):
                     raise DataError(
                         f"the field depends on the basis of {name!r}: on the Grassmann manifold it must "
                         "satisfy F(XQ) = F(X)Q for every orthogonal Q; use Stiefel"
@@ -126,16 +127,16 @@ def _is_plain(k: int, gradient: Linear) -> bool:
 
 def _check_mass(name: str, factor: Manifold) -> None:
     """Its diagonal, then diagonal dominance or a short run of conjugate gradients: B is never factorised."""
-    matrix, diagonal = factor.B, factor.B.diagonal().real
+    matrix, diagonal, span = factor.B, factor.B.diagonal().real, factor.span
     sums = np.asarray(abs(matrix).sum(axis=1)).ravel()
-    is_semidefinite = diagonal.min() >= 0 and not sums[diagonal == 0].any()
-    if is_semidefinite and np.any(sums > (2 + _TOLERANCE) * diagonal):
+    is_semidefinite = span.min(diagonal) >= 0 and not span.any(sums[diagonal == 0])
+    if is_semidefinite and span.any(sums > (2 + _TOLERANCE) * diagonal):
         is_semidefinite = not _has_negative_curvature(matrix, np.where(diagonal > 0, diagonal, np.inf))
     if not is_semidefinite:
         raise DataError(
             f"the manifold's matrix {name!r} must be positive definite or semidefinite, and is not"
         )
-    if (rank := np.count_nonzero(diagonal)) < factor.cols:
+    if (rank := int(span.sum(np.count_nonzero(diagonal)))) < factor.cols:
         raise DataError(
             f"the manifold's matrix {name!r} has only {rank} rows that are not zero, so there are no "
             f"{factor.cols} columns that are orthonormal in it"
@@ -144,10 +145,10 @@ def _check_mass(name: str, factor: Manifold) -> None:
 
 def _has_negative_curvature(matrix: Any, diagonal: np.ndarray, iterations: int = 100) -> bool:
     """Conjugate gradients, preconditioned by the diagonal, cannot shrink a component along it."""
-    operator = Sparse(matrix) if sparse.issparse(matrix) else Dense(matrix)
+    operator = Sparse(matrix) if is_sparse(matrix) else Dense(matrix)
     parts = matrix.dtype.itemsize // 8
-    space, scale = Workspace(parts * len(diagonal)), np.repeat(diagonal**-0.5, parts)
-    residual = np.random.default_rng(0).random(space.size)
+    space, scale = Workspace(flat_size([(matrix.shape[0], parts)])), np.repeat(diagonal**-0.5, parts)
+    space.span.fill_uniform(np.random.default_rng(0), residual := np.empty(space.size))
     residual = (residual - 0.5) * np.sign(scale)
     direction, scaled, image = residual.copy(), space.take(), space.take()
     square = length = space.dot(residual, residual)

@@ -4,21 +4,21 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sparse
 
 from ..compiler.emit import TILE_ENTRIES
-from ..compiler.evaluate import dense, evaluate, extent, extents, full_shape, row_indices
+from ..compiler.evaluate import dense, evaluate, extent, extents, full_shape, is_sparse, row_indices
 from ..compiler.frame import Slot
 from ..compiler.indexing import incidence
 from ..compiler.ir import Node, Phase, items_read, postorder
 from ..compiler.program import Kernel, Program
 from ..errors import DataError
-from ..native.launch import THREADED_FROM
+from ..native.launch import THREADED_FROM, Launch
+from ..native.spans import Span, any_span, span_of
 from ..native.stacks import is_shared
 from .data import with_kernel_indices
 
@@ -48,6 +48,10 @@ class Layout:
             (slice(a, b), dtype, shape)
             for a, b, dtype, shape in zip(self.starts, self.starts[1:], self.dtypes, shapes, strict=False)
         ]
+
+    @property
+    def span(self) -> Span:
+        return span_of(self.size)
 
     def blocks(self, vector: np.ndarray) -> list[np.ndarray]:
         """A view for each variable: 2-D, or 3-D for a stack."""
@@ -80,6 +84,7 @@ class Binding:
         known: Worked | None = None,
     ) -> None:
         self.program, self.kernels, self.sizes = program, kernels, sizes
+        self.ranks = any_span(sizes.values()).ranks
         self.parameters = dict(values)
         self.layout = Layout(program.derivation.variables, sizes)
         self._values = values
@@ -94,7 +99,7 @@ class Binding:
 
     def _require_finite(self, node: Node) -> None:
         value = self.value(node)
-        entries = value.data if sparse.issparse(value) else value
+        entries = value.data if is_sparse(value) else value
         if node.args and isinstance(entries, np.ndarray) and not np.isfinite(entries).all():
             names = ", ".join(repr(n.name) for n in postorder([node]) if n.op == "input")
             raise DataError(
@@ -184,6 +189,14 @@ class Binding:
                 indptr = own if indptr is None or own[-1] > indptr[-1] else indptr
             work += self.entries(node.args[0] if node.op in ("sum", "gram") else node)
         return work, indptr
+
+    def launch(
+        self, kernel: Kernel, frame: np.ndarray, slots: Mapping[Node, Slot], sum_count: int, scratch: int
+    ) -> Launch:
+        """`slots` are those of the kernel's routine."""
+        work, indptr = (0, None) if kernel.step.rows is None else self.work(kernel)
+        function, rows = getattr(self.kernels, kernel.name), extent(kernel.step.rows or 1, self.sizes)
+        return Launch(function, frame, rows, work, sum_count, scratch, indptr, not self.prefers_blas)
 
     def _item_work(self, kernel: Kernel) -> tuple[int, np.ndarray | None]:
         work, starts = 0, None

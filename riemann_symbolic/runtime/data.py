@@ -8,7 +8,7 @@ from __future__ import annotations
 import difflib
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -35,8 +35,10 @@ _SIGNS = {
 }
 
 
-def bind_data(statement: Statement, given: Mapping[str, Any]) -> tuple[dict[Node, Any], dict[str, int]]:
-    """The value of each parameter, and of each size."""
+def bind_data(
+    statement: Statement, given: Mapping[str, Any], shapes: Mapping[Node, tuple[int, int]] | None = None
+) -> tuple[dict[Node, Any], dict[str, int]]:
+    """The value of each parameter, and of each size. The caller keeps those whose `shapes` it gives."""
     parameters = {p.name: p for p in statement.parameters}
     sizes = _Sizes(statement)
     _check_names(given, parameters, sizes.names)
@@ -48,12 +50,12 @@ def bind_data(statement: Statement, given: Mapping[str, Any]) -> tuple[dict[Node
         sizes.learn(name, int(value), f"{name}={value}")
     values = {}
     for name, node in parameters.items():
-        value = values[node] = _converted(node, given[name])
+        if (shape := (shapes or {}).get(node)) is None:
+            values[node] = _converted(node, given[name])
+            shape = values[node].shape
         dims = node.shape if node.stack is None else (node.stack, *node.shape)
-        for dim, actual in zip(dims, value.shape, strict=True):
-            sizes.learn(
-                dim, actual, f"{name!r}, declared {describe(dims)}, has shape {describe(value.shape)}"
-            )
+        for dim, actual in zip(dims, shape, strict=True):
+            sizes.learn(dim, actual, f"{name!r}, declared {describe(dims)}, has shape {describe(shape)}")
     for node, value in values.items():
         value = values[node] = _with_declared_properties(node, value, given[node.name])
         if (count := stored_count(node.name)) in sizes.names:
@@ -307,6 +309,19 @@ def _precision(original: Any) -> np.finfo:
     return np.finfo(dtype.name if is_narrow else "float64")
 
 
+def symmetry_tolerance(precision: np.finfo) -> float:
+    """Every type must keep the same share of its digits: 5e-6 in single precision."""
+    return _SYMMETRY_TOLERANCE ** (precision.nmant / np.finfo(float).nmant)
+
+
+def asymmetry(node: Node, flag: str, place: Iterable[int], gap: float, precision: np.finfo) -> str:
+    return (
+        f"the parameter {node.name!r} is declared {flag} but is not: "
+        f"entry {[int(k) for k in place]} differs from its mirror image by {gap:.3g}, "
+        f"more than rounding in {precision.dtype.name} explains; drop {flag}=True or symmetrise the data"
+    )
+
+
 def _symmetrized(node: Node, flag: str, value: Any, mirror: Any, precision: np.finfo) -> Any:
     """Rounding-level asymmetry is averaged away; anything more is an error."""
     if sparse.issparse(value):
@@ -324,15 +339,9 @@ def _symmetrized(node: Node, flag: str, value: Any, mirror: Any, precision: np.f
         place = np.nonzero(value != mirror)
         gaps, scale = np.abs(value - mirror)[place], np.sqrt(np.abs(value).max(axis=-1))
         allowed = scale[place[:-1]] * scale[(*place[:-2], place[-1])]
-    # Every type must keep the same share of its digits: 5e-6 in single precision.
-    tolerance = _SYMMETRY_TOLERANCE ** (precision.nmant / np.finfo(float).nmant)
     # Each entry is judged by its own row and column, so that large entries cannot hide small ones.
-    if (wrong := np.flatnonzero(gaps > tolerance * allowed)).size:
+    if (wrong := np.flatnonzero(gaps > symmetry_tolerance(precision) * allowed)).size:
         worst = wrong[gaps[wrong].argmax()]
-        raise DataError(
-            f"the parameter {node.name!r} is declared {flag} but is not: "
-            f"entry {[int(k[worst]) for k in place]} differs from its mirror image by {gaps[worst]:.3g}, "
-            f"more than rounding in {precision.dtype.name} explains; drop {flag}=True or symmetrise the data"
-        )
+        raise DataError(asymmetry(node, flag, [k[worst] for k in place], gaps[worst], precision))
     average = (value + mirror) / 2
     return with_kernel_indices(average) if sparse.issparse(average) else np.ascontiguousarray(average)

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..errors import DataError
 from .binding import Binding
 from .point import Point
 from .rescaling import Units
@@ -36,6 +37,10 @@ class Instance:
     def bindings(self) -> set[Binding]:
         """Those that exist so far."""
         return {self.binding, vars(self).get("pullback_binding", self.binding)}
+
+    def require_whole(self, what: str) -> None:
+        if self.binding.layout.span.is_split:
+            raise DataError(f"rs.Rows does not cover {what}; use it on a smaller model, in one process")
 
     def at(self, blocks: Sequence[np.ndarray], point: Point | None = None) -> Point:
         """An evaluated point, in new memory or in that of `point`."""

@@ -17,6 +17,7 @@ from ..compiler.ir import Node
 from ..compiler.printing import Printer, printable
 from ..compiler.program import Program
 from ..errors import DataError
+from ..native.spans import any_span
 from . import module
 from .admissibility import check_admissible
 from .binding import Binding, Worked
@@ -30,7 +31,10 @@ from .probes import probe_operators
 from .product_manifold import ProductManifold
 from .rebinding import rebound_data, still_valid
 from .rescaling import Units, rescaled, rescaled_values
+from .rows import Rows
 from .split import Split
+from .spread.binding import SpreadBinding
+from .spread.variables import SpreadVariables
 from .statement import AS_DECLARED, Statement, Variant
 from .variables import Ambient, Variables
 
@@ -90,10 +94,16 @@ class CompiledProblem:
         self, variant: Variant, values: dict[Node, Any], sizes: dict[str, int], known: Worked | None
     ) -> Binding:
         program, text = self._program(variant)
-        return Binding(program, module.import_kernels(text), dict(values), dict(sizes), known)
+        kind = SpreadBinding if any_span(sizes.values()).is_split else Binding
+        return kind(program, module.import_kernels(text), dict(values), dict(sizes), known)
 
     def bind(self, /, **data: Any) -> Model:
         """Give each parameter, and any size that the data leaves open, by name. The data is copied."""
+        if any(isinstance(value, Rows) for value in data.values()):
+            # Its model is a kind of the one below.
+            from .spread.model import bind_rows
+
+            return bind_rows(self, data)
         values, sizes = bind_data(self._statement, data)
         model = Model(self, values, sizes)
         probe_operators(values, model._instance.binding.program)
@@ -158,7 +168,8 @@ class Model:
         self._arguments |= {name: size for name, size in sizes.items() if name not in statement.derived_sizes}
         variant = statement.variant(sizes)
         binding = problem._binding(variant, values, sizes, known)
-        self._variables = Variables(statement.variables, factors)
+        kind = SpreadVariables if isinstance(binding, SpreadBinding) else Variables
+        self._variables = kind(statement.variables, factors, binding.ranks)
         bind_pullback = partial(
             problem._binding, variant._replace(is_pullback=True), binding.parameters, sizes, known
         )

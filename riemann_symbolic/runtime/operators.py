@@ -11,8 +11,10 @@ from ..compiler.costs import factors_of
 from ..compiler.evaluate import dense, evaluate, extents, matrix_sum
 from ..compiler.ir import Node, Phase
 from ..compiler.matrix_free import is_matrix_free
+from ..distributed.matrix import SpreadMatrix
 from ..linear.operators import Dense, Operator, Product, Solve, Sparse, Sum
 from ..linear.panels import Panel
+from ..native.spans import WHOLE, Span, span_of
 from .binding import OPERATOR_WORK, Binding
 from .data import with_kernel_indices
 
@@ -46,13 +48,15 @@ def _factor(node: Node, binding: Binding) -> tuple[complex, Operator]:
         matrix = binding.program.lower(node.args, keep_sparse=True)[0]
         factorization = binding.value(Node("factor", [matrix], node.shape))
         return 1.0, Solve(binding.value(matrix).shape[0], factorization.solve)
-    return 1.0, held(binding.data(node), binding)
+    return 1.0, held(binding.data(node), binding, span_of(extents(node, binding.sizes)[1]))
 
 
-def held(value: Any, binding: Binding) -> Operator:
+def held(value: Any, binding: Binding, columns: Span = WHOLE) -> Operator:
+    if isinstance(value, SpreadMatrix):
+        return Sparse(value)
     if sparse.issparse(value):
         return Sparse(with_kernel_indices(value), threaded=not binding.prefers_blas)
-    return Dense(value)
+    return Dense(value, columns)
 
 
 class MatrixFree(Operator):

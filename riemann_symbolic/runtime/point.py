@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.evaluate import RULES, dense, evaluate, extent, extents, full_shape
+from ..compiler.evaluate import dense, evaluate, extent, extents, full_shape, rules_for
 from ..compiler.factorization import Factorization
 from ..compiler.frame import Slot
 from ..compiler.ir import Node, Phase
 from ..compiler.program import TIERS, Kernel
 from ..native.launch import Launch, Plan, address, empty
+from ..native.spans import span_of
 from .binding import Binding
 
 Vector = np.ndarray
@@ -66,9 +67,10 @@ class Point:
         runner.run(self.x, self.field)
         self.cost, field_square, ambient_square = (value.item() for value in runner.scalars)
         self.residual_norm, self.ambient_norm = math.sqrt(field_square), math.sqrt(ambient_square)
-        if not 1e-140 < self.residual_norm < 1e140 and (peak := float(np.abs(self.field).max())) > 0:
+        span = self.layout.span
+        if not 1e-140 < self.residual_norm < 1e140 and (peak := float(span.max(np.abs(self.field)))) > 0:
             # The sum of squares has left the range of floating point.
-            self.residual_norm = peak * float(np.linalg.norm(self.field / peak)) if peak < math.inf else peak
+            self.residual_norm = peak * float(span.norm(self.field / peak)) if peak < math.inf else peak
         if not self.ambient_norm < math.inf:
             self.ambient_norm = self.residual_norm
         return math.isfinite(self.cost) and math.isfinite(self.residual_norm)
@@ -188,17 +190,9 @@ class _Runner:
 
     def _launch(self, kernel: Kernel, room: int) -> Launch:
         binding = self.binding
-        work, indptr = (0, None) if kernel.step.rows is None else binding.work(kernel)
         floats = [binding.entries(node) * (1 + node.is_complex) for node in kernel.reductions]
-        launch = Launch(
-            getattr(binding.kernels, kernel.name),
-            self.frame,
-            extent(kernel.step.rows or 1, binding.sizes),
-            work,
-            sum(floats),
-            room * kernel.scratch_count,
-            indptr,
-            threaded=not binding.prefers_blas,
+        launch = binding.launch(
+            kernel, self.frame, self.routine.slots, sum(floats), room * kernel.scratch_count
         )
         for k, node in enumerate(kernel.reductions):
             part = launch.sums[sum(floats[:k]) : sum(floats[: k + 1])]
@@ -232,13 +226,14 @@ class _Runner:
     def _host_step(self, node: Node) -> Step:
         """A step in NumPy. Its result is copied to fixed memory only if a kernel reads it."""
         sizes, blocks = self.binding.sizes, self.binding.layout.blocks
-        home, rule = self._home(node), RULES[node.op]
+        home, rule = self._home(node), rules_for(sizes)[node.op]
         slots = [self.routine.slots.get(arg, Slot("value", arg)) for arg in node.args]
         homes = [
             self.shared if slot.subject in self.shared else self._home(arg)
             for slot, arg in zip(slots, node.args, strict=True)
         ]
         is_product = node.op == "matmul" and node.stack is None and not any(a.sparse for a in node.args)
+        is_product = is_product and not span_of(extent(node.args[0].cols, sizes)).is_split
         is_read = Slot("value", node) in self.binding.program.frame.slots
         port = self.routine.slots.get(node, Slot("value", node))
         is_field = node in self.routine.outputs and port.kind == "value"

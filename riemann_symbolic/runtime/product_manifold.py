@@ -39,7 +39,7 @@ class ProductManifold:
         rng = seed if isinstance(seed, np.random.Generator) else np.random.default_rng(seed).spawn(1)[0]
         point = self._variables.unwrap(x, "the point")
         coordinates = self._map("project", point, [factor.gaussian(rng) for factor in self._factors])
-        length = np.linalg.norm([np.linalg.norm(block) for block in coordinates])
+        length = np.linalg.norm([f.span.norm(c) for f, c in zip(self._factors, coordinates, strict=True)])
         scale = 1 / length if any(factor.dimension for factor in self._factors) else 0.0
         return self._variables.wrap(
             self._map("from_coordinates", point, [block * scale for block in coordinates])
@@ -61,7 +61,9 @@ class ProductManifold:
         first, second = (
             self._map("to_coordinates", point, self._variables.unwrap(w, "the tangent")) for w in (u, v)
         )
-        return float(sum(np.vdot(a, b).real for a, b in zip(first, second, strict=True)))
+        return float(
+            sum(f.span.sum(np.vdot(a, b).real) for f, a, b in zip(self._factors, first, second, strict=True))
+        )
 
     def distance(self, x: Ambient, y: Ambient) -> float:
         """The length of the shortest geodesic from x to y."""

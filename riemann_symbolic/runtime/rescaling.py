@@ -13,6 +13,7 @@ import scipy.sparse as sparse
 from ..compiler import algebra as al
 from ..compiler.differentiate import substitute
 from ..compiler.ir import SCALAR, Node, Phase
+from ..distributed.matrix import SpreadMatrix
 from .statement import Statement
 
 # By the place of their variable: a 1 × 1 array, or a column.
@@ -55,5 +56,7 @@ def rescaled_values(statement: Statement, values: Mapping[Node, Any], units: Uni
         new[_unit(x, mass)] = unit
         if mass is not None:
             scaling = sparse.diags_array(unit[:, 0], format="csr")
+            if isinstance(values[mass], SpreadMatrix):
+                scaling = SpreadMatrix.of_diagonal(unit[:, 0], values[mass].rows)
             new[_mass(x, mass)] = scaling @ values[mass] @ scaling
     return new

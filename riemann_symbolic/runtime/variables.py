@@ -12,6 +12,7 @@ from ..compiler.factorization import adjoint
 from ..compiler.ir import Node, describe
 from ..errors import DataError
 from ..manifolds import Grassmann, Manifold
+from ..native.spans import ALONE, Ranks
 from .data import as_numbers
 
 # An array, or a dict of arrays by variable name.
@@ -21,9 +22,10 @@ Retraction = str | Mapping[str, str] | None
 
 
 class Variables:
-    def __init__(self, nodes: Sequence[Node], factors: Sequence[Manifold]) -> None:
+    def __init__(self, nodes: Sequence[Node], factors: Sequence[Manifold], ranks: Ranks = ALONE) -> None:
         self.nodes, self.factors = list(nodes), list(factors)
         self.names = [x.name for x in nodes]
+        self.ranks = ranks
 
     def retractions(self, choice: Retraction) -> list[str]:
         """One name serves each variable that has it; a dict chooses by variable."""

@@ -67,18 +67,18 @@ def too_far_out(run: Run) -> Halt | None:
 def _is_projected_well(run: Run, k: int, factor: Frames) -> bool:
     """For a mass matrix in mixed units, when the run could not be moved to better ones."""
     x, derivation = run.point.blocks[k], run.binding.program.derivation
-    normals = factor.times_b(x)
-    if np.linalg.cond(normals / np.linalg.norm(normals, axis=0)) ** 2 * EPSILON > _LEAST_ACCURACY:
+    normals, span = factor.times_b(x), factor.span
+    if span.cond(normals / span.norm(normals, axis=0)) ** 2 * EPSILON > _LEAST_ACCURACY:
         return False
     if derivation.is_pullback:
         return True
     # The covariant derivative mixes the rows' units, and then overstates the rounding error.
     field, units = dense(run.point.values([derivation.ambient_field[k]])[0]), factor.row_units()
-    multiplier = adjoint(x) @ field
+    multiplier = span.sum(adjoint(x) @ field)
     rest = field - normals @ (
         multiplier if isinstance(factor, Grassmann) else (multiplier + adjoint(multiplier)) / 2
     )
-    return bool(np.linalg.norm(units * rest) <= _LEAST_ACCURACY * np.linalg.norm(units * field))
+    return bool(span.norm(units * rest) <= _LEAST_ACCURACY * span.norm(units * field))
 
 
 def _error_in_metric(run: Run, k: int) -> float:
@@ -128,7 +128,7 @@ def drowned(run: Run, scale: float) -> Halt | None:
 def halt_if_swamped(run: Run) -> None:
     """For a flat variable that is so large that the rest of the problem drowns in its rounding error."""
     for k, factor in enumerate(run.factors):
-        if not factor.is_flat or not (residual := float(np.linalg.norm(run.point.field[run.parts[k]]))):
+        if not factor.is_flat or not (residual := float(factor.span.norm(run.point.field[run.parts[k]]))):
             continue
         at_origin = _residual_when_scaled(run, k, 0.0)
         if 0 < at_origin < math.inf:
@@ -144,4 +144,4 @@ def halt_if_swamped(run: Run) -> None:
 def _residual_when_scaled(run: Run, k: int, factor: float) -> float:
     run.trial.x[:] = run.point.x
     run.trial.blocks[k] *= factor
-    return float(np.linalg.norm(run.trial.field[run.parts[k]])) if run.try_point() else math.nan
+    return float(run.factors[k].span.norm(run.trial.field[run.parts[k]])) if run.try_point() else math.nan

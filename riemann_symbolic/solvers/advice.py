@@ -39,7 +39,7 @@ def _advice(
     if not missing and products > _SLOW_SOLVE * (len(history) + 1):
         if not (isinstance(choice, str) and choice == "auto"):
             yield 'The linear solves were slow. Try preconditioner="auto", which moves on to stronger kinds.'
-        elif any(setup.preconditioner == "direct" for setup in setups):
+        elif any(setup.preconditioner in ("direct", "gamg") for setup in setups):
             yield (
                 "The linear solves were slow. Pass your own preconditioner, above all if the "
                 "expression has inverses or matrix functions, which cannot be assembled."

@@ -34,6 +34,7 @@ from .subspace import (
     restriction_for,
     suits_lanczos,
 )
+from .together import solve_together
 from .trust_region import TrustRegion
 from .units import shared_units
 
@@ -65,7 +66,8 @@ def minimize(
     instance = instance_of(model)
     if not instance.has_cost:
         raise DataError("this problem is a vector field and has no cost to minimize; use find_zero")
-    options = Options(
+    options = instance.binding.ranks.call(
+        Options,
         minimizes=True,
         seed=seed,
         tol=tol,
@@ -96,9 +98,11 @@ def maximize(
     progress: bool = False,
 ) -> Result:
     """Find a local maximum, as `minimize` does for the negative cost. `fun` is the cost as written."""
-    if not instance_of(model).has_cost:
+    instance = instance_of(model)
+    if not instance.has_cost:
         raise DataError("this problem is a vector field and has no cost to maximize; use find_zero")
-    options = Options(
+    options = instance.binding.ranks.call(
+        Options,
         minimizes=True,
         is_negated=True,
         seed=seed,
@@ -111,7 +115,7 @@ def maximize(
         progress=progress,
     )
     if (constraints := constraints_of(model)) is not None:
-        return solve_constrained(instance_of(model), constraints, x0, options)
+        return solve_constrained(instance, constraints, x0, options)
     return _solve(negated(model), x0, options)
 
 
@@ -143,7 +147,8 @@ def find_zero(
     instance = instance_of(model)
     if constraints_of(model) is not None:
         raise DataError("find_zero takes no problem with constraints; use minimize or maximize")
-    options = Options(
+    options = instance.binding.ranks.call(
+        Options,
         minimizes=False,
         seed=seed,
         tol=tol,
@@ -184,6 +189,14 @@ def _solve_restricted(instance: Instance, x0: Ambient, tol: float, steps: int) -
 
 
 def _solve(instance: Instance, x0: Ambient | Result | None, options: Options) -> Result:
+    if instance.binding.layout.span.is_split:
+        return solve_together(_run, instance, x0, options)
+    if isinstance(options.preconditioner, str) and options.preconditioner == "gamg":
+        raise DataError('preconditioner="gamg" is for data given as rs.Rows; use "amg"')
+    return _run(instance, x0, options)
+
+
+def _run(instance: Instance, x0: Ambient | Result | None, options: Options) -> Result:
     variables, seed = instance.variables, options.seed
     binding = instance.pullback_binding if options.minimizes else instance.binding
     retractions = variables.retractions(options.retraction)

@@ -8,6 +8,7 @@ import traceback
 
 import numpy as np
 
+from ..distributed.communicator import is_shared
 from ..runtime.linear_operator import is_from_operator
 
 _LIBRARIES = {__name__.partition(".")[0], "numpy", "scipy", "numba", "pyamg", *sys.stdlib_module_names}
@@ -16,7 +17,7 @@ _NOT_FINITE = re.compile("infs or NaNs|math domain error|expected a (nonnegative
 
 
 def is_breakdown(error: Exception) -> bool:
-    if is_from_operator(error):
+    if is_from_operator(error) or is_shared(error):
         return False
     is_arithmetic = isinstance(error, ArithmeticError | np.linalg.LinAlgError) or _NOT_FINITE.search(
         str(error)

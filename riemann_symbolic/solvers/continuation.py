@@ -40,7 +40,8 @@ _lock = threading.Lock()
 
 def inherit(run: Run, start: object, options: Options) -> None:
     """Tells a run that has not begun what is known of its start."""
-    if not isinstance(start, Result):
+    # What ranks still hold of an earlier run depends on each one's garbage collector.
+    if not isinstance(start, Result) or run.layout.span.is_split:
         return
     with _lock:
         if (legacy := _legacies.get(start)) is None:
@@ -55,6 +56,8 @@ def inherit(run: Run, start: object, options: Options) -> None:
 
 
 def bequeath(run: Run, result: Result, options: Options) -> None:
+    if run.layout.span.is_split:
+        return
     # Factors that are held by another process would go on watching this run's clock.
     run.deadline = math.inf
     handover = run.inherited if run.preconditioning is None else run.preconditioning.hand_over()

@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..native.spans import Span
 from . import rounding
 from .rounding import EPSILON, FLOOR
 from .run import Run, Vector
@@ -32,7 +33,7 @@ class Entries:
     def __init__(self, run: Run, share: float, internal: Vector | None = None) -> None:
         """`share` is the relative residual asked of the whole; `internal` is the internal sensitivity."""
         self.run, self._share, self._internal = run, share, internal
-        self._sizes = np.abs(run.point.field)
+        self._sizes, self._span = np.abs(run.point.field), run.layout.span
         for factor, block in zip(run.factors, run.layout.blocks(self._sizes), strict=True):
             if factor.is_two_sided and factor.is_complex:
                 # No step moves the imaginary part of a Hermitian diagonal, which is all rounding error.
@@ -46,12 +47,12 @@ class Entries:
     def unresolved(self, excuses_tails: bool) -> Vector:
         """A mask of the entries that are not small enough."""
         for _ in self._refinements:
-            if not (mask := self._failing(excuses_tails)).any():
+            if not self._span.any(mask := self._failing(excuses_tails)):
                 return mask
         return self._failing(excuses_tails)
 
     def norm(self, mask: Vector) -> float:
-        return float(np.linalg.norm(self._sizes[mask]))
+        return float(self._span.masked_norm(self._sizes, mask))
 
     @property
     def noise(self) -> Vector:
@@ -62,7 +63,9 @@ class Entries:
         """For each entry of x, the size below which it may be a tail."""
         run, least = self.run, np.zeros_like(self._sizes)
         for factor, part in zip(run.factors, run.parts, strict=True):
-            least[part] = _TAILS * rounding.typical(run.point.x[part]) * factor.has_ambient_metric
+            least[part] = (
+                _TAILS * rounding.typical(run.point.x[part], factor.span) * factor.has_ambient_metric
+            )
         return least
 
     @cached_property
@@ -81,33 +84,34 @@ class Entries:
 
     def _failing(self, excuses_tails: bool) -> Vector:
         mask = self._is_above.copy()
-        if excuses_tails and mask.any():
+        if excuses_tails and self._span.any(mask):
             mask = self._without_tails(mask)
         if len(self.run.parts) > 1:
-            for part in filter(self._lags, self.run.parts):
-                mask[part] = True
+            for factor, part in zip(self.run.factors, self.run.parts, strict=True):
+                if self._lags(part, factor.span):
+                    mask[part] = True
         return mask
 
     def _without_tails(self, mask: Vector) -> Vector:
         """Tails are excused together, if their correction is tiny and the other entries would not feel it."""
         run, sizes, draw = self.run, self._sizes, next(self._tail_draws)
-        if (mask & ~self.tails).any():
+        if self._span.any(mask & ~self.tails):
             return mask
         changes = self._least * mask
         self._tail_scales = stiffness = rounding.raise_to_response(
             run, draw, np.zeros_like(sizes) if self._tail_scales is None else self._tail_scales, changes
         )
-        if (mask & (sizes > _ENTRYWISE * stiffness)).any():
+        if self._span.any(mask & (sizes > _ENTRYWISE * stiffness)):
             return mask
         corrections = np.divide(changes * sizes, stiffness, out=changes, where=mask)
         felt = (
             rounding.raise_to_response(run, draw, np.zeros_like(sizes), corrections)
             > _ENTRYWISE * self._scales
         )
-        return mask if (felt & ~self.tails).any() else np.zeros_like(mask)
+        return mask if self._span.any(felt & ~self.tails) else np.zeros_like(mask)
 
-    def _lags(self, part: slice) -> bool:
+    def _lags(self, part: slice, span: Span) -> bool:
         """Whether a variable owes a small total to the units of the others."""
-        norm = np.linalg.norm
+        norm = span.norm
         inside = 0 if self._internal is None else FLOOR * norm(self._internal[part])
         return bool(norm(self._sizes[part]) > _UNEVEN * self._share * norm(self._scales[part]) + inside)

@@ -7,7 +7,7 @@ import dataclasses
 import io
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from enum import Enum
 from itertools import groupby
@@ -22,11 +22,14 @@ from ..native.store import write_atomically
 from ..runtime.constraints import KINDS, Multipliers
 from ..runtime.variables import Ambient
 from . import multiplier_files
+from .row_files import Extent, read_whole
 
 # Format 1: an .npz with "header", UTF-8 JSON of all but the point, and "x" for the point,
 # or "x0", "x1", … for the variables that the header names. Format 2 adds "setups", "timings" and "advice".
 # Format 3 adds "violation", and "multipliers" as counts by kind; `multiplier_files` has their arrays.
 FORMAT = 3
+# Format 4 is written only with `rs.Rows`. The rows that were split lie before the archive, as "split" says.
+SPREAD_FORMAT = 4
 _KIND = "riemann_symbolic result"
 
 
@@ -189,11 +192,19 @@ class Result:
             ax.legend()
         return ax
 
+    def gather(self) -> Result | None:
+        """With `rs.Rows` it is collective, and gives all rows on rank 0 and None elsewhere."""
+        return self
+
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write an .npz file, under exactly this name. Only an earlier result is ever replaced."""
         path = Path(path)
         require_replaceable(path)
-        header = {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.name != "x"}
+        write_atomically(path.resolve(), self._archive())
+        return path
+
+    def _archive(self, **more: object) -> bytes:
+        header = {f.name: getattr(self, f.name) for f in dataclasses.fields(Result) if f.name != "x"}
         header |= {
             "kind": _KIND,
             "format": FORMAT,
@@ -207,11 +218,10 @@ class Result:
         if isinstance(self.x, dict):
             arrays = {f"x{k}": block for k, block in enumerate(self.x.values())}
         arrays |= multiplier_files.to_arrays(self.multipliers)
-        text = json.dumps(header, default=lambda number: number.item())
+        text = json.dumps(header | more, default=lambda number: number.item())
         content = io.BytesIO()
         np.savez(content, header=np.frombuffer(text.encode(), np.uint8), **arrays)
-        write_atomically(path.resolve(), content.getvalue())
-        return path
+        return content.getvalue()
 
 
 def require_replaceable(path: Path) -> None:
@@ -234,12 +244,32 @@ def is_saved_result(path: Path) -> bool:
     return False
 
 
-def load_result(path: str | os.PathLike[str]) -> Result:
-    """Read what `Result.save` wrote, in this release or an earlier one. Nothing is unpickled."""
+def load_result(path: str | os.PathLike[str], comm: Any = None) -> Result:
+    """Read what `Result.save` wrote, in this release or an earlier one. Nothing is unpickled.
+
+    comm: an mpi4py communicator. Each of its ranks then reads an even share of the rows that were split.
+    """
+    if comm is not None:
+        # Its result is a kind of the one above.
+        from .spread_result import load_spread
+
+        return load_spread(path, comm)
+    result, extents = read_result(path)
+    return with_blocks(result, {name: read_whole(path, extent) for name, extent in extents.items()})
+
+
+def with_blocks(result: Result, blocks: Mapping[str, np.ndarray]) -> Result:
+    """A plain result, in which these variables have other values. A single one may have any name."""
+    x = {**result.x, **blocks} if isinstance(result.x, dict) else next(iter(blocks.values()), result.x)
+    return Result(x, **{f.name: getattr(result, f.name) for f in dataclasses.fields(Result) if f.name != "x"})
+
+
+def read_result(path: str | os.PathLike[str]) -> tuple[Result, dict[str, Extent]]:
+    """Without the variables that were split, and where those lie."""
     with _opened(path) as (header, arrays):
-        if (version := header.pop("format")) > FORMAT:
+        if (version := header.pop("format")) > SPREAD_FORMAT:
             raise DataError(
-                f"{path} has format {version}, and this release reads up to {FORMAT}; "
+                f"{path} has format {version}, and this release reads up to {SPREAD_FORMAT}; "
                 "upgrade riemann_symbolic"
             )
         names = header.pop("variables")
@@ -247,7 +277,8 @@ def load_result(path: str | os.PathLike[str]) -> Result:
         history = [Step(**step) for step in header.pop("history")]
         setups = [Setup(**setup) for setup in header.pop("setups", [])]
         header["multipliers"] = multiplier_files.from_arrays(arrays, header.get("multipliers", {}))
-        return Result(x, Status(header.pop("status")), history=history, setups=setups, **header)
+        extents = {name: Extent(**extent) for name, extent in header.pop("split", {}).items()}
+        return Result(x, Status(header.pop("status")), history=history, setups=setups, **header), extents
 
 
 @contextlib.contextmanager

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from ..compiler.evaluate import dense, evaluate
-from ..compiler.ir import postorder
+from ..compiler.ir import Node, postorder
 from ..manifolds.frames import Frames
+from ..native.spans import Span, span_of
 from .run import Run, Vector
 
 EPSILON = float(np.finfo(float).eps)
@@ -26,12 +27,13 @@ _DISTURBANCE = 1e-13
 
 
 @lru_cache(maxsize=DRAWS)
-def _draw(size: int, number: int) -> np.ndarray:
+def _draw(span: Span, size: int, number: int) -> np.ndarray:
     """First signs; then weights up to 127, with which the terms of a stencil rarely cancel."""
-    rng = np.random.default_rng(number)
-    if number == 0:
-        return rng.integers(0, 2, size, np.int8) * np.int8(2) - np.int8(1)
-    return rng.integers(-127, 128, size, np.int8)
+    low, stop = (-127, 128) if number else (0, 2)
+    draw = span.draw(
+        np.random.default_rng(number), lambda rng, shape: rng.integers(low, stop, shape, np.int8), (size,)
+    )
+    return draw if number else draw * np.int8(2) - np.int8(1)
 
 
 def _sizes(run: Run, out: Vector) -> Vector:
@@ -46,7 +48,7 @@ def _sizes(run: Run, out: Vector) -> Vector:
 
 def _respond(run: Run, number: int, sizes: Vector) -> Vector:
     """Replaces them by ∇X·(sizes∘draw)."""
-    sizes *= _draw(len(sizes), number)
+    sizes *= _draw(run.layout.span, len(sizes), number)
     if number:
         sizes /= 127
     with run.space.borrow(1) as (change,):
@@ -54,8 +56,8 @@ def _respond(run: Run, number: int, sizes: Vector) -> Vector:
     return sizes
 
 
-def typical(entries: Vector) -> float:
-    return math.sqrt(entries @ entries / len(entries))
+def typical(entries: Vector, span: Span) -> float:
+    return math.sqrt(span.sum(entries @ entries) / span.sum(len(entries)))
 
 
 def sensitivity(run: Run, only: int | None = None) -> float:
@@ -68,7 +70,7 @@ def sensitivity(run: Run, only: int | None = None) -> float:
         if only is not None:
             response[: run.parts[only].start] = response[run.parts[only].stop :] = 0
         own = _respond(run, 0, response)[slice(None) if only is None else run.parts[only]]
-        square = run.space.dot(own, own) if only is None else float(own @ own)
+        square = run.space.dot(own, own) if only is None else float(run.factors[only].span.sum(own @ own))
     return math.sqrt(square) if math.isfinite(square) else 0.0
 
 
@@ -99,8 +101,9 @@ def projection_error(run: Run, scales: Vector) -> Vector:
             own[part] = 0
         elif isinstance(factor, Frames) and factor.has_one_unit:
             # A row whose stiffness is below the multiplier's error is as good as empty, however small its x.
-            columns = own[part].reshape(factor.rows, -1)
-            columns += np.linalg.norm(carried[part].reshape(factor.rows, -1), axis=0)
+            shape = factor.rows, factor.cols * (1 + factor.is_complex)
+            columns = own[part].reshape(shape)
+            columns += factor.span.norm(carried[part].reshape(shape), axis=0)
         else:
             own[part] += carried[part]
     return np.nan_to_num(own, copy=False, posinf=0.0)
@@ -111,9 +114,13 @@ def stiffness(run: Run, k: int) -> float:
     part = run.parts[k]
     with run.space.borrow(2) as (move, image):
         image.fill(0.0)
-        image[part] = _draw(len(image), 1)[part]
+        image[part] = _draw(run.layout.span, len(image), 1)[part]
         run.point.product(run.point.project(image, move), image)
-        return float(np.linalg.norm(image[part]) / np.linalg.norm(move))
+        return float(run.factors[k].span.norm(image[part]) / run.layout.span.norm(move))
+
+
+def _evenly(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+    return rng.uniform(-1, 1, shape)
 
 
 def internal_sensitivity(run: Run) -> Vector:
@@ -130,15 +137,19 @@ def internal_sensitivity(run: Run) -> Vector:
             binding.value(node)
     known = binding.known_values() | dict(zip(program.derivation.variables, run.point.blocks, strict=True))
 
-    def disturb(value: Any) -> Any:
-        is_dense = isinstance(value, np.ndarray)
-        return value * (1 + _DISTURBANCE * rng.uniform(-1, 1, value.shape)) if is_dense else value
+    def disturb(node: Node, value: Any) -> Any:
+        if not isinstance(value, np.ndarray):
+            return value
+        rows, cols = (span_of(binding.sizes.get(str(dim))) for dim in node.shape)
+        if cols.is_split:
+            return value * (1 + _DISTURBANCE * cols.draw(rng, _evenly, value.shape[::-1]).T)
+        return value * (1 + _DISTURBANCE * rows.draw(rng, _evenly, value.shape))
 
     # The one draw of `sensitivity` can fall into a null space. An SPD matrix could leave its cone.
     movable = [x for x, f in zip(run.variables.nodes, run.factors, strict=True) if not f.is_two_sided]
     plain, largest = run.layout.join(evaluate(field, dict(known), binding.sizes)), np.zeros(run.layout.size)
     for _ in range(DRAWS):
-        moved = known | {x: disturb(known[x]) for x in movable}
+        moved = known | {x: disturb(x, known[x]) for x in movable}
         disturbed = run.layout.join(evaluate(field, moved, binding.sizes, disturb))
         np.fmax(largest, np.abs(disturbed - plain), out=largest)
     return np.nan_to_num(largest / _DISTURBANCE, posinf=0.0)

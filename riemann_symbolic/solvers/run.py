@@ -116,6 +116,8 @@ class Run:
         self.steps = 0
         self.setups: list[Setup] = []
         self.deadline = self.started + (math.inf if max_time is None else max_time)
+        self.ranks = self.binding.ranks
+        self.ranks.watch(self.deadline)
         self.dimension = sum(factor.dimension for factor in self.factors)
         self.is_bounded = all(factor.is_bounded for factor in self.factors)
         # Off the Frobenius metric, a polynomial retraction leaves the manifold or turns back on a long step.
@@ -150,10 +152,10 @@ class Run:
         return max(self.length, self.start_size)
 
     def seconds_left(self) -> float:
-        return self.deadline - time.perf_counter()
+        return self.ranks.seconds_until(self.deadline)
 
     def check_time(self) -> None:
-        if time.perf_counter() > self.deadline:
+        if self.ranks.is_late(self.deadline):
             raise Halt(Status.MAX_TIME)
 
     def announce(self, activity: str) -> None:
@@ -184,7 +186,7 @@ class Run:
 
     def _note_start(self) -> None:
         for k, (factor, x) in enumerate(zip(self.factors, self.point.blocks, strict=True)):
-            if not factor.is_bounded and k not in self.start and x.any():
+            if not factor.is_bounded and k not in self.start and factor.span.any(x):
                 self.start[k] = x.copy()
 
     def _length_at_origin(self) -> float:
@@ -248,7 +250,7 @@ class Run:
                 target[...] = factor.retract(x, v, name)
             # A variable that the expression ignores could hide a NaN from the evaluation.
             return self._evaluate(self.trial) and (
-                len(self.factors) == 1 or bool(np.isfinite(self.trial.x).all())
+                len(self.factors) == 1 or self.layout.span.all(np.isfinite(self.trial.x))
             )
 
     def try_point(self) -> bool:
@@ -334,8 +336,9 @@ class Run:
 
     def growth(self, k: int) -> float:
         """Of an unbounded variable's largest entry, since the start."""
+        span = self.factors[k].span
         return (
-            float(np.abs(self.point.blocks[k]).max() / np.abs(self.start[k]).max())
+            float(span.max(np.abs(self.point.blocks[k])) / span.max(np.abs(self.start[k])))
             if k in self.start
             else 1.0
         )
@@ -346,7 +349,7 @@ class Run:
     def random_tangent(self, out: Vector) -> Vector:
         """Of unit length, unless the tangent space is empty."""
         with self.space.borrow(1) as (noise,):
-            self.rng.random(out=noise)
+            self.layout.span.fill_uniform(self.rng, noise)
             noise -= 0.5
             self.point.project(noise, out)
         self.space.combine(out, 1 / (math.sqrt(self.space.dot(out, out)) or 1.0), out)

@@ -49,7 +49,7 @@ def fit_to_units(run: Run) -> None:
         if isinstance(factor, Frames) and not factor.has_one_unit and not has_row_units(run, k, factor):
             # The small masses are no units, and a start that is large in their rows is needlessly rough.
             plain = factor.normalize(run.point.blocks[k] / factor.row_units())
-            if np.isfinite(plain).all():
+            if factor.span.all(np.isfinite(plain)):
                 run.point.blocks[k][...] = plain
 
 
@@ -88,7 +88,7 @@ def _heights(run: Run, group: Sequence[int]) -> Height:
         for k in group:
             trial.blocks[k] *= 2.0**octaves
         is_finite, fields = run.try_point(), run.layout.blocks(trial.field)
-        norm = math.hypot(*(np.linalg.norm(fields[k]) for k in group))
+        norm = math.hypot(*(run.factors[k].span.norm(fields[k]) for k in group))
         return math.log2(norm) if is_finite and 2.0**-_RANGE < norm < 2.0**_RANGE else math.nan
 
     return height

@@ -16,8 +16,6 @@ from __future__ import annotations
 import contextlib
 import math
 
-import numpy as np
-
 from . import accuracy, rounding
 from .entries import Entries
 from .result import Status
@@ -110,7 +108,9 @@ class Stopping:
         """The default test, without any excuse."""
         if self.run.point.residual_norm == 0:
             return True
-        return self._is_small() and not self._entries().unresolved(excuses_tails=False).any()
+        return self._is_small() and not self.run.layout.span.any(
+            self._entries().unresolved(excuses_tails=False)
+        )
 
     def is_converged(self) -> bool:
         run, self.unresolved_tails, self._noise = self.run, None, None
@@ -128,7 +128,7 @@ class Stopping:
             self._attempts and self._last_step < _VAIN_STEP * run.length
         )
         entries = self._entries()
-        if not (mask := entries.unresolved(excuses_tails=bool(has_one_unit or has_tried))).any():
+        if not run.layout.span.any(mask := entries.unresolved(excuses_tails=bool(has_one_unit or has_tried))):
             return accuracy.lost_digits(run) is None
         self._unresolved, self._attempts = entries.norm(mask), self._attempts + 1
         self.unresolved_tails, self._noise = mask & entries.tails, entries.noise
@@ -171,10 +171,10 @@ class Stopping:
         """For a run that makes no progress: ends it if that is because X is all rounding error."""
         run = self.run
         residual, internal = run.point.residual_norm, rounding.internal_sensitivity(run)
-        if residual > max(_SETTLED * self.floor(fresh=True), FLOOR * float(np.linalg.norm(internal))):
+        if residual > max(_SETTLED * self.floor(fresh=True), FLOOR * float(run.layout.span.norm(internal))):
             return
         accuracy.halt_if_swamped(run)
-        if self._entries(internal).unresolved(excuses_tails=True).any():
+        if run.layout.span.any(self._entries(internal).unresolved(excuses_tails=True)):
             return
         if self.tol is None:
             scale = self.sensitivity() + run.point.ambient_norm

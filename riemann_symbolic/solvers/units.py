@@ -37,7 +37,7 @@ def shared_units(run: Run, options: Options) -> Units:
         if isinstance(factor, Frames) and factor.B is not None:
             # The covariant derivative mixes the rows, whatever has made their masses differ.
             is_mixed = not factor.has_one_unit and (not options.minimizes or has_row_units(run, k, factor))
-            if is_mixed or (has_others and factor.row_units().max() > ONE_UNIT):
+            if is_mixed or (has_others and factor.span.max(factor.row_units()) > ONE_UNIT):
                 units[k] = _exact(factor.row_units())
         elif has_curved and run.has_cost and factor.is_flat:
             size = _size(run, k)
@@ -55,7 +55,10 @@ def has_row_units(run: Run, k: int, factor: Frames) -> bool:
     (field,) = trial.values([run.binding.program.derivation.ambient_field[k]])
     sizes = np.linalg.norm(dense(field), axis=1)
     rows = (sizes > 0) & (sizes < math.inf)
-    return bool(rows.any() and np.log(sizes * units)[rows].std() < np.log(sizes / units)[rows].std())
+    span = factor.span
+    return bool(
+        span.any(rows) and span.std(np.log(sizes * units)[rows]) < span.std(np.log(sizes / units)[rows])
+    )
 
 
 def _exact(sizes: np.ndarray) -> np.ndarray:
@@ -65,8 +68,9 @@ def _exact(sizes: np.ndarray) -> np.ndarray:
 
 def _size(run: Run, k: int) -> float:
     """Of a typical entry. A variable that starts at zero has that of its first step."""
-    if size := rounding.typical(run.point.x[run.parts[k]]):
+    span = run.factors[k].span
+    if size := rounding.typical(run.point.x[run.parts[k]], span):
         return size
     if not run.point.evaluate() or not (stiffness := rounding.stiffness(run, k)):
         return 0.0
-    return rounding.typical(run.point.field[run.parts[k]]) / stiffness
+    return rounding.typical(run.point.field[run.parts[k]], span) / stiffness

@@ -53,10 +53,10 @@ class Zeros:
         for k, (factor, part, block) in enumerate(zip(run.factors, run.parts, run.trial.blocks, strict=True)):
             if not factor.has_ambient_metric:
                 continue
-            x = run.trial.x[part]
-            largest = max(np.abs(x).max(), np.abs(starts[k]).max() if k in starts else 0.0)
+            x, span = run.trial.x[part], factor.span
+            largest = max(span.max(np.abs(x)), span.max(np.abs(starts[k])) if k in starts else 0.0)
             is_vanishing = (np.abs(x) < _VANISHING * largest) | (False if tails is None else tails[part])
-            if removed := float(np.linalg.norm(x[is_vanishing])):
+            if removed := float(span.masked_norm(x, is_vanishing)):
                 length = math.hypot(length, removed)
                 x[is_vanishing] = 0
                 block[...] = factor.retract(block, np.zeros_like(block), factor.retractions[0])

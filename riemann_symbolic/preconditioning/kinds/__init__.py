@@ -12,9 +12,11 @@ from .block_cholesky import BlockCholesky
 from .block_jacobi import BlockJacobi
 from .cholesky import Cholesky
 from .damped import DampedLU
+from .gamg import Gamg
 from .jacobi import Jacobi
 from .lu import LU
 from .nodal import NodalMultigrid
+from .per_rank import RankFactors, RankMultigrid
 from .shifted import ShiftedLU
 from .smoothed import SmoothedAggregation
 from .sylvester import Sylvester
@@ -23,6 +25,8 @@ from .sylvester import Sylvester
 def every_kind(site: Site, need: Need) -> list[Kind]:
     """Those whose quotes are quick come first, since a low price spares the others theirs."""
     separate = Separate(site, need)
+    if site.layout.span.is_split:
+        return _over_ranks(separate)
     coupled = Coupled(site, need, separate)
     return [
         Jacobi(separate),
@@ -45,6 +49,8 @@ def every_kind(site: Site, need: Need) -> list[Kind]:
 
 def kinds_for_panels(form: Form) -> list[Kind]:
     """Those that share one definite matrix among any number of columns."""
+    if form.site.layout.span.is_split:
+        return _over_ranks(form)
     return [
         Jacobi(form),
         *_for_mass(form),
@@ -52,6 +58,10 @@ def kinds_for_panels(form: Form) -> list[Kind]:
         AdaptiveAggregation(form),
         Cholesky(form),
     ]
+
+
+def _over_ranks(form: Form) -> list[Kind]:
+    return [Jacobi(form), Gamg(form), RankMultigrid(form), RankFactors(form)]
 
 
 def _for_mass(whole: Form) -> list[Kind]:

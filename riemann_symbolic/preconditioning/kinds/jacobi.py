@@ -33,8 +33,10 @@ class Jacobi(OnForm[Form]):
     @cached_property
     def _is_badly_scaled(self) -> bool:
         """Within a column: scaling whole columns saves about as much as it costs."""
-        diagonals = (systems.positive_diagonals() for systems in self.form.systems())
-        return any((d.max(axis=0) > _WORTH_SCALING * d.min(axis=0)).any() for d in diagonals)
+        diagonals = ((systems.positive_diagonals(), systems.span) for systems in self.form.systems())
+        return any(
+            (span.max(d, axis=0) > _WORTH_SCALING * span.min(d, axis=0)).any() for d, span in diagonals
+        )
 
     def setup_work(self) -> float:
         return self.form.assembly_work
@@ -54,7 +56,7 @@ class Diagonal(Inverse):
         self.forth, self.back = systems.forth, systems.back
         self.reciprocals = 1 / systems.positive_diagonals()
         self.scaling = self.reciprocals[:, 0]
-        self.work = self.reciprocals.size * SERIAL * (1 if systems.shape[1] == 1 else 4)
+        self.work = systems.span.sum(self.reciprocals.size) * SERIAL * (1 if systems.shape[1] == 1 else 4)
 
     def apply(self, b: Array, out: Array) -> None:
         if b.size == self._space.size == len(b):

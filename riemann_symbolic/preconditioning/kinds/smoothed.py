@@ -103,20 +103,24 @@ class SmoothedAggregation(OnForm[Form]):
         systems = systems.negated() if not self.need.definite and systems.is_negative else systems
 
         def build(numbered: tuple[int, Matrix]) -> Inverse:
-            self._last_used, matrix = numbered[0], sparse.csr_array(numbered[1])
-            columns, is_embedded = systems.shape[1], matrix.dtype.kind == "c"
-            if is_embedded:
-                matrix = sparse.block_array(
-                    [[matrix.real, -matrix.imag], [matrix.imag, matrix.real]], format="csr"
-                )
-                matrix.eliminate_zeros()
-            columns *= 2 if systems.is_complex and not is_embedded else 1
-            cycle = Multigrid(self.levels(k, matrix), columns, self.site.space.threaded)
-            return _Cycle(systems, cycle, is_embedded, self.form.is_one_system)
+            self._last_used = numbered[0]
+            return self.cycle_of(k, systems, numbered[1], self.form.is_one_system)
 
         return first_that_works(
             build, islice(enumerate(systems.definite_candidates()), self._passed_over, None)
         )
+
+    def cycle_of(self, k: int, systems: ColumnSystems, matrix: Matrix, is_alone: bool) -> Inverse:
+        matrix = sparse.csr_array(matrix)
+        columns, is_embedded = systems.shape[1], matrix.dtype.kind == "c"
+        if is_embedded:
+            matrix = sparse.block_array(
+                [[matrix.real, -matrix.imag], [matrix.imag, matrix.real]], format="csr"
+            )
+            matrix.eliminate_zeros()
+        columns *= 2 if systems.is_complex and not is_embedded else 1
+        cycle = Multigrid(self.levels(k, matrix), columns, self.site.space.threaded)
+        return _Cycle(systems, cycle, is_embedded, is_alone)
 
 
 class _Cycle(Shared):

@@ -13,6 +13,7 @@ import scipy.linalg as la
 from ...compiler.evaluate import matrix_sum
 from ...compiler.factorization import adjoint
 from ...compiler.linear_maps import plus_diagonal
+from ...native.spans import WHOLE, Span, span_of, total_of
 from ..rows import Rows, nudge, rows_of, without_zeros
 
 Array = np.ndarray
@@ -31,6 +32,9 @@ class Part:
     # Whether it comes from the manifold's curvature: the Lagrange multiplier's term.
     from_curvature: bool
 
+    def entries(self, rows: int) -> int:
+        return total_of(rows) if self.left.ndim == 1 else self.left.size
+
     @cached_property
     def rows(self) -> Rows:
         return rows_of(self.left)
@@ -44,10 +48,10 @@ def is_hermitian(matrix: Any) -> bool:
     return bool(abs(matrix - adjoint(matrix)).max() <= 1e-10 * abs(matrix).max())
 
 
-def positive_sum(own: Array, curvature: Array) -> Array:
+def positive_sum(own: Array, curvature: Array, span: Span = WHOLE) -> Array:
     """Without the multiplier where it would cancel the rest, as it does for an eigenvalue."""
     sizes = np.where(own * curvature < 0, np.maximum(np.abs(own), np.abs(curvature)), np.abs(own + curvature))
-    return without_zeros(sizes)
+    return without_zeros(sizes, span)
 
 
 class ColumnSystems:
@@ -68,8 +72,9 @@ class ColumnSystems:
         # Whether the unknowns are, which the matrices need not be.
         self.is_complex = is_complex
         self.parts, self.shape, self.self_adjoint = parts, shape, self_adjoint
+        self.span = span_of(shape[0])
         self.is_real = not any(a.dtype.kind == "c" for part in parts for a in (part.left, part.right))
-        self.forth, self.back = _common_basis(parts, shape[1], self_adjoint)
+        self.forth, self.back = _common_basis(parts, shape, self_adjoint)
         weights = [np.diagonal(self.back @ part.right @ self.forth) for part in parts]
         self.weights = [weight.real if self_adjoint else weight for weight in weights]
         self._given = entrywise
@@ -95,7 +100,7 @@ class ColumnSystems:
     @property
     def is_negative(self) -> bool:
         """Whether the field's own terms have a negative diagonal, as Δu has."""
-        return bool(self._diagonals[0].mean() < 0)
+        return bool(self.span.mean(self._diagonals[0]) < 0)
 
     def _pieces(self, j: int, curvature: float = 1.0, unit: float = 1.0) -> tuple[Any, Array]:
         """A matrix and a diagonal that add up to column j's over `unit`, with its curvature terms scaled."""
@@ -124,13 +129,15 @@ class ColumnSystems:
         return totals[0], totals[1]
 
     def positive_diagonals(self) -> Array:
-        return positive_sum(*self._diagonals)
+        return positive_sum(*self._diagonals, self.span)
 
     @cached_property
     def _mean_diagonals(self) -> Array:
-        means = np.zeros(self.shape[1]) if self.entrywise is None else self.entrywise.real.mean(axis=0)
+        means = (
+            np.zeros(self.shape[1]) if self.entrywise is None else self.span.mean(self.entrywise.real, axis=0)
+        )
         for part, weights in zip(self.parts, self.weights, strict=True):
-            means = means + (part.diagonal.mean() * weights).real
+            means = means + (self.span.mean(part.diagonal) * weights).real
         return means
 
     @cached_property
@@ -142,7 +149,12 @@ class ColumnSystems:
     def unit(self) -> float:
         """The weight of the largest matrix. Dividing by it lets that matrix be used without a copy."""
         pairs = zip(self.parts, self.weights, strict=True)
-        return float(max(((p.left.size, abs(w[self._lowest])) for p, w in pairs), default=(0, 1))[1]) or 1.0
+        return (
+            float(
+                max(((p.entries(self.shape[0]), abs(w[self._lowest])) for p, w in pairs), default=(0, 1))[1]
+            )
+            or 1.0
+        )
 
     def definite_candidates(self, nearness: float | None = None, regularity: float = 0.0) -> Iterator[Any]:
         """Matrices near the lowest column's over `unit`, each likelier to be definite; the last is.
@@ -150,7 +162,7 @@ class ColumnSystems:
         A solver that can prove definiteness passes `nearness`, the least shift that is worth a try. One that
         cannot take a singular matrix, such as a graph Laplacian, passes a relative `regularity`.
         """
-        j, unit = self._lowest, self.unit
+        j, unit, span = self._lowest, self.unit, self.span
 
         def pieces(curvature: float) -> tuple[Any, Array]:
             matrix, diagonal = self._pieces(j, curvature, unit)
@@ -159,24 +171,30 @@ class ColumnSystems:
             return matrix.real if self.is_real and matrix.dtype.kind == "c" else matrix, diagonal.real
 
         def whole(matrix: Any, diagonal: Array) -> Any:
-            diagonal = diagonal + nudge(rows.norms + np.abs(extra), regularity) if regularity else diagonal
-            return plus_diagonal(matrix, diagonal) if diagonal.any() else matrix
+            diagonal = (
+                diagonal + nudge(rows.norms + np.abs(extra), regularity, span) if regularity else diagonal
+            )
+            return plus_diagonal(matrix, diagonal) if span.any(diagonal) else matrix
 
         matrix, extra = pieces(1.0)
         rows = next((part.rows for part in self.parts if part.left is matrix), None) or rows_of(matrix)
         diagonal = rows.diagonal.real + extra
-        gershgorin = max(float((rows.couplings - diagonal).max()), 0.0)
+        gershgorin = max(float(span.max(rows.couplings - diagonal)), 0.0)
         curved = [(p, w[j]) for p, w in zip(self.parts, self.weights, strict=True) if p.from_curvature]
         lift = sum((part.diagonal * (-weight / unit) for part, weight in curved), np.zeros(1)).real
         # Dropping the multiplier leaves the user's own matrix, which is often definite.
-        can_drop = (diagonal + lift).min() > 0 and 0 < lift.mean() <= 1.001 * gershgorin
-        reach = float(lift.mean()) if can_drop else gershgorin
+        can_drop = span.min(diagonal + lift) > 0 and 0 < span.mean(lift) <= 1.001 * gershgorin
+        reach = float(span.mean(lift)) if can_drop else gershgorin
         shift = max(nearness, float(np.ptp(self._mean_diagonals))) / unit if nearness else np.inf
-        if (diagonal + lift).min() > 0 >= lift.mean() and gershgorin > 0 and not (lift.any() and nearness):
+        if (
+            span.min(diagonal + lift) > 0 >= span.mean(lift)
+            and gershgorin > 0
+            and not (span.any(lift) and nearness)
+        ):
             # A stiffness matrix is definite without being dominant, and no multiplier calls for a shift.
             yield whole(matrix, extra)
-            for share in () if lift.any() else _SHARES:
-                if share * diagonal.mean() < _NEARLY * reach:
+            for share in () if span.any(lift) else _SHARES:
+                if share * span.mean(diagonal) < _NEARLY * reach:
                     yield whole(matrix, extra + share * diagonal)
             shift = np.inf
         while shift < _NEARLY * reach:
@@ -188,13 +206,14 @@ class ColumnSystems:
         yield whole(matrix, extra + gershgorin)
 
 
-def _common_basis(parts: Sequence[Part], p: int, self_adjoint: bool) -> tuple[Array, Array]:
+def _common_basis(parts: Sequence[Part], shape: tuple[int, int], self_adjoint: bool) -> tuple[Array, Array]:
+    rows, p = shape
     identity = np.eye(p)
     if p == 1 or not parts:
         return identity, identity
     # The term with the most entries leads; its small factor becomes ±I if it can.
-    first = max(parts, key=lambda part: (part.left.size, not part.from_curvature))
-    rest = [part.right * np.abs(part.diagonal).mean() for part in parts if part is not first]
+    first = max(parts, key=lambda part: (part.entries(rows), not part.from_curvature))
+    rest = [part.right * span_of(rows).mean(np.abs(part.diagonal)) for part in parts if part is not first]
     lead, other = (first.right, sum(rest[1:], rest[0])) if rest else (identity, first.right)
     if self_adjoint or (is_hermitian(lead) and is_hermitian(other)):
         lead, other = (lead + adjoint(lead)) / 2, (other + adjoint(other)) / 2

@@ -8,12 +8,12 @@ from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sparse
 
-from ...compiler.evaluate import matrix_sum
+from ...compiler.evaluate import is_sparse, matrix_sum
 from ...compiler.linear_maps import plus_diagonal
 from ...linear.davidson import Davidson
 from ...linear.operators import Dense, Operator, Sum
+from ...native.spans import total_of
 from ..interface import Inverse, Need, Site
 from ..rows import is_scattered, nudge, rows_of
 from .columns import ColumnSystems, Part, positive_sum
@@ -66,9 +66,12 @@ class Shifted(Form):
     def __init__(self, site: Site, davidson: Davidson) -> None:
         super().__init__(site, Need(definite=True))
         self.davidson, self.pencil, width = davidson, davidson.pencil, davidson.width
-        self.rows = davidson.basis.panels.rows
-        self.plain_work = sum(operator.work(width) for operator in self.pencil[1:3] if operator)
-        self.outer_work = _ITERATION + _PASSES * self.rows * davidson.capacity * max(1, width / _BUSY_WIDTH)
+        self.rows, self.span = davidson.basis.panels.rows, davidson.basis.panels.span
+        works = [site.binding.ranks.sum(operator.work(width)) for operator in self.pencil[1:3] if operator]
+        self.plain_work, self._product_work = sum(works), works[0]
+        self.outer_work = _ITERATION + _PASSES * total_of(self.rows) * davidson.capacity * max(
+            1, width / _BUSY_WIDTH
+        )
         self.columns, self.windows = width, davidson.wanted / width + 0.5
         # That of the last matrix that was offered.
         self.shift: float | None = None
@@ -90,11 +93,13 @@ class Shifted(Form):
 
     @cached_property
     def has_scattered_data(self) -> bool:
-        return any(len(chain) > 1 and is_scattered(chain[0]) for _, chain in self._terms)
+        return not self.span.is_split and any(
+            len(chain) > 1 and is_scattered(chain[0]) for _, chain in self._terms
+        )
 
     @property
     def has_dense_data(self) -> bool:
-        return any(not sparse.issparse(chain[0]) for _, chain in self._terms)
+        return any(not is_sparse(chain[0]) for _, chain in self._terms)
 
     @property
     def assembly_work(self) -> float:
@@ -105,7 +110,7 @@ class Shifted(Form):
 
     @property
     def cycle_work(self) -> float:
-        return self.plain_work + self.outer_work + _CYCLE * self.pencil.a.work(self.columns)
+        return self.plain_work + self.outer_work + _CYCLE * self._product_work
 
     def solve_work(self, entries: float) -> float:
         return self.plain_work + self.outer_work + (2 + self.columns // 8) * entries
@@ -137,26 +142,30 @@ class Shifted(Form):
         return self._b if self._b.ndim == 1 else self._b.diagonal().real
 
     @cached_property
+    def mean_mass(self) -> float:
+        return self.span.mean(self.masses)
+
+    @cached_property
     def _floors(self) -> tuple[float, float]:
         """A shift that is certainly below the spectrum, and one that probably is. Either may be −∞."""
         diagonal = self.pencil.sign * self._a.diagonal.real
         margins = diagonal - self._a.rows.couplings
-        is_dominant = bool((margins >= -1e-12 * np.abs(diagonal)).all())
-        certain = float(margins.min()) if self.pencil.b is None else 0.0 if is_dominant else -np.inf
+        is_dominant = self.span.all(margins >= -1e-12 * np.abs(diagonal))
+        certain = float(self.span.min(margins)) if self.pencil.b is None else 0.0 if is_dominant else -np.inf
         # Most matrices with a positive diagonal are stiffness matrices.
-        return certain, max(certain, 0.0) if diagonal.min() >= 0 else certain
+        return certain, max(certain, 0.0) if self.span.min(diagonal) >= 0 else certain
 
     @cached_property
     def _is_floating(self) -> bool:
         """Whether it is a graph's Laplacian, whose lowest eigenvalue is known to be zero."""
         rows = self._a.rows
         sums = np.abs(rows.diagonal + rows.sums), np.abs(self.pencil.sign * rows.diagonal - rows.couplings)
-        return bool((np.maximum(*sums) <= 1e-12 * rows.norms).all())
+        return self.span.all(np.maximum(*sums) <= 1e-12 * rows.norms)
 
     def _estimates(self) -> tuple[float, float, float]:
         """The lowest Ritz value, its residual in the same units, and the spread of the wanted ones."""
         davidson = self.davidson
-        values, error = davidson.ritz.values, davidson.norms[0] / np.sqrt(self.masses.mean())
+        values, error = davidson.ritz.values, davidson.norms[0] / np.sqrt(self.mean_mass)
         spread = values[min(davidson.wanted, len(values) - 1)] - values[0]
         return (
             float(values[0]),
@@ -209,8 +218,8 @@ class Shifted(Form):
         elif shift:
             matrix = matrix_sum([matrix, -shift * self._b], matrix.shape)
         if regularity:
-            diagonal += nudge(self._a.rows.norms + abs(shift) * self.masses, regularity)
-        return plus_diagonal(matrix, diagonal) if diagonal.any() else matrix
+            diagonal += nudge(self._a.rows.norms + abs(shift) * self.masses, regularity, self.span)
+        return plus_diagonal(matrix, diagonal) if self.span.any(diagonal) else matrix
 
     def systems(self) -> list[ColumnSystems]:
         lowest = self.davidson.ritz.values[0]
@@ -238,13 +247,13 @@ class _Systems(ColumnSystems):
         """The one that dominates the diagonal."""
         return max(
             (part for part in self.parts if part.left.ndim == 2),
-            key=lambda part: abs(part.right[0, 0]) * np.abs(part.diagonal).sum(),
+            key=lambda part: abs(part.right[0, 0]) * self.span.sum(np.abs(part.diagonal).sum()),
         )
 
     def positive_diagonals(self) -> np.ndarray:
         """One column serves all."""
         own, curvature = (part.diagonal.real * part.right[0, 0] for part in self.parts)
-        return positive_sum(own, curvature)[:, None]
+        return positive_sum(own, curvature, self.span)[:, None]
 
     def matrix(self, j: int) -> Any:
         return self._form.matrix(next(self._form.shifts(is_bold=True)), 1.0)

@@ -78,10 +78,10 @@ class _Joined(Inverse):
             inverse.follow()
 
     def apply(self, b: Vector, out: Vector) -> None:
-        for inverse, source, target in zip(
-            self._by_variable, *map(self._layout.blocks, (b, out)), strict=True
+        for inverse, shape, source, target in zip(
+            self._by_variable, self._layout.shapes, *map(self._layout.blocks, (b, out)), strict=True
         ):
             if inverse is None:
                 target[...] = source
             else:
-                inverse.apply(*(block.reshape(len(block), -1) for block in (source, target)))
+                inverse.apply(source.reshape(shape), target.reshape(shape))

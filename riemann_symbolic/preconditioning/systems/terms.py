@@ -11,10 +11,12 @@ import numpy as np
 import scipy.sparse as sparse
 
 from ...compiler import algebra as al
-from ...compiler.evaluate import dense, matrix_sum
+from ...compiler.evaluate import dense, is_sparse, matrix_sum
 from ...compiler.ir import Node
 from ...compiler.linear_maps import column_counts, row_counts
+from ...distributed.matrix import SpreadMatrix
 from ...errors import SetupFailed
+from ...native.spans import span_of
 from ...runtime.point import Point
 from ..factors.sylvester import DiagonalSylvester, sylvester_inverse
 from ..interface import Inverse, Site
@@ -29,7 +31,12 @@ def product_entries(factors: Sequence[Any]) -> float:
     """Roughly those of their product, or infinity if it fills in: AᵀA is dense if A has one dense row."""
     entries = max((float(factor.size) for factor in factors), default=0.0)
     for a, b in pairwise(factors):
-        if sparse.issparse(a) and sparse.issparse(b):
+        if isinstance(a, SpreadMatrix):
+            count = a.product_entries(b)
+            entries = max(
+                entries, count if count <= _ANY_PRODUCT + _PRODUCT_GROWTH * (a.size + b.size) else np.inf
+            )
+        elif sparse.issparse(a) and sparse.issparse(b):
             count = column_counts(a.tocsr()).astype(float) @ row_counts(b.tocsr())
             entries = max(
                 entries, count if count <= _ANY_PRODUCT + _PRODUCT_GROWTH * (a.nnz + b.nnz) else np.inf
@@ -45,6 +52,8 @@ class Terms:
         self.derivation = site.binding.program.derivation
         self.structure = self.derivation.structure
         self.blocks = [b for b in self.structure.blocks if b.target == b.source == k]
+        if site.factors[k].span.is_split:
+            self.blocks = [b for b in self.blocks if b.left.sparse]
         self.entrywise = [node for target, node in self.structure.entrywise if target == k]
         self.shape, self._dtype = layout.shapes[k], layout.dtypes[k]
 
@@ -96,7 +105,8 @@ class Terms:
                 parts.append(Part(left, coefficient * factor * right, block.from_curvature))
         weights = [np.broadcast_to(dense(value), self.shape) for value in point.values(self.entrywise)]
         arrays: list[Any] = [*weights, *(a for part in parts for a in (part.left, part.right))]
-        if not all(np.isfinite(np.asarray(a.data if sparse.issparse(a) else a).sum()) for a in arrays):
+        sums = [np.asarray(a.data if is_sparse(a) else a).sum() for a in arrays]
+        if not span_of(self.shape[0]).all(np.isfinite(sums)):
             raise SetupFailed("the derivative is not finite")
         is_complex = self._dtype is np.complex128
         entrywise = matrix_sum(weights, self.shape) if weights else None

@@ -10,6 +10,7 @@ import numpy as np
 from ...compiler.restrict import Restriction
 from ...linear.basis import Breakdown
 from ...manifolds.frames import Frames
+from ...native.spans import total_of
 from ...runtime.instance import Instance
 from ..loop import Stepper
 from ..result import Result
@@ -39,7 +40,7 @@ def restriction_for(run: Run) -> Restriction | None:
         if scales.is_short(x.rows):
             if factor.B is not None or not factor.has_ambient_metric:
                 return None
-        elif not (isinstance(factor, Frames) and factor.rows > 4 * (3 + _MEMORY) * factor.cols):
+        elif not (isinstance(factor, Frames) and total_of(factor.rows) > 4 * (3 + _MEMORY) * factor.cols):
             return None
     return run.binding.program.derivation.restriction
 

@@ -15,6 +15,7 @@ from ...linear.operators import Operator, Product, Sum
 from ...linear.panels import Panel, Panels
 from ...linear.ritz import cholesky, lower_solve, spectrum
 from ...manifolds.frames import Frames
+from ...native.spans import total_of
 from ...preconditioning.control import Choice
 from ...preconditioning.panels import serves_panels
 from ...runtime.operators import held, operator_of
@@ -47,7 +48,7 @@ class Eigenproblem(ABC):
 
     @property
     def is_small(self) -> bool:
-        rows = self.panels[self.variable].rows
+        rows = total_of(self.panels[self.variable].rows)
         return rows <= max(_WHOLE, 2 * capacity(self.wanted, panel_width(self.wanted)))
 
     @abstractmethod
@@ -141,7 +142,8 @@ def eigenproblem_of(run: Run, preconditioner: Choice) -> Eigenproblem | None:
     if problem and has_operator and problem.is_small:
         # It would be solved whole, and an operator is never formed.
         return None
-    return problem if problem and serves_panels(preconditioner, problem.pencil.a.shape[0]) else None
+    is_served = problem and run.layout.span.all(serves_panels(preconditioner, problem.pencil.a.shape[0]))
+    return problem if is_served else None
 
 
 def _read(run: Run) -> Eigenproblem | None:
@@ -175,12 +177,14 @@ def _eigenpairs(run: Run, gradient: Linear) -> Eigenpairs | None:
     if weights[0] < -_EQUAL * weights[-1]:
         return None
     b = None if mass is None else held(mass, run.binding)
-    pencil = Pencil(sign, a, b, is_semidefinite=mass is not None and not mass.diagonal().all())
+    pencil = Pencil(
+        sign, a, b, is_semidefinite=mass is not None and not run.factors[0].span.all(mass.diagonal())
+    )
     return Eigenpairs(run, pencil, weights[::-1], axes[:, ::-1])
 
 
 def _singular_triplets(run: Run, gradients: Sequence[Linear]) -> SingularTriplets | None:
-    variable = int(run.layout.shapes[1][0] <= run.layout.shapes[0][0])
+    variable = int(total_of(run.layout.shapes[1][0]) <= total_of(run.layout.shapes[0][0]))
     (forth, small), (back, other_small) = (_parts(run, gradients[k]) for k in (1 - variable, variable))
     # The two gradients are adjoint, but may share their scalars out differently between their factors.
     ratio = np.vdot(adjoint(small), other_small) / np.vdot(small, small)

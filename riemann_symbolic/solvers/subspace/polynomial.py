@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ...compiler.evaluate import row_indices
+from ...distributed.matrix import SpreadMatrix
 from ...linear.chebyshev import Chebyshev
 from ...linear.davidson import Window
 from ...preconditioning.rows import rows_of
@@ -27,9 +28,12 @@ _POWER_STEPS, _SHARPENED_AFTER = 8, 60
 
 def _single(matrix: csr_array, data: np.ndarray) -> csr_array:
     """It shares the indices."""
+    data = data.astype(np.complex64 if data.dtype.kind == "c" else np.float32)
+    if isinstance(matrix, SpreadMatrix):
+        return matrix.with_data(data)
     result = csr_array(matrix.shape)
     result.indptr, result.indices = (np.asarray(a, np.int32) for a in (matrix.indptr, matrix.indices))
-    result.data = data.astype(np.complex64 if data.dtype.kind == "c" else np.float32)
+    result.data = data
     return result
 
 
@@ -41,10 +45,11 @@ class Polynomial:
     ) -> None:
         self._form, pencil, lowest = form, form.pencil, float(form.davidson.ritz.values[0])
         self._degree, self._steps, self.scaling = _FIRST_DEGREE / _RISE, 0, scaling
+        self._span = span = form.span
         # How a Ritz value above the origin shows in the scaled matrix. None if all columns can be shifted.
         self._mass: float | None = None
         if len(factors) > 1:
-            sizes = [np.abs(factor.data).max(initial=1e-300) for factor in factors]
+            sizes = [span.max(np.abs(factor.data).max(initial=1e-300, keepdims=True)) for factor in factors]
             self._origin, self._unit = 0.0, math.prod(sizes)
             sizes[0] *= pencil.sign
             self._factors = [_single(f, f.data / size) for f, size in zip(factors, sizes, strict=True)]
@@ -52,17 +57,20 @@ class Polynomial:
         else:
             matrix, self._origin = form.matrix(lowest), lowest
             data = matrix.data
-            if scaling is not None:
+            if scaling is not None and isinstance(matrix, SpreadMatrix):
+                by_column = matrix.columns.extended(scaling)[matrix.indices]
+                matrix = matrix.with_data(data := data * np.sqrt(scaling[row_indices(matrix)] * by_column))
+            elif scaling is not None:
                 data = data * np.sqrt(scaling[row_indices(matrix)] * scaling[matrix.indices])
                 matrix = csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
             if scaling is not None or pencil.b is not None:
                 squares = np.abs(form.iterate()[:, 0]) ** 2
-                self._mass = 1 / float((squares if scaling is None else squares / scaling).sum())
+                self._mass = 1 / float(span.sum((squares if scaling is None else squares / scaling).sum()))
             rows = rows_of(matrix)
-            self._unit = float(rows.norms.max()) or 1.0
-            self._top = float((rows.diagonal.real + rows.couplings).max()) / self._unit
+            self._unit = float(span.max(rows.norms)) or 1.0
+            self._top = float(span.max(rows.diagonal.real + rows.couplings)) / self._unit
             self._factors = [_single(matrix, data / self._unit)]
-        roots = None if scaling is None else np.sqrt(scaling / scaling.max())
+        roots = None if scaling is None else np.sqrt(scaling / span.max(scaling))
         self._chebyshev = Chebyshev(
             self._factors, window.residuals, roots, form.davidson.basis.panels.threaded
         )
@@ -88,7 +96,7 @@ class Polynomial:
             for factor in reversed(moduli):
                 image = factor @ image
             image += lift * vector
-            bound = min(bound, float((image / vector).max()))
+            bound = min(bound, float(self._span.max(image / vector)))
             vector = np.maximum(image / np.float32(bound or 1.0), vector / 8)
         return bound * (1 + 1e-5)
 

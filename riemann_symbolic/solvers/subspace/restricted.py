@@ -17,6 +17,7 @@ from ...linear.basis import Basis, Breakdown
 from ...linear.panels import Panel, Panels
 from ...linear.ritz import cholesky, lower_solve
 from ...manifolds import Manifold
+from ...native.spans import total_of
 from ...runtime.instance import Instance
 from ...runtime.model import CompiledProblem, Model, instance_of
 from ...runtime.operators import held, operator_of
@@ -80,7 +81,7 @@ class Restricted:
         self, point: Sequence[Array], directions: Sequence[Sequence[Array]]
     ) -> tuple[Instance, list[Array]]:
         """The problem on the span of these, and the point in it. Raises Breakdown."""
-        start, sizes = list(point), dict(self.run.binding.sizes)
+        start, sizes = list(point), {name: total_of(size) for name, size in self.run.binding.sizes.items()}
         for k, basis in self.bases.items():
             basis.clear()
             (panel := basis.take())[...] = point[k]

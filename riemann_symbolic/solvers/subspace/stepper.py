@@ -10,6 +10,7 @@ import numpy as np
 
 from ...linear.basis import Breakdown
 from ...linear.davidson import Davidson
+from ...native.spans import total_of
 from ..loop import Stepper
 from ..options import Options
 from ..result import Status
@@ -111,16 +112,16 @@ class SubspaceSteps:
     def _error(self) -> float:
         """A bound on that of the Ritz values."""
         norms = self.davidson.norms[: self.wanted]
-        return float(norms.max() / math.sqrt(self.corrections.form.masses.mean()))
+        return float(norms.max() / math.sqrt(self.corrections.form.mean_mass))
 
     def _solve_whole(self) -> Move | None:
         if self._is_started:
             return None
-        pencil = self.problem.pencil
-        identity: Array = np.eye(self.panels.rows, dtype=self.panels.dtype)
-        a, b = pencil.a @ identity, identity if pencil.b is None else pencil.b @ identity
-        self.run.point.products += -(-self.panels.rows // self.wanted)
-        vectors = pencil.pairs(a, b, self.wanted, count=self.wanted).vectors[:, : self.wanted]
+        pencil, span, rows = self.problem.pencil, self.panels.span, total_of(self.panels.rows)
+        identity = span.own(np.eye(rows, dtype=self.panels.dtype))
+        a, b = map(span.whole, (pencil.a @ identity, identity if pencil.b is None else pencil.b @ identity))
+        self.run.point.products += -(-rows // self.wanted)
+        vectors = span.own(pencil.pairs(a, b, self.wanted, count=self.wanted).vectors[:, : self.wanted])
         self._is_started = self._is_generic = True
         return self._move(np.ascontiguousarray(vectors), 1, "lapack", None)
 
@@ -162,7 +163,7 @@ class SubspaceSteps:
         )
         if count == self.wanted:
             return limits
-        gap = (values[self.wanted] - values[self.wanted - 1]) * math.sqrt(self.corrections.form.masses.mean())
+        gap = (values[self.wanted] - values[self.wanted - 1]) * math.sqrt(self.corrections.form.mean_mass)
         return np.r_[limits, max(_RISK * gap, limits[weights > 0][-1])]
 
     def _converge(self, goal: float, pause: float, count: int) -> tuple[int, float]:
@@ -223,7 +224,7 @@ class SubspaceSteps:
             values[self.wanted :] - values[self.wanted - 1],
         )
         if (gaps := gaps[gaps > _CLUSTER * (values[-1] - values[0]) / len(values)]).size:
-            move.stiffness = float(gaps[0] * weights[weights > 0].min() * corrections.form.masses.mean())
+            move.stiffness = float(gaps[0] * weights[weights > 0].min() * corrections.form.mean_mass)
         return move
 
     def _move(self, vectors: Array, iterations: int, solver: str, preconditioner: str | None) -> Move:

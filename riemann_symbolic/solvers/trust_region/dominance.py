@@ -22,6 +22,8 @@ _TAILS = 1e-7
 def is_dominant(run: Run, shift: float) -> bool:
     """Whether that proves the Hessian plus shift·I semidefinite."""
     structure, x = run.binding.program.derivation.structure, run.point.blocks[0]
+    if run.layout.span.is_split:
+        return False
     if len(run.factors) > 1 or x.shape != (run.layout.size, 1) or run.binding.program.has_coordinates:
         return False
     lefts = [block.left for block in structure.blocks]

@@ -1,0 +1,1 @@
+"""Rows that are split over MPI ranks: their sums, ghost entries and sparse matrices. MPI is imported late."""

@@ -1,0 +1,1 @@
+"""Models whose data is given as `rs.Rows`."""
