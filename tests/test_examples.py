@@ -14,6 +14,10 @@ SMALLER = {"rayleigh": {"side": 20}, "continuation": {"side": 40, "steps": 3}, "
 REGENERATE = "run `riemann-symbolic generate examples/*.py -o generated`"
 
 every_example = pytest.mark.parametrize("name", EXAMPLES)
+# tests/distributed runs the other under mpiexec.
+every_serial_example = pytest.mark.parametrize(
+    "name", [name for name in EXAMPLES if name != "many_processes"]
+)
 
 
 @pytest.fixture(autouse=True)
@@ -36,13 +40,13 @@ def run(name):
     example(name)["main"](**SMALLER.get(name, {}))
 
 
-@every_example
+@every_serial_example
 def test_example_agrees_with_its_independent_answer(name, capsys):
     run(name)
     assert "CONVERGED" in capsys.readouterr().out
 
 
-@every_example
+@every_serial_example
 def test_example_exits_with_an_error_on_a_false_success(name, monkeypatch):
     def claim_success_at_the_start(solve, *arguments, **options):
         return dataclasses.replace(solve(*arguments, **options, max_iterations=0), status=rs.Status.CONVERGED)

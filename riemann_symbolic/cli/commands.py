@@ -9,16 +9,24 @@ import runpy
 import sys
 import traceback
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..compiler.ir import Node
+from ..distributed.communicator import Communicator, communicator, mpi
+from ..distributed.spread import Spread
 from ..errors import DataError
 from ..files.matrix_files import read_array
+from ..files.shares import read_share
+from ..native.spans import ALONE
 from ..runtime.model import CompiledProblem, load, statement_of
+from ..runtime.rows import Rows
 from ..solvers.api import find_zero, maximize, minimize
 from ..solvers.result import Status, is_saved_result, load_result, require_replaceable
+from .ranks import split_parameters
 
 _COMMON_OPTIONS = ("seed", "tol", "max_iterations", "max_time", "preconditioner", "progress")
 _ZERO_OPTIONS = ("method", "linear_solver", "theta", "sigma")
@@ -66,10 +74,16 @@ def _run_script(script: Path) -> dict[str, Any]:
         sys.path, sys.argv = before
 
 
-def solve(options: Namespace) -> Outcome:
+def solve(options: Namespace, spread: Communicator | None = None) -> Outcome:
+    with (spread or ALONE).collective():
+        return _solve(options, spread)
+
+
+def _solve(options: Namespace, spread: Communicator | None) -> Outcome:
+    ranks = spread or ALONE
     if options.output is not None:
-        require_replaceable(Path(options.output))
-    problem = load(options.module)
+        ranks.call(require_replaceable, Path(options.output))
+    problem = ranks.call(load, options.module)
     statement = statement_of(problem)
     minimizes = statement.cost is not None and not options.find_zero
     if options.maximize and not minimizes:
@@ -87,14 +101,15 @@ def solve(options: Namespace) -> Outcome:
     data, starts = _named(options.data), _one_or_named(options.start or [])
     start: Any = None
     if isinstance(starts, str):
-        if is_saved_result(Path(starts)):
-            start, starts = load_result(starts), {}
+        if ranks.sum(is_saved_result(Path(starts))):
+            start, starts = load_result(starts, spread and mpi().COMM_WORLD), {}
         else:
             starts = {statement.variables[0].name: starts}
     formats = _formats(options.format or [], data, starts)
     if starts:
-        start = _values(starts, statement.variables, formats)
-    model = problem.bind(**_values(data, statement.parameters, formats))
+        start = ranks.call(_values, starts, statement.variables, formats)
+    split = split_parameters(statement) if spread else set()
+    model = problem.bind(**ranks.call(_values, data, statement.parameters, formats, split))
 
     result = (maximize if options.maximize else minimize if minimizes else find_zero)(
         model, start, **settings
@@ -139,9 +154,26 @@ def _formats(words: Sequence[str], data: dict[str, str], starts: dict[str, str])
     return formats
 
 
-def _values(texts: dict[str, str], declared: Sequence[Node], formats: dict[str, str]) -> dict[str, Any]:
+def _values(
+    texts: dict[str, str], declared: Sequence[Node], formats: dict[str, str], split: Container[str] = ()
+) -> dict[str, Any]:
     vectors = {node.name for node in declared if node.cols == 1 and node.stack is None}
-    return {name: _value(text, name in vectors, formats.get(name)) for name, text in texts.items()}
+    return {
+        name: (_own_rows if name in split else _value)(text, name in vectors, formats.get(name))
+        for name, text in texts.items()
+    }
+
+
+def _own_rows(text: str, is_vector: bool, format: str | None) -> Rows:
+    def share(count: int) -> tuple[int, int]:
+        span = Spread.even(communicator(), count)
+        return span.start, span.stop
+
+    rows = None if format else read_share(Path(text).expanduser(), share)
+    if rows is None:
+        whole = _value(text, is_vector, format)
+        rows = whole[slice(*share(whole.shape[0]))].copy() if np.ndim(whole) else whole
+    return Rows(rows)
 
 
 def _number(text: str) -> complex | None:

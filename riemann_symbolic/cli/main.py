@@ -34,17 +34,23 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # NAME=VALUE may also follow the options.
     if rest and (options.command != "solve" or any(word.startswith("-") for word in rest)):
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    speaks = True
     try:
         # Imported late, so that --help is quick.
         from . import commands
+        from .ranks import launched_ranks
 
         if options.command == "solve":
             options.data += rest
-        outcome = commands.solve(options) if options.command == "solve" else commands.generate(options)
+            ranks = launched_ranks(options.mpi)
+            speaks = ranks is None or ranks.rank == 0
+        outcome = commands.solve(options, ranks) if options.command == "solve" else commands.generate(options)
     except KeyboardInterrupt:
-        return _fail("interrupted", 130, options.json)
+        return _fail("interrupted", 130, options.json) if speaks else 130
     except (ValueError, OSError, MemoryError) as error:
-        return _fail(str(error) or "out of memory", 2, options.json)
+        return _fail(str(error) or "out of memory", 2, options.json) if speaks else 2
+    if not speaks:
+        return outcome.code
     text = json.dumps(outcome.record) if options.json else outcome.text
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding))
@@ -88,6 +94,7 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("-o", "--output", metavar="FILE", help="save the result; replaces only an earlier one")
     solve.add_argument("--format", action="append", metavar="[NAME=]FORMAT", help="see below; repeatable")
     solve.add_argument("--progress", action="store_true", help="show a live line on standard error")
+    solve.add_argument("--mpi", action="store_true", help="split the rows over the ranks; mpiexec implies it")
     for command in (generate, solve):
         command.add_argument("--json", action="store_true", help="print one JSON object instead of text")
 
@@ -100,7 +107,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--max-iterations", type=int, metavar="COUNT", help="limit on Newton steps")
     add("--max-time", type=float, metavar="SECONDS", help="limit on the time")
     add("--retraction", action="append", metavar="[VARIABLE=]NAME", help="repeatable")
-    add("--preconditioner", metavar="NAME", help="auto (default), jacobi, block-jacobi, amg, direct or none")
+    add(
+        "--preconditioner",
+        metavar="NAME",
+        help="auto (default), jacobi, block-jacobi, amg, gamg, direct or none",
+    )
 
     add = solve.add_argument_group("options for finding a zero").add_argument
     add("--method", metavar="NAME", help="auto (default), modified, damped or newton")

@@ -75,7 +75,8 @@ class Communicator(Ranks):
         self._spin = _SPIN if cores >= 1 else _CROWDED_SPIN
         # This rank's "reductions", and the "messages" and "bytes" of the ghost entries that it has sent.
         self.traffic: Counter[str] = Counter()
-        self._is_inside = self._is_interrupted = self._heard_interrupt = self._heard_late = False
+        self._is_inside = self._is_interrupted = self._has_obeyed = False
+        self._heard_interrupt = self._heard_late = False
         self._deadline = math.inf
 
     def __reduce__(self) -> NoReturn:
@@ -141,8 +142,9 @@ class Communicator(Ranks):
     def is_late(self, deadline: float) -> bool:
         """As the last reduction told it. Raises KeyboardInterrupt if that told of one."""
         self._deadline = deadline
-        if self._heard_interrupt:
-            self._is_interrupted = self._heard_interrupt = False
+        if self._heard_interrupt and not self._has_obeyed:
+            # The same Ctrl-C may reach other ranks later.
+            self._has_obeyed = True
             raise KeyboardInterrupt
         return self._heard_late
 
@@ -180,7 +182,7 @@ class Communicator(Ranks):
             yield
             return
         self._is_inside, self._deadline = True, math.inf
-        self._is_interrupted = self._heard_interrupt = self._heard_late = False
+        self._is_interrupted = self._has_obeyed = self._heard_interrupt = self._heard_late = False
         handler = signal.getsignal(signal.SIGINT)
         if defers := handler is signal.default_int_handler and _is_main_thread():
             signal.signal(signal.SIGINT, lambda *_: setattr(self, "_is_interrupted", True))
@@ -203,7 +205,7 @@ class Communicator(Ranks):
             self.abort(error)
         if flags[0]:
             self._raise_first(self._exit, error)
-        if flags[1]:
+        if flags[1] and not self._has_obeyed:
             raise KeyboardInterrupt
 
     def abort(self, error: BaseException | None) -> None:

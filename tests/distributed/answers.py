@@ -53,7 +53,7 @@ PULLED = rs.Problem(cost=sp.trace(X.T * A * X) - 2 * sp.trace(F.T * X))
 OBLIQUE = rs.Problem(cost=sp.trace(Y.T * A * Y) - 2 * sp.trace(F.T * Y))
 LOGISTIC = rs.Problem(cost=rs.sum(rs.softplus(D * u - b)) / m + rs.norm(u) ** 2 + rs.logsumexp(D * u))
 LEAST_SQUARES = rs.Problem(cost=rs.norm(C * u - b) ** 2)
-MIXED = rs.Problem(cost=u.T * A * u + rs.norm(u - F * c - g) ** 2)
+MIXED = rs.Problem(cost=sp.trace(u.T * A * u) + rs.norm(u - F * c - g) ** 2)
 SEMILINEAR = rs.Problem(field=Q * u + u.applyfunc(lambda t: t**3) - g)
 COMPLETION = rs.Problem(
     cost=rs.norm(sp.hadamard_product(C, L * R.T) - C) ** 2 + rs.norm(L - b * c.T) ** 2 + rs.norm(R - F) ** 2
