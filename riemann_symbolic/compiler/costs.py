@@ -45,6 +45,8 @@ class Scales:
     short: frozenset[Dim]
     # The values of the sizes of items that are unrolled.
     fixed: Mapping[str, int] = field(default_factory=dict, hash=False)
+    # Those of which each rank has a part.
+    split: frozenset[str] = frozenset()
 
     @classmethod
     def infer(

@@ -188,7 +188,8 @@ class Program:
                 like.is_complex,
                 like.stack,
             )
-            if not is_own or root in outputs or self.scheduler.is_inline(root):
+            is_host_sum = root.op == "sum" and self.scheduler.is_host(root)
+            if not is_own or root in outputs or self.scheduler.is_inline(root) or is_host_sum:
                 root = Node("copy", [root], root.shape, (name, k, like.stack), like.is_complex)
                 root = root if like.stack is None else self.scheduler.with_explicit_args(root)
             outputs.append(root)

@@ -100,6 +100,9 @@ class Scheduler:
             return not self._is_unrolled(node)
         if node.op == "transpose" and not node.sparse:
             return not all(map(self.scales.is_short, node.shape))
+        if node.op == "sum" and node.args[0].cols in self.scales.split:
+            # Only a sum along a pass's rows is completed over the ranks.
+            return True
         return node.op not in _KERNEL_OPS or node.sparse
 
     def _is_unrolled(self, node: Node) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from ..compiler.costs import SHORT_LIMIT, UNROLLED_SIZE, Scales, item_sizes
 from ..compiler.derive import Derivation
 from ..compiler.ir import Dim, Node, Phase, allow_deep_recursion, inputs_of
 from ..manifolds import Manifold, manifold_of
+from ..native.spans import span_of
 
 
 class DerivedSize(NamedTuple):
@@ -40,11 +41,12 @@ class DerivedSize(NamedTuple):
 
 class Variant(NamedTuple):
     """What kernels depend on beside the problem: the column counts that turned out large, the values of the
-    sizes that are unrolled, and whether the Hessian is that along the retractions."""
+    sizes that are unrolled, whether the Hessian is that along the retractions, and the split sizes."""
 
     wide: frozenset[Dim] = frozenset()
     fixed: tuple[tuple[str, int], ...] = ()
     is_pullback: bool = False
+    split: frozenset[str] = frozenset()
 
 
 AS_DECLARED = Variant()
@@ -82,11 +84,13 @@ class Statement:
     def variant(self, sizes: Mapping[str, int]) -> Variant:
         short, of_items = self._open_sizes
         wide = frozenset(d for d in short if sizes.get(str(d), 0) > SHORT_LIMIT)
-        return Variant(wide, tuple((d, sizes[d]) for d in of_items if sizes[d] <= UNROLLED_SIZE))
+        fixed = tuple((d, sizes[d]) for d in of_items if sizes[d] <= UNROLLED_SIZE)
+        return Variant(wide, fixed, split=frozenset(d for d, size in sizes.items() if span_of(size).is_split))
 
     def derive(self, variant: Variant = AS_DECLARED) -> Derivation:
         allow_deep_recursion()
         scales = Scales.infer(self.variables, self.expressions, variant.wide, dict(variant.fixed))
+        scales = replace(scales, split=variant.split)
         return Derivation(self.variables, self.manifolds, self.cost, self.field, scales, variant.is_pullback)
 
     def to_data(self) -> dict[str, Any]:

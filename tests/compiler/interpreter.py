@@ -243,6 +243,7 @@ def interpreted():
         for name, value in {"Launch": Launch, "Plan": Plan, "address": machine.address}.items():
             patch.setattr(point, name, value)
         patch.setattr(point, "empty", lambda shape, dtype=np.float64: np.full(shape, np.nan, dtype))
+        patch.setattr(binding, "Launch", Launch)
         for home in (emit, binding):
             patch.setattr(home, "TILE_ENTRIES", TILE_ENTRIES)
         yield

@@ -77,6 +77,10 @@ def test_answers_equal_the_serial_ones(count):
     passes(count, "answers")
 
 
+def test_random_expressions():
+    passes(3, "expressions")
+
+
 @every_count
 def test_faults_stops_and_files(count):
     passes(count, "faults")

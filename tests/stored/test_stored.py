@@ -109,3 +109,10 @@ def test_stored_constraints_and_their_multipliers():
     assert result.success and result.violation < 1e-8 and result.fun == pytest.approx((1 + 2**0.5) ** 2)
     (on_edges,), (on_total,) = result.multipliers.values()
     assert on_edges.nnz == 2 and on_edges[0, 1] == pytest.approx(-1 - 0.5**0.5) and on_total == 0
+
+
+def test_the_stored_result_of_three_ranks():
+    result = rs.load_result(gallery.FOLDER / "format4_result.bin")
+    assert result.success and list(result.x) == ["c", "z"]
+    np.testing.assert_allclose(result.x["z"], np.arange(7) + 1j, atol=1e-12)
+    np.testing.assert_allclose(result.x["c"], [3, 4], atol=1e-12)
