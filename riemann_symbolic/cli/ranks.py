@@ -23,7 +23,7 @@ def launched_ranks(is_asked: bool) -> Communicator | None:
 
 
 def split_parameters(statement: Statement) -> set[str]:
-    """Sparse matrices and what shares their sizes. Without any, dense data along a size that only counts rows."""
+    """Sparse matrices and what shares their sizes; or else, data along a size that only counts rows."""
     parameters = [node for node in statement.parameters if node.stack is None]
     split = {dim for node in parameters if node.sparse for dim in node.shape}
     if not split:

@@ -65,7 +65,7 @@ class Communicator(Ranks):
     def __init__(self, comm: Any) -> None:
         self._mpi = mpi()
         # Ranks meet on the second when they leave, since one that has failed cannot join the others' sums.
-        self.comm, self._exit = comm.Dup(), comm.Dup()
+        self.comm, self._door = comm.Dup(), comm.Dup()
         self.size, self.rank = comm.size, comm.rank
         machine = self.comm.Split_type(self._mpi.COMM_TYPE_SHARED)
         self.on_machine = machine.size
@@ -92,7 +92,7 @@ class Communicator(Ranks):
                 time.sleep(_NAP)
         return True
 
-    def _reduce(self, values: Array, operation: Any) -> Array:
+    def _allreduce(self, values: Array, operation: Any) -> Array:
         """Of a flat real array. The two alarms travel along, so they cost no message of their own."""
         buffer = np.empty(len(values) + 2)
         buffer[:-2], buffer[-2], buffer[-1] = values, self._is_interrupted, super().is_late(self._deadline)
@@ -104,12 +104,12 @@ class Communicator(Ranks):
     def sum(self, own: Any) -> Any:
         dtype = np.complex128 if np.iscomplexobj(own) else np.float64
         flat = np.ascontiguousarray(own, dtype).reshape(-1).view(np.float64)
-        return self._reduce(flat, self._mpi.SUM).view(dtype).reshape(np.shape(own))[()]
+        return self._allreduce(flat, self._mpi.SUM).view(dtype).reshape(np.shape(own))[()]
 
     def max(self, own: Any) -> Any:
         """MPI leaves open what becomes of NaN, and ranks could disagree on it."""
         flat = np.asarray(own, np.float64).reshape(-1)
-        peaks, has_nan = self._reduce(np.r_[np.fmax(flat, -np.inf), np.isnan(flat)], self._mpi.MAX).reshape(
+        peaks, has_nan = self._allreduce(np.r_[np.fmax(flat, -np.inf), np.isnan(flat)], self._mpi.MAX).reshape(
             2, -1
         )
         return np.where(has_nan > 0, np.nan, peaks).reshape(np.shape(own))[()]
@@ -200,11 +200,11 @@ class Communicator(Ranks):
 
     def _leave(self, error: BaseException | None) -> None:
         flags = np.array([error is not None, self._is_interrupted], np.float64)
-        meeting = self._exit.Iallreduce(self._mpi.IN_PLACE, flags, self._mpi.SUM)
+        meeting = self._door.Iallreduce(self._mpi.IN_PLACE, flags, self._mpi.SUM)
         if not self.wait([meeting], math.inf if error is None or is_shared(error) else PATIENCE):
             self.abort(error)
         if flags[0]:
-            self._raise_first(self._exit, error)
+            self._raise_first(self._door, error)
         if flags[1] and not self._has_obeyed:
             raise KeyboardInterrupt
 

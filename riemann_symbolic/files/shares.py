@@ -1,7 +1,7 @@
 """One process's share of a file's rows, read without ever holding the others.
 
-That serves .npy files, SciPy's CSR archives and plain Matrix Market lists. For any other file, and for one that
-is at fault, the answer is None: `read_array` then reads it whole, or says what is wrong.
+That serves .npy files, SciPy's CSR archives and plain Matrix Market lists. For any other file, and for one
+that is at fault, the answer is None: `read_array` then reads it whole, or says what is wrong.
 """
 
 import contextlib

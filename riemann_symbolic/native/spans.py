@@ -73,10 +73,10 @@ class Span:
         return values.min(axis=axis)
 
     def any(self, mask: Any) -> bool:
-        return bool(np.any(mask))
+        return bool(np.asarray(mask).any())
 
     def all(self, mask: Any) -> bool:
-        return bool(np.all(mask))
+        return bool(np.asarray(mask).all())
 
     def mean(self, values: Array, axis: int | None = None) -> Any:
         return values.mean(axis=axis)

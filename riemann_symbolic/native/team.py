@@ -143,13 +143,13 @@ class _Team:
     def __init__(self) -> None:
         self._memory = np.zeros((_BEDS + _LINE * (SIZE + 1)) // 8, np.int64)
         self._words = self._memory[-self._memory.ctypes.data % _LINE // 8 :]
-        self.address, self._most = self._words.ctypes.data, SIZE
+        self.address, self.most = self._words.ctypes.data, SIZE
         self.forget_threads()
 
     def confine(self, cores: int) -> None:
         """To this process's share of a machine, unless the user has set a number."""
         if "NUMBA_NUM_THREADS" not in os.environ:
-            self._most = min(self._most, cores)
+            self.most = min(self.most, cores)
 
     def forget_threads(self) -> None:
         """Threads do not survive a fork. The child starts its own when it needs them."""
@@ -161,9 +161,9 @@ class _Team:
         """Gives the number of threads to use, which NUMBA_NUM_THREADS and numba.set_num_threads limit."""
         try:
             numba.threading_layer()
-            wanted = min(self._most, numba.get_num_threads())
+            wanted = min(self.most, numba.get_num_threads())
         except ValueError:
-            wanted = self._most
+            wanted = self.most
         with self._lock:
             if wanted > 1 and not self._is_hired:
                 self._hire()
@@ -186,7 +186,7 @@ class _Team:
             bed = (_BEDS + _LINE * thread) // 8
             self._words[bed + 1 : bed + 3] = lock, thread
         # If the system refuses a thread, the others take its chunks.
-        while self.workers + 1 < self._most and _start_thread(
+        while self.workers + 1 < self.most and _start_thread(
             serve, self.address + _BEDS + _LINE * (self.workers + 1)
         ):
             self.workers += 1

@@ -178,7 +178,7 @@ class Binding:
                 return math.prod(full_shape(step, self.sizes)) * is_moved, None
             stack = extent(step.stack or 1, self.sizes)
             inner = extent(step.args[0].cols, self.sizes)
-            return stack * inner * (self.entries(step) // min(16, *extents(step, self.sizes))), None
+            return stack * inner * (self.entries(step) // (min(16, *extents(step, self.sizes)) or 1)), None
         if step.step.over_items:
             return self._item_work(step)
         work, indptr = 0, None

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sparse
 import sympy as sp
-from distributed.harness import alike, own_range, rows, run, whole
+from distributed.harness import alike, on_first, own_range, rows, run, whole, world
 from support import (
     NONCONSERVATIVE,
     RAYLEIGH,
@@ -66,7 +66,8 @@ def same_as_serial(problem, data, split, view=lambda x: x, solve=rs.minimize, ex
     own = solve(model, seed=1, **options)
     alike((own.status, own.fun, own.nit, own.nmatvec, own.history))
     options.pop("preconditioner", None)
-    found, serial = whole(own), solve(problem.bind(**data), seed=1, **options)
+    found = whole(own)
+    serial = on_first(solve(problem.bind(**data), seed=1, **options) if world().rank == 0 else None)
     assert found.success and serial.success, (found, serial)
     np.testing.assert_allclose(found.fun, serial.fun, rtol=1e-10, atol=1e-18)
     np.testing.assert_allclose(

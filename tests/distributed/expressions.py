@@ -81,8 +81,12 @@ def results(model):
     point.adjoint(v, adjoint)
     by_numpy = point.layout.join(point.values(point.binding.program.derivation.field))
     spans = [factor.span for factor in instance.variables.factors]
-    blocks = (zip(spans, point.layout.blocks(w), strict=True) for w in (point.field, product, adjoint, by_numpy))
-    return np.concatenate([numbers, *(span.whole(block).ravel() for pairs in blocks for span, block in pairs)])
+    blocks = (
+        zip(spans, point.layout.blocks(w), strict=True) for w in (point.field, product, adjoint, by_numpy)
+    )
+    return np.concatenate(
+        [numbers, *(span.whole(block).ravel() for pairs in blocks for span, block in pairs)]
+    )
 
 
 def is_compared(seed):

@@ -8,6 +8,7 @@ from fnmatch import fnmatch
 import numpy as np
 
 import riemann_symbolic as rs
+from riemann_symbolic.distributed.communicator import communicator
 
 # Where each rank's rows end, as shares of all. Some ranks get few or none.
 ENDS = {1: [1], 2: [0.3, 1], 3: [0.5, 0.5, 1], 4: [0, 0.004, 0.6, 1]}
@@ -28,15 +29,24 @@ def rows(array):
     return rs.Rows(array[own_range(array.shape[0])])
 
 
+def everyone(value):
+    """MPI's own waits would spin on the cores that other ranks need."""
+    return communicator().gather(value)
+
+
+def on_first(value):
+    return everyone(value)[0]
+
+
 def alike(value):
     """Asserts that every rank has it."""
-    values = world().allgather(value)
+    values = everyone(value)
     assert values == [value] * len(values), values
     return value
 
 
 def whole(result):
-    return world().bcast(result.gather())
+    return on_first(result.gather())
 
 
 def run(checks):
@@ -49,6 +59,6 @@ def run(checks):
             except (Exception, KeyboardInterrupt):
                 failure = traceback.format_exc()
                 print(failure, file=sys.stderr, flush=True)
-            failure = next(filter(None, world().allgather(failure)), None)
+            failure = next(filter(None, everyone(failure)), None)
             if world().rank == 0:
                 print(json.dumps([name, failure]), flush=True)

@@ -19,7 +19,7 @@ import scipy.sparse as sparse
 from scipy.sparse import csr_array
 
 from ...errors import SetupFailed, TooLarge
-from ...native.team import SIZE
+from ...native.team import team
 from .fill import Fill
 from .library import Analysis, Factors, Library, Matrix, Pivots
 
@@ -142,7 +142,7 @@ def _call(
         for a in (*arguments, count, settings, messages, b, x)
     ]
     # Solves run on one thread, since MKL's would spin beside ours between them.
-    before = mkl.MKL_Set_Num_Threads_Local(SIZE if phase == _FACTORIZE else 1)
+    before = mkl.MKL_Set_Num_Threads_Local(team.most if phase == _FACTORIZE else 1)
     try:
         mkl.pardiso(*pointers, ctypes.byref(error))
     finally:

@@ -53,6 +53,8 @@ class _OnEachRank(Inverse):
 
     def __init__(self, systems: ColumnSystems, build: Callable[[], Inverse]) -> None:
         ranks = systems.span.ranks
+        # It is collective, and a rank without rows would not come to ask for it.
+        _ = systems.unit
         self._own = own = ranks.call(lambda: build() if systems.shape[0] else None)
         self.work = float(ranks.sum(own.work if own else 0.0))
         self.is_definite = systems.span.all(own is None or own.is_definite)
