@@ -109,9 +109,9 @@ class Communicator(Ranks):
     def max(self, own: Any) -> Any:
         """MPI leaves open what becomes of NaN, and ranks could disagree on it."""
         flat = np.asarray(own, np.float64).reshape(-1)
-        peaks, has_nan = self._allreduce(np.r_[np.fmax(flat, -np.inf), np.isnan(flat)], self._mpi.MAX).reshape(
-            2, -1
-        )
+        peaks, has_nan = self._allreduce(
+            np.r_[np.fmax(flat, -np.inf), np.isnan(flat)], self._mpi.MAX
+        ).reshape(2, -1)
         return np.where(has_nan > 0, np.nan, peaks).reshape(np.shape(own))[()]
 
     def gather(self, own: Any) -> list[Any]:

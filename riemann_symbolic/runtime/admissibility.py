@@ -97,7 +97,7 @@ def _check_constraints(statement: Statement, binding: Binding, factors: Sequence
         return evaluate(binding.program.lower([node], keep_sparse=True), values, dict(binding.sizes))[0]
 
     def size(value: Any) -> float:
-        return float(np.abs(value.data if sparse.issparse(value) else value).max(initial=0))
+        return float(np.abs(value.data if is_sparse(value) else value).max(initial=0))
 
     for kind, nodes in (("equalities", statement.equalities), ("inequalities", statement.inequalities)):
         for number, node in enumerate(nodes):

@@ -68,7 +68,7 @@ class Constraints:
         self._known = self._values | dict(
             zip(data, evaluate(data, dict(values), self._all_sizes), strict=True)
         )
-        self._patterns = [own and self._known[own] for own in formulas.patterns]
+        self._patterns: list[Any] = [None if own is None else self._known[own] for own in formulas.patterns]
         self._shapes = [
             full_shape(penalty.constraint, sizes) if pattern is None else (pattern.nnz, 1)
             for penalty, pattern in zip(formulas.penalties, self._patterns, strict=True)
@@ -128,7 +128,7 @@ class Constraints:
         for k, penalty in enumerate(self._formulas.penalties):
             values[penalty.weights] = self._spread(weights, k, False)
             values[penalty.shifts] = self._spread(shifts, k, penalty.shifts.is_complex)
-        known = earlier and still_valid(earlier.bindings, values, self._sizes)
+        known = None if earlier is None else still_valid(earlier.bindings, values, self._sizes)
         return self._bind(values, dict(self._sizes), known)
 
     def wrap(self, flat: np.ndarray) -> Multipliers:

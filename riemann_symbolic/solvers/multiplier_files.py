@@ -14,7 +14,7 @@ _PARTS = ("data", "indices", "indptr", "shape")
 
 
 def to_arrays(multipliers: Multipliers) -> dict[str, np.ndarray]:
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for kind, values in multipliers.items():
         for k, value in enumerate(values):
             if sparse.issparse(value):
