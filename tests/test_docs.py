@@ -6,14 +6,17 @@ import textwrap
 import types
 from urllib.parse import unquote, urlsplit
 
+import numpy as np
 import pytest
-from support import ROOT
+from support import RAYLEIGH, ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+import riemann_symbolic as rs
+
+PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FENCED = re.compile(r"^ *```(?P<language>\w*)[^\n]*\n(?P<code>.*?)^ *``` *$", re.MULTILINE | re.DOTALL)
 LINK = re.compile(r"\]\(([^)\s]+)[^)]*\)|^\[[^\]]+\]: +(\S+)", re.MULTILINE)
 
-every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 
 
 def python_blocks(text):
@@ -61,6 +64,25 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
 @every_page
 def test_relative_links_resolve(page):
     assert broken_links(page) == []
+
+
+def test_the_reference_lists_every_public_name():
+    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    assert set(re.findall(r"`rs\.(\w+)", text)) == set(rs.__all__)
+    model = RAYLEIGH.bind(A=np.diag([1, 2]))
+    result = rs.minimize(model, seed=0)
+    owners = {"problem": RAYLEIGH, "model": model, "manifold": model.manifold, "result": result}
+    for label, owner in owners.items():
+        # Only what is split over ranks has rows.
+        listed = set(re.findall(rf"`{label}\.(\w+)", text)) - {"rows"}
+        assert listed == {name for name in dir(owner) if not name.startswith("_")}
+
+
+def test_the_index_lists_every_example_and_marks_those_that_draw():
+    folder = ROOT / "examples"
+    listed = re.findall(r"\]\((\w+\.py)\)( ◆)?", (folder / "README.md").read_text("utf-8"))
+    drawing = {path.name: "savefig" in path.read_text("utf-8") for path in folder.glob("*.py")}
+    assert {name: bool(mark) for name, mark in listed} == drawing
 
 
 def test_blocks_are_found_with_their_line_numbers():

@@ -57,7 +57,7 @@ def test_example_exits_with_an_error_on_a_false_success(name, monkeypatch):
         run(name)
 
 
-@pytest.mark.parametrize("name", ["gross_pitaevskii", "continuation", "plane_waves"])
+@pytest.mark.parametrize("name", ["gross_pitaevskii", "continuation", "plane_waves", "vibration_modes"])
 def test_example_draws_its_picture(name, tmp_path):
     pytest.importorskip("matplotlib")
     example(name)["main"](side=40)
