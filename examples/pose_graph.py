@@ -172,7 +172,8 @@ def main(path=None, picture=None, count=2000):
         draw(start, result.x, picture)
     rounding = 1e-12 * dual.diagonal().max()
     has_no_gap = abs(result.fun - bound) <= 1e-6 * result.fun + rounding * graph["k"]
-    if not (result.success and lowest.success and has_no_gap and lowest.fun > -rounding):
+    # The poses themselves give the form a value of zero, so its least is no higher.
+    if not (result.success and lowest.success and has_no_gap and abs(lowest.fun) < rounding):
         raise SystemExit("The minimum is not certified: the noise may be too large for this proof.")
 
 

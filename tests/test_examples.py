@@ -1,7 +1,11 @@
 """Every example reaches its independent answer, and generated/ holds its current module."""
 
 import dataclasses
+import os
+import platform
 import runpy
+import subprocess
+import sys
 from functools import cache, partial
 
 import pytest
@@ -82,3 +86,12 @@ def test_generated_has_no_strays():
     present = {path.name for path in (ROOT / "generated").glob("[!.]*")} - {"__pycache__"}
     strays = present - {f"{name}.py" for name in EXAMPLES}
     assert not strays, f"no example generates {', '.join(sorted(strays))}; delete them and {REGENERATE}"
+
+
+def test_a_module_does_not_depend_on_the_processor(tmp_path):
+    """This one holds Taylor coefficients, which are worked out in floating point."""
+    source = ROOT / "examples" / "hyperbolic_embedding.py"
+    oldest = {"OPENBLAS_CORETYPE": "Nehalem"} if platform.machine() == "x86_64" else {}
+    command = [sys.executable, "-m", "riemann_symbolic", "generate", source, "-o", tmp_path]
+    subprocess.run(command, env=os.environ | oldest, check=True, capture_output=True)
+    assert (tmp_path / source.name).read_bytes() == (ROOT / "generated" / source.name).read_bytes()

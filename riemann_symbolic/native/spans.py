@@ -67,10 +67,10 @@ class Span:
         return own
 
     def max(self, values: Array, axis: int | None = None) -> Any:
-        return values.max(axis=axis)
+        return values.max(axis=axis, initial=-np.inf)
 
     def min(self, values: Array, axis: int | None = None) -> Any:
-        return values.min(axis=axis)
+        return values.min(axis=axis, initial=np.inf)
 
     def any(self, mask: Any) -> bool:
         return bool(np.asarray(mask).any())

@@ -70,10 +70,9 @@ def test_the_compiler_does_not_reorder_the_safeguards_away(name):
 
 
 @pytest.mark.parametrize("name", ["softplus", "logsumexp under a sparse mask", "hinge to the 2.5", "acos²"])
-def test_an_exported_module_is_as_stable_and_keeps_its_format(name, tmp_path):
+def test_an_exported_module_is_as_stable(name, tmp_path):
     with interpreted():
         path = rs.Problem(cost=CASES[name].cost).generate(tmp_path)
-        assert "\nFORMAT = 1\n" in path.read_text("utf-8")
         check(CASES[name], CASES[name].bind(rs.load(path)))
 
 

@@ -110,7 +110,7 @@ def test_later_formats_and_pickles_are_refused(result, tmp_path):
     np.savez(path, header=header, x=np.array([{}]))
     with pytest.raises(rs.DataError, match="damaged"):
         rs.load_result(path)
-    later = json.dumps(json.loads(header.tobytes()) | {"format": 3})
+    later = json.dumps(json.loads(header.tobytes()) | {"format": 99})
     np.savez(path, header=np.frombuffer(later.encode(), np.uint8))
     with pytest.raises(rs.DataError, match="upgrade"):
         rs.load_result(path)

@@ -59,7 +59,8 @@ def _radius(taylor: np.ndarray) -> float:
         for k in range(_TERMS, len(taylor))
         if taylor[k]
     ]
-    return float(min([_WIDEST, *radii]))
+    # The last digits of a power depend on the platform.
+    return float(f"{min([_WIDEST, *radii]):.3g}")
 
 
 def _has_suspect(node: Node) -> bool:

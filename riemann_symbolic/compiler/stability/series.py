@@ -63,9 +63,15 @@ def _sum(parts: Sequence[Series]) -> Series:
     return _cleaned(low, rows.sum(axis=0), np.abs(rows).sum(axis=0), parts)
 
 
+def _convolved(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """np.convolve adds up in the order of the processor's BLAS kernel, so modules would differ by machine."""
+    orders = np.add.outer(np.arange(len(a)), np.arange(len(b)))
+    return np.bincount(orders.ravel(), np.outer(a, b).ravel())
+
+
 def _product(a: Series, b: Series) -> Series:
     length = min(len(a.terms), len(b.terms))
-    terms, sizes = np.convolve(a.terms, b.terms), np.convolve(np.abs(a.terms), np.abs(b.terms))
+    terms, sizes = _convolved(a.terms, b.terms), _convolved(np.abs(a.terms), np.abs(b.terms))
     return _cleaned(a.low + b.low, terms[:length], sizes[:length], (a, b))
 
 
@@ -77,7 +83,7 @@ def _composed(taylor: Sequence[float], change: np.ndarray, a: Series) -> Series:
     """Σ taylor[k]·changeᵏ, for the coefficients of a series that starts with 0."""
     terms, sizes = np.zeros(len(change)), np.zeros(len(change))
     for coefficient in reversed(taylor[: len(change)]):
-        terms, sizes = (np.convolve(p, q)[: len(change)] for p, q in ((terms, change), (sizes, abs(change))))
+        terms, sizes = (_convolved(p, q)[: len(change)] for p, q in ((terms, change), (sizes, abs(change))))
         terms[0], sizes[0] = coefficient, abs(coefficient)
     return _cleaned(0, terms, sizes, [a])
 
