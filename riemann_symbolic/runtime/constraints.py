@@ -73,7 +73,7 @@ class Constraints:
             full_shape(penalty.constraint, sizes) if pattern is None else (pattern.nnz, 1)
             for penalty, pattern in zip(formulas.penalties, self._patterns, strict=True)
         ]
-        counts = [math.prod(shape) for shape in self._shapes]
+        self.counts = counts = [math.prod(shape) for shape in self._shapes]
         self.parts = [slice(a, b) for a, b in pairwise(accumulate(counts, initial=0))]
         self.is_inequality = np.repeat([p.is_inequality for p in formulas.penalties], counts)
         # For each constraint, the places of the variables in it.

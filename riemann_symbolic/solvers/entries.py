@@ -30,8 +30,14 @@ _SETTLED = 1e4 * EPSILON
 class Entries:
     """Of the run's present point."""
 
-    def __init__(self, run: Run, share: float, internal: Vector | None = None) -> None:
-        """`share` is the relative residual asked of the whole; `internal` is the internal sensitivity."""
+    def __init__(
+        self, run: Run, share: float, internal: Vector | None = None, inflation: float = 1.0
+    ) -> None:
+        """`share` is the relative residual asked of the whole; `internal` is the internal sensitivity.
+
+        A penalty makes the scales `inflation` times the problem's own, which excuses only rounding errors.
+        """
+        self._entrywise = max(_ENTRYWISE / inflation, FLOOR)
         self.run, self._share, self._internal = run, share, internal
         self._sizes, self._span = np.abs(run.point.field), run.layout.span
         for factor, block in zip(run.factors, run.layout.blocks(self._sizes), strict=True):
@@ -76,7 +82,7 @@ class Entries:
         run, scales = self.run, self._scales
         for draw in range(rounding.DRAWS):
             rounding.raise_to_response(run, draw + 1, scales)
-            self._is_above &= self._sizes > _ENTRYWISE * scales
+            self._is_above &= self._sizes > self._entrywise * scales
             yield
         if any(f.is_constrained and (f.has_ambient_metric or f.has_positive_entries) for f in run.factors):
             scales += rounding.projection_error(run, scales)
@@ -101,12 +107,12 @@ class Entries:
         self._tail_scales = stiffness = rounding.raise_to_response(
             run, draw, np.zeros_like(sizes) if self._tail_scales is None else self._tail_scales, changes
         )
-        if self._span.any(mask & (sizes > _ENTRYWISE * stiffness)):
+        if self._span.any(mask & (sizes > self._entrywise * stiffness)):
             return mask
         corrections = np.divide(changes * sizes, stiffness, out=changes, where=mask)
         felt = (
             rounding.raise_to_response(run, draw, np.zeros_like(sizes), corrections)
-            > _ENTRYWISE * self._scales
+            > self._entrywise * self._scales
         )
         return mask if self._span.any(felt & ~self.tails) else np.zeros_like(mask)
 

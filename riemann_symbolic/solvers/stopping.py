@@ -102,7 +102,11 @@ class Stopping:
 
     def _entries(self, internal: Vector | None = None) -> Entries:
         share = max(self.floor(), self.target()) / self._sensitivity if self._sensitivity else FLOOR
-        return Entries(self.run, share, internal)
+        return Entries(self.run, share, internal, self.inflation())
+
+    def inflation(self) -> float:
+        """How many times stiffer the cost is than the user's own problem."""
+        return 1.0
 
     def is_solution(self) -> bool:
         """The default test, without any excuse."""

@@ -96,11 +96,14 @@ def test_units_of_the_cost_the_point_and_each_constraint_do_not_matter(unit):
         np.testing.assert_allclose(result.x / scale, plain().x, atol=1e-7)
 
 
-def test_entries_in_mixed_units_are_each_accurate():
-    units = np.geomspace(1e-2, 1e2, SIZE)
-    result = solve(H=DATA["H"] * np.outer(units, units), **{name: DATA[name] * units for name in "fAC"})
+@pytest.mark.parametrize("spread", [1e2, 1e3])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_stiff_penalty_excuses_no_entry_in_small_units(spread, seed):
+    units = np.geomspace(1 / spread, spread, SIZE)
+    changed = {"H": DATA["H"] * np.outer(units, units)} | {name: DATA[name] * units for name in "fAC"}
+    result = rs.minimize(QP.bind(**DATA | changed), seed=seed)
     assert result.success
-    np.testing.assert_allclose(result.x * units, plain().x, atol=1e-6)
+    np.testing.assert_allclose(result.x * units, plain().x, atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -142,6 +145,45 @@ def test_long_runs_of_active_constraints_agree_with_isotonic_regression():
     )
     assert result.success and result.nit < 200
     np.testing.assert_allclose(result.x, scipy.optimize.isotonic_regression(noisy).x, atol=1e-7)
+
+
+def controlled_membrane(side):
+    """The state y follows a target, under Δy = u and u ≤ 20."""
+    one, axis = sparse.eye_array(side**2), np.linspace(0, 1, side)
+    target = 1.0 * np.outer(axis > 0.3, axis < 0.6).ravel()
+    return {
+        "H": sparse.block_diag([one, 1e-4 * one]),
+        "f": np.r_[-target, 0 * target],
+        "A": sparse.hstack([poisson(side, 2) * (side + 1) ** 2, -one]),
+        "b": 0 * target,
+        "C": sparse.hstack([0 * one, one]),
+        "d": np.full(side**2, 20.0),
+    }
+
+
+def test_a_bounded_control_agrees_with_bounded_least_squares():
+    data = controlled_membrane(12)
+    response = np.linalg.inv(data["A"].toarray()[:, :144])
+    expected = scipy.optimize.lsq_linear(
+        np.r_[response, 1e-2 * np.eye(144)], -data["f"], (-np.inf, 20), "bvls", tol=1e-14
+    )
+    result = solve(**data)
+    assert result.success and expected.active_mask.any()
+    np.testing.assert_allclose(result.x[144:], expected.x, atol=1e-5)
+
+
+def test_an_active_set_does_not_creep_over_a_mesh():
+    result = solve(**controlled_membrane(40))
+    assert result.success and result.nit < 120 and np.mean(result.multipliers["inequalities"][0] > 0) > 0.2
+
+
+def test_a_run_that_is_stopped_in_a_leap_returns_to_where_that_began():
+    model = QP.bind(**DATA | controlled_membrane(25))
+    seen = []
+    rs.minimize(model, seed=0, callback=lambda step: seen.append(step.residual_norm))
+    worst = int(np.argmax(np.diff(np.log(seen)))) + 2
+    stopped = rs.minimize(model, seed=0, max_iterations=worst)
+    assert stopped.residual_norm < 0.1 * stopped.history[-1].residual_norm
 
 
 def test_a_solution_at_the_origin():

@@ -50,6 +50,10 @@ class Gauge:
         """Roughly, from the point to where they close."""
         return float(np.linalg.norm(gaps / self.slopes))
 
+    def distances(self, gaps: np.ndarray) -> np.ndarray:
+        """The same for each constraint."""
+        return np.array([np.linalg.norm(gaps[part] / self.slopes[part]) for part in self.constraints.parts])
+
     def tolerances(self, gaps: np.ndarray) -> np.ndarray:
         shares = np.where(np.abs(gaps) > _VANISHING * self.sizes, _OF_TYPICAL, _ROUNDING)
         return CLOSED * self.sizes + shares * self._typical_sizes

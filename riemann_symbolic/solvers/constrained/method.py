@@ -24,9 +24,10 @@ from .subproblems import Ending, Subproblems
 _OF_SHIFT = 1e-13
 # The gauge that has been measured at a solution may be stricter by this factor than the one that judged it.
 _REMEASURED = 10.0
-# A subproblem is left once its gradient is this share of the force that the update will add. For its first
-# steps it must also be this share of the last one's bound: a growing penalty would otherwise excuse anything.
-_INEXACT, _TIGHTER, _FIRST_STEPS = 0.1, 0.5, 10
+# A subproblem is left once its gradient is this share of the force that the update will add. It must
+# also be this share of the last one's bound, unless the gaps have opened again: a growing penalty would
+# otherwise excuse anything.
+_INEXACT, _TIGHTER = 0.1, 0.5
 # An update is idle unless it leaves this share of the least distance. After so many, feasibility is in
 # doubt until the violation alone can be cut to this share; after so many more, the run gives up.
 _PROGRESS, _PATIENCE, _PROOF, _MOST_IDLE = 0.5, 4, 1e-2, 40
@@ -89,15 +90,15 @@ class Method:
         if not length_of(x):
             self.gauge.length = scales.length
         self._first_length = self._first_length or self.gauge.length
-        self.penalty = Penalty(scales, self.gauge.length, self._softness)
-        self._least = self._proven = self._ceiling = math.inf
+        self.penalty = Penalty(scales, self.gauge.length, self._softness, len(self.constraints.parts))
+        self._least = self._proven = self._ceiling = self._last_distance = math.inf
         self._idle, self._margin, self._rounding = 0, 1.0, 0.0
 
     def _update(self) -> bool:
         """One subproblem; gives whether it has reached a solution."""
         subproblems, gauge = self.subproblems, self.gauge
-        weights = self.penalty.value / gauge.slopes**2
-        self._shifts, self._steps_before = self.multipliers / weights, len(subproblems.history)
+        weights = np.repeat(self.penalty.values, self.constraints.counts) / gauge.slopes**2
+        self._shifts, steps_before = self.multipliers / weights, len(subproblems.history)
         self._leash = max(
             gauge.length * (_LEASH_FLAT if self._is_flat else _LEASH), 2 * gauge.distance(gauge.gaps(self.x))
         )
@@ -119,9 +120,10 @@ class Method:
             and not (self.tol is None and self._cap())
         ):
             return True
-        steps = len(subproblems.history) - self._steps_before
+        steps = len(subproblems.history) - steps_before
         self._ceiling = math.inf if self.penalty.is_soft else _TIGHTER * (ending.allowed or math.inf)
-        if self.penalty.hear(gauge.distance(gaps), ending.products / (steps + 1)):
+        self._last_distance = gauge.distance(gaps) or math.inf
+        if self.penalty.hear(gauge.distances(gaps), ending.products / (steps + 1)):
             self._cap()
         self._watch(gauge.distance(gaps))
         return False
@@ -141,8 +143,8 @@ class Method:
             return 0.0
         if (distance := gauge.distance(gaps)) > self._leash and gauge.distance(gauge.gaps(x)) > self._leash:
             return math.inf
-        is_early = len(self.subproblems.history) - self._steps_before < _FIRST_STEPS
-        return min(_INEXACT * self.penalty.value * distance, self._ceiling if is_early else math.inf)
+        force = float(np.linalg.norm(self.penalty.values * gauge.distances(gaps)))
+        return min(_INEXACT * force, self._ceiling * max(distance / self._last_distance, 1.0))
 
     def _cap(self) -> bool:
         is_active = ~self.constraints.is_inequality | (self.multipliers != 0)

@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...linear.cg import Descent
 from ...native.blas import limited_blas
 from ...preconditioning.handover import Handover
 from ...runtime.constraints import Blocks, Constraints
@@ -23,12 +22,11 @@ from ..loop import Loop
 from ..options import Options
 from ..progress import Progress
 from ..result import Iterate, Setup, Status, Step
-from ..run import Halt, Memory, Move, Run
+from ..run import Halt, Memory, Move, Run, Snapshot
 from ..start import fit_to_units
 from ..stopping import Stopping
 from ..trust_region import TrustRegion
-from ..trust_region.acceptance import Accepted
-from ..trust_region.radius import Radius
+from .kinks import AcrossKinks, Patience
 
 # For a point: the gradient's norm below which the subproblem may be left. Zero asks for the whole test.
 Allowance = Callable[[Blocks], float]
@@ -57,9 +55,12 @@ class CostScales(NamedTuple):
 
 
 class _Inexact(Stopping):
-    def __init__(self, run: Run, tol: float | None, allowance: Allowance) -> None:
+    def __init__(self, run: Run, tol: float | None, allowance: Allowance, own_scale: float) -> None:
+        """`own_scale` is that of the cost's gradient without the penalty, or zero."""
         super().__init__(run, tol)
+        self._own_scale = own_scale
         self._allowance, self._known = allowance, (-1, 0.0)
+        self.anchor: Snapshot | None = None
 
     @property
     def allowed(self) -> float:
@@ -67,7 +68,16 @@ class _Inexact(Stopping):
             self._known = self.run.visits, self._allowance(self.run.point.blocks)
         return self._known[1]
 
+    def inflation(self) -> float:
+        return max(self.sensitivity() / self._own_scale, 1.0) if self._own_scale else 1.0
+
+    def record(self, move: Move, previous_residual: float) -> None:
+        if self.anchor is None:
+            super().record(move, previous_residual)
+
     def is_converged(self) -> bool:
+        if self.anchor is not None:
+            return False
         # Without a step the same violation would be added to the multipliers again and again.
         is_enough = self.run.steps > 0 and self.run.point.residual_norm < self.allowed
         return is_enough or super().is_converged()
@@ -77,28 +87,25 @@ class _Inexact(Stopping):
         return max(super().inner_target(), enough)
 
 
-class _AcrossKinks(Radius):
-    """A convex model fails where inequalities become active. The next one knows them, and deserves as much
-    trust. A shorter radius would turn Newton's direction towards the gradient, and the run would creep."""
+class _Steps:
+    """Also tells the test when a leap has left the point in no state to be judged."""
 
-    def hear(self, descent: Descent, accepted: Accepted) -> None:
-        if descent.ending == "negative curvature" or accepted.is_blocked:
-            super().hear(descent, accepted)
-        elif accepted.alpha == 1:
-            super().hear(descent, accepted._replace(ratio=1.0))
+    def __init__(self, run: Run, stopping: _Inexact, options: Options, patience: Patience | None) -> None:
+        self.stopping = stopping
+        self._steps = (
+            TrustRegion(run, stopping, options, is_random_start=False)
+            if patience is None
+            else AcrossKinks(run, stopping, options, patience)
+        )
 
-
-class _Steps(TrustRegion):
-    stopping: _Inexact
-
-    def __init__(self, run: Run, stopping: _Inexact, options: Options, has_kinks: bool) -> None:
-        super().__init__(run, stopping, options, is_random_start=False)
-        if has_kinks:
-            self.radius = _AcrossKinks(run, self.quadratic.norm)
+    def advance(self) -> Move:
+        move = self._steps.advance()
+        self.stopping.anchor = self._steps.anchor if isinstance(self._steps, AcrossKinks) else None
+        return move
 
     def leave_critical_point(self, has_moved: bool) -> Move | None:
         """Only under the whole test, but then whatever the start: an earlier one may have lost rank."""
-        return None if self.stopping.allowed else super().leave_critical_point(False)
+        return None if self.stopping.allowed else self._steps.leave_critical_point(False)
 
 
 class _Relay(Progress):
@@ -127,9 +134,10 @@ class Subproblems:
         self.setups: list[Setup] = []
         self.timings = defaultdict[str, float](float)
         self.evaluations = self.products = 0
-        self.initial_residual = math.nan
+        self.initial_residual, self._cost_scale = math.nan, 0.0
         self._zeros = np.zeros(len(constraints.is_inequality))
         self._instance: Instance | None = None
+        self._patience = Patience() if constraints.is_inequality.any() else None
         # By the cost's sense, since a search for feasibility has quite another Hessian.
         self._handovers: dict[float, tuple[Handover, np.ndarray]] = {}
 
@@ -170,6 +178,7 @@ class Subproblems:
                 with run.space.borrow(2) as (move, image):
                     run.point.product(run.random_tangent(move), image)
                     sensitivity = float(np.linalg.norm(image)) * run.length
+            self._cost_scale = max(run.point.ambient_norm, sensitivity)
             return CostScales(run.point.ambient_norm, sensitivity, run.length)
 
     def solve(
@@ -193,19 +202,27 @@ class Subproblems:
         )
         with self._run(x, sense, weights, shifts) as run:
             run.inherited = self._inherited(sense, weights)
-            stopping = _Inexact(run, None if options.tol is None else float(options.tol), allowance)
-            steps = _Steps(run, stopping, options, bool(self.constraints.is_inequality.any()))
+            stopping = _Inexact(
+                run,
+                None if options.tol is None else float(options.tol),
+                allowance,
+                abs(sense) * self._cost_scale,
+            )
+            steps = _Steps(run, stopping, options, self._patience)
             result = Loop(run, stopping, steps, options).solve()
+            if stopping.anchor is not None:
+                run.return_to(stopping.anchor)
             # Factors that are held by another process would go on watching this run's clock.
             run.deadline = math.inf
             if run.preconditioning is not None and (handover := run.preconditioning.hand_over()):
                 self._handovers[sense] = handover, weights
             run.preconditioning = None
             x, allowed = run.layout.blocks(run.point.x.copy()), stopping.allowed
+            residual = run.reported_residual()
         self.setups += [dataclasses.replace(setup, step=setup.step + before) for setup in result.setups]
         if not before:
             self.initial_residual = result.initial_residual_norm
-        return Ending(x, result.status, result.message, result.residual_norm, result.nmatvec, allowed)
+        return Ending(x, result.status, result.message, residual, result.nmatvec, allowed)
 
     def _inherited(self, sense: float, weights: np.ndarray) -> Handover | None:
         """Under other weights only the kind of preconditioner is still right, and is set up afresh."""

@@ -42,7 +42,7 @@ class Acceptance:
 
     def search(self, descent: Descent, ridge: float) -> Accepted:
         """Leaves the accepted point in the run's trial point, or halts. The cost gets ½·ridge·‖x‖² added."""
-        run, alpha, is_blocked = self.run, self._longest(descent), False
+        run, alpha, is_blocked = self.run, self.longest(descent), False
         while alpha * descent.length > _NEGLIGIBLE * run.length or (alpha == 1 and descent.length > 0):
             predicted = -alpha * (descent.slope + 0.5 * alpha * descent.curvature)
             is_finite = run.try_step(self.step, alpha)
@@ -62,7 +62,7 @@ class Acceptance:
         self.stopping.halt_if_at_noise()
         raise Halt(Status.STEP_TOO_SMALL if is_finite else Status.NON_FINITE)
 
-    def _longest(self, descent: Descent) -> float:
+    def longest(self, descent: Descent) -> float:
         run = self.run
         if run.can_overshoot:
             return min(1.0, run.longest_fraction(self.step))

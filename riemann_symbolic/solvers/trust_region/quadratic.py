@@ -41,14 +41,14 @@ class Quadratic:
     def is_by_rows(self) -> bool:
         return self._preconditioning.wants_shift
 
-    def descend(self, goal: float, radius: float, ridge: float) -> Descent:
+    def descend(self, goal: float, radius: float, ridge: float, may_stop_early: bool = True) -> Descent:
         """For the cost plus ½·ridge·‖x‖². `goal` is a residual below which no solve need go."""
         run = self.run
         if self._nonlinearity is None:
             self._nonlinearity = 1 / run.length
         # The ridge moves after each step, so its model deserves no more than the loosest solve.
         goal = max(goal, _LOOSEST * run.point.residual_norm) if ridge else goal
-        accuracy = Accuracy(goal, _LOOSEST * run.point.residual_norm, self._nonlinearity)
+        accuracy = Accuracy(goal, may_stop_early * _LOOSEST * run.point.residual_norm, self._nonlinearity)
         limit = min(_DELAY * run.dimension + 10, MOST_ITERATIONS)
         with run.space.borrow(1 if ridge else 0) as spare:
             if ridge:
