@@ -32,8 +32,11 @@ def solve_constrained(
     # A start drawn from the same seed must not be parallel to the run's own noise.
     rng = rng if given is None else rng.spawn(1)[0]
     display = ProgressBar() if options.progress else Progress()
-    with contextlib.closing(display), np.errstate(all="ignore"):
-        subproblems = Subproblems(constraints, variables, options, rng, display)
+    with (
+        contextlib.closing(display),
+        np.errstate(all="ignore"),
+        contextlib.closing(Subproblems(constraints, variables, options, rng, display)) as subproblems,
+    ):
         method = Method(subproblems, given or subproblems.random_point(), _inherited(constraints, x0, sense))
         status, message = Status.CONVERGED, _SOLVED
         try:

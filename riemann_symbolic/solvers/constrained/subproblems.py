@@ -137,20 +137,27 @@ class Subproblems:
         self.initial_residual, self._cost_scale = math.nan, 0.0
         self._zeros = np.zeros(len(constraints.is_inequality))
         self._instance: Instance | None = None
+        self._limits = contextlib.ExitStack()
         self._patience = Patience() if constraints.is_inequality.any() else None
         # By the cost's sense, since a search for feasibility has quite another Hessian.
         self._handovers: dict[float, tuple[Handover, np.ndarray]] = {}
 
+    def close(self) -> None:
+        self._limits.close()
+
     @contextlib.contextmanager
     def _run(self, x: Blocks, sense: float, weights: np.ndarray, shifts: np.ndarray) -> Iterator[Run]:
+        is_first = self._instance is None
         self._instance = self.constraints.subproblem(sense, weights, shifts, self._instance)
         memory, limit = Memory.borrow(self._instance.pullback_binding), self.options.max_time
         left = None if limit is None else limit - (time.perf_counter() - self.started)
         run = Run(self._instance, memory, self.retractions, self.rng, left, _Relay(self.display))
         run.layout.join(x, run.point.x)
+        if is_first:
+            # Also between the subproblems, where one norm would leave BLAS's threads spinning.
+            self._limits.enter_context(limited_blas(keep_numpy_threads=run.binding.keeps_blas_threads))
         try:
-            with limited_blas(keep_numpy_threads=run.binding.keeps_blas_threads):
-                yield run
+            yield run
         finally:
             self.evaluations += run.evaluations
             self.products += run.products
