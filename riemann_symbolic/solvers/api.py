@@ -202,14 +202,16 @@ def _run(instance: Instance, x0: Ambient | Result | None, options: Options) -> R
     retractions = variables.retractions(options.retraction)
     # With a start and no seed, a run is still repeatable.
     rng = np.random.default_rng(1 if seed is None and x0 is not None else seed)
-    given = None if x0 is None else variables.on_manifold(x0.x if isinstance(x0, Result) else x0, "the start")
 
     with contextlib.ExitStack() as stack:
-        display = ProgressBar() if options.progress else Progress()
-        stack.callback(display.close)
         stack.enter_context(np.errstate(all="ignore"))
         stack.enter_context(limited_blas(keep_numpy_threads=binding.keeps_blas_threads))
+        # Any sooner, one norm would leave BLAS's threads spinning for a tenth of a second.
+        start = x0.x if isinstance(x0, Result) else x0
+        given = None if start is None else variables.on_manifold(start, "the start")
         memory = Memory.borrow(binding)
+        display = ProgressBar() if options.progress else Progress()
+        stack.callback(display.close)
         run = Run(instance, memory, retractions, rng, options.max_time, display)
         for k, (factor, target) in enumerate(zip(run.factors, run.point.blocks, strict=True)):
             target[...] = factor.random_point(rng) if given is None else factor.normalize(given[k])
