@@ -101,6 +101,12 @@ def check_refusals():
     ]:
         with all_raise(f"does not cover .*{pattern}"):
             rs.Problem(cost=cost).bind(A=rows(K), **more)
+    with all_raise("does not cover .*inequalities"):
+        rs.Problem(cost=quotient, inequalities=[-x]).bind(A=rows(K))
+    for manifold in (rs.Positive(n), rs.Simplex(n), rs.Hyperbolic(n)):
+        y = rs.Variable("y", manifold)
+        with all_raise(f"does not cover .*{type(manifold).__name__}"):
+            rs.Problem(cost=quotient + rs.sum(y)).bind(A=rows(K))
     model = RAYLEIGH.bind(A=rows(K))
     point = model.manifold.random_point(0)
     for call, pattern in [

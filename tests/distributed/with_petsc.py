@@ -3,9 +3,11 @@
 from functools import partial
 
 import numpy as np
+import scipy.sparse as sparse
 from distributed import answers
-from distributed.harness import own_range, rows, run, whole
-from support import RAYLEIGH, poisson, poisson_eigenvalues
+from distributed.harness import own_range, rows, run, whole, world
+from scipy.sparse.linalg import spsolve
+from support import RAYLEIGH, n, poisson, poisson_eigenvalues
 
 import riemann_symbolic as rs
 
@@ -31,12 +33,27 @@ def check_matrices():
 def check_auto_takes_gamg_and_its_products_do_not_grow():
     model = RAYLEIGH.bind(A=rows(poisson(400, 2)))
     result = rs.minimize(model, seed=0)
-    assert result.success and result.history[-1].preconditioner == "gamg", result.report()
+    # One rank's factors are exact.
+    expected = {"gamg", "direct"} if world().size == 1 else {"gamg"}
+    assert result.success and result.history[-1].preconditioner in expected, result.report()
     np.testing.assert_allclose(result.fun, poisson_eigenvalues(400, 2)[0], rtol=1e-10)
     assert rs.minimize(model, seed=0, preconditioner="gamg").nmatvec < 70
 
 
+def check_convection():
+    side, u, C = 300, rs.Variable("u", rs.Euclidean(n)), rs.Parameter("C", (n, n), sparse=True)
+    upwind = sparse.kron(sparse.eye_array(side), sparse.eye_array(side) - sparse.eye_array(side, k=-1))
+    matrix = (poisson(side, 2) + upwind).tocsr()
+    model = rs.Problem(field=C * u - rs.Parameter("b", (n,))).bind(C=rows(matrix), b=np.ones(side**2))
+    result = rs.find_zero(model, np.zeros(side**2), preconditioner="gamg")
+    assert result.success and result.nmatvec < 50, result.report()
+    np.testing.assert_allclose(whole(result).x, spsolve(matrix, np.ones(side**2)), rtol=1e-8)
+    chosen = {setup.preconditioner for setup in rs.find_zero(model, np.zeros(side**2)).setups}
+    assert chosen == {"gamg"} or world().size == 1, chosen
+
+
 CHECKS = {
+    "convection": check_convection,
     "matrices": check_matrices,
     "auto": check_auto_takes_gamg_and_its_products_do_not_grow,
     "gamg": partial(answers.with_preconditioner, "gamg"),

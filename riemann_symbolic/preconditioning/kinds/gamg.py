@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ from ..interface import Inverse
 from ..ledger import SERIAL
 from ..multigrid import modes
 from ..systems.columns import ColumnSystems
+from ..systems.form import Form
 from .common import Shared
 from .per_rank import SpreadMultigrid, ranks_of
 from .petsc import has_petsc, started_petsc
@@ -26,10 +29,17 @@ from .petsc import has_petsc, started_petsc
 _DEARER = 4
 # Products with the finest matrix, or their equal on the others, in one cycle.
 _PRODUCTS = 7
+_PREFIX = "rs_"
+# The default smoother, Chebyshev's, needs a real spectrum, and diverges under convection.
+_GAUSS_SEIDEL = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": "1", "mg_levels_pc_type": "sor"}
 
 
 class Gamg(SpreadMultigrid):
     name, method, strength = "gamg", "PETSc's GAMG", 4
+
+    def __init__(self, form: Form) -> None:
+        super().__init__(form)
+        self.keeps_skew = self.may_diverge = not (self.need.definite or form.derivation.is_self_adjoint)
 
     def applies(self) -> bool:
         return super().applies() and has_petsc(ranks_of(self.form))
@@ -46,7 +56,7 @@ class Gamg(SpreadMultigrid):
             raise SetupFailed("the matrix is not positive definite")
         petsc = ranks.call(started_petsc, ranks)
         try:
-            return _Cycle(systems, matrix, ranks, petsc)
+            return _Cycle(systems, matrix, ranks, petsc, not self.keeps_skew)
         except petsc.Error as error:
             raise SetupFailed(f"PETSc reports error {error.ierr}") from error
 
@@ -58,13 +68,27 @@ def _fields(matrix: SpreadMatrix, ranks: Communicator) -> int:
     return max(widths.pop(), 1) if len(widths) == 1 else 1
 
 
+@contextlib.contextmanager
+def _by_default(options: Any, defaults: dict[str, str]) -> Iterator[None]:
+    """PETSc's options hold for the whole process, and the user's own come first."""
+    added = [name for name in defaults if not options.hasName(name)]
+    for name in added:
+        options.setValue(name, defaults[name])
+    try:
+        yield
+    finally:
+        for name in added:
+            options.delValue(name)
+
+
 class _Cycle(Shared):
     """A complex matrix is taken as a real one with two unknowns for each."""
 
-    is_definite = True
-
-    def __init__(self, systems: ColumnSystems, matrix: SpreadMatrix, ranks: Communicator, petsc: Any) -> None:
+    def __init__(
+        self, systems: ColumnSystems, matrix: SpreadMatrix, ranks: Communicator, petsc: Any, is_definite: bool
+    ) -> None:
         super().__init__(systems, is_alone=False)
+        self.is_definite = is_definite
         self._is_embedded, rows = matrix.dtype.kind == "c", matrix.with_global_columns()
         width = 2 if self._is_embedded else _fields(matrix, ranks)
         if self._is_embedded:
@@ -79,13 +103,15 @@ class _Cycle(Shared):
         petsc.garbage_cleanup(ranks.comm)
         arrays = rows.indptr.astype(petsc.IntType), rows.indices.astype(petsc.IntType, copy=False), rows.data
         whole = petsc.Mat().createAIJ((rows.shape, rows.shape), bsize=width, csr=arrays, comm=ranks.comm)
-        whole.setOption(petsc.Mat.Option.SPD, True)
+        if is_definite:
+            whole.setOption(petsc.Mat.Option.SPD, True)
         self._cycle = petsc.PC().create(ranks.comm)
-        self._cycle.setOptionsPrefix("rs_")
+        self._cycle.setOptionsPrefix(_PREFIX)
         self._cycle.setOperators(whole)
         self._cycle.setType("gamg")
-        self._cycle.setFromOptions()
-        self._cycle.setUp()
+        with _by_default(petsc.Options(_PREFIX), {} if is_definite else _GAUSS_SEIDEL):
+            self._cycle.setFromOptions()
+            self._cycle.setUp()
         self._source, self._target = whole.createVecs()
         self.work = _PRODUCTS * SERIAL / 2 * matrix.size * systems.shape[1] * (1 + systems.is_complex)
 

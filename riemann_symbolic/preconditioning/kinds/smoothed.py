@@ -33,6 +33,8 @@ _ONE_SIGN = 0.99
 
 class SmoothedAggregation(OnForm[Form]):
     name, method, strength, may_pause = "amg", "smoothed aggregation", 3, True
+    # Whether it works on an unsymmetric matrix itself, and not on its symmetric part.
+    keeps_skew = False
 
     def __init__(self, form: Form) -> None:
         super().__init__(form)
@@ -71,9 +73,8 @@ class SmoothedAggregation(OnForm[Form]):
 
     def quotes(self) -> Iterator[Price]:
         form = self.form
-        if form.entries and (
-            self.need.definite or (len(self.site.factors) == 1 and form.derivation.is_self_adjoint)
-        ):
+        sees_all = len(self.site.factors) == 1 and (form.derivation.is_self_adjoint or self.keeps_skew)
+        if form.entries and (self.need.definite or sees_all):
             each = form.cycle_work
             yield Price(self.setup_work(), FEW * each)
             if form.has_scattered_data:
@@ -106,9 +107,8 @@ class SmoothedAggregation(OnForm[Form]):
             self._last_used = numbered[0]
             return self.cycle_of(k, systems, numbered[1], self.form.is_one_system)
 
-        return first_that_works(
-            build, islice(enumerate(systems.definite_candidates()), self._passed_over, None)
-        )
+        candidates = systems.definite_candidates(keeps_skew=self.keeps_skew)
+        return first_that_works(build, islice(enumerate(candidates), self._passed_over, None))
 
     def cycle_of(self, k: int, systems: ColumnSystems, matrix: Matrix, is_alone: bool) -> Inverse:
         matrix = sparse.csr_array(matrix)

@@ -156,17 +156,20 @@ class ColumnSystems:
             or 1.0
         )
 
-    def definite_candidates(self, nearness: float | None = None, regularity: float = 0.0) -> Iterator[Any]:
+    def definite_candidates(
+        self, nearness: float | None = None, regularity: float = 0.0, keeps_skew: bool = False
+    ) -> Iterator[Any]:
         """Matrices near the lowest column's over `unit`, each likelier to be definite; the last is.
 
         A solver that can prove definiteness passes `nearness`, the least shift that is worth a try. One that
-        cannot take a singular matrix, such as a graph Laplacian, passes a relative `regularity`.
+        cannot take a singular matrix, such as a graph Laplacian, passes a relative `regularity`. Without
+        `keeps_skew`, an unsymmetric matrix gives its symmetric part.
         """
         j, unit, span = self._lowest, self.unit, self.span
 
         def pieces(curvature: float) -> tuple[Any, Array]:
             matrix, diagonal = self._pieces(j, curvature, unit)
-            if not self.self_adjoint:
+            if not (self.self_adjoint or keeps_skew):
                 matrix = (matrix + adjoint(matrix)) / 2
             return matrix.real if self.is_real and matrix.dtype.kind == "c" else matrix, diagonal.real
 

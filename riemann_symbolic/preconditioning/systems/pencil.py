@@ -258,7 +258,9 @@ class _Systems(ColumnSystems):
     def matrix(self, j: int) -> Any:
         return self._form.matrix(next(self._form.shifts(is_bold=True)), 1.0)
 
-    def definite_candidates(self, nearness: float | None = None, regularity: float = 0.0) -> Iterator[Any]:
+    def definite_candidates(
+        self, nearness: float | None = None, regularity: float = 0.0, keeps_skew: bool = False
+    ) -> Iterator[Any]:
         for shift in self._form.shifts(is_bold=nearness is not None):
             self._form.shift = None if nearness is None else shift
             yield self._form.matrix(shift, regularity)
