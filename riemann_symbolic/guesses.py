@@ -133,17 +133,25 @@ def correcting(table: Table, usage: str = "") -> Callable[[Callable[P, R]], Call
                 advice = _advice(unknown, table, known) or f"its arguments are {', '.join(known)}"
                 raise TypeError(f"rs.{name} has no option {unknown}=; {advice}")
             try:
-                signature.bind(*arguments, **options)
-            except TypeError as error:
-                advice = usage if "too many" in str(error) else ""
-                raise TypeError(
-                    f"rs.{name}{_bare(signature, is_method)}: {error}. {advice}".rstrip()
-                ) from None
-            return function(*arguments, **options)
+                return function(*arguments, **options)
+            except TypeError:
+                # Only now, since binding a signature shows in the time of a small solve.
+                if (misfit := _misfit(signature, arguments, options)) is None:
+                    raise
+            advice = usage if "too many" in misfit else ""
+            raise TypeError(f"rs.{name}{_bare(signature, is_method)}: {misfit}. {advice}".rstrip())
 
         return checked
 
     return decorate
+
+
+def _misfit(signature: inspect.Signature, arguments: tuple[Any, ...], options: dict[str, Any]) -> str | None:
+    try:
+        signature.bind(*arguments, **options)
+    except TypeError as error:
+        return str(error)
+    return None
 
 
 def _bare(signature: inspect.Signature, is_method: bool) -> inspect.Signature:

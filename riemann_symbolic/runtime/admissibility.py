@@ -31,7 +31,8 @@ def check_admissible(
     for declared, factor in zip(statement.manifolds, factors, strict=True):
         if factor.item.B is not None and declared.item.B not in passed:
             _check_mass(declared.item.B.name, factor.item)
-    _check_constraints(statement, binding, factors)
+    if statement.equalities or statement.inequalities:
+        _check_constraints(statement, binding, factors)
     cost = statement.cost
     may_be_complex = cost is not None and al.conj(cost) != cost
     subspaces = [k for k, factor in enumerate(factors) if isinstance(factor.item, Grassmann)]

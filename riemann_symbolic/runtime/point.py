@@ -23,7 +23,8 @@ Step = Callable[[Vector, Vector], None]
 # Temporaries by (shape, complex, ordinal). Points that share them must be used by one thread.
 Temporaries = dict[tuple[Any, ...], np.ndarray]
 
-_TIER_OF = {name: tier for tier, names in TIERS.items() for name in names}
+# A routine needs its own tier and all before it.
+_TIERS_FOR = {name: tuple(TIERS)[: k + 1] for k, names in enumerate(TIERS.values()) for name in names}
 
 
 class Point:
@@ -76,8 +77,7 @@ class Point:
         return math.isfinite(self.cost) and math.isfinite(self.residual_norm)
 
     def _prepare_values(self, name: str) -> None:
-        tiers = list(TIERS)
-        for tier in tiers[: tiers.index(_TIER_OF[name]) + 1]:
+        for tier in _TIERS_FOR[name]:
             if tier not in self._prepared and self._routines[tier].steps:
                 self._runner(tier).run(self.x, self.field)
             self._prepared.add(tier)
