@@ -74,12 +74,14 @@ def truncated_cg(
     precondition: Preconditioner | None = None,
     metric: Operator | None = None,
     stretch: Stretch | None = None,
+    negligible: float = 0.0,
 ) -> Descent:
     """Approximately solves (A + shift·I)·x = −gradient. The residual is left in `r`.
 
     The radius is in the `metric`, or Euclidean. It is not in the preconditioner's norm, so it keeps its
     meaning when that changes; the model falls along the whole path, so the first crossing is a valid step.
     With an infinite radius, negative curvature ends the solve with x set to its direction.
+    It also ends once the energy that the preconditioner expects of the rest is a `negligible` share of x's.
     """
     if max_iterations < 1:
         raise ValueError("max_iterations must be positive")
@@ -147,15 +149,19 @@ def truncated_cg(
                 )
                 moved = xx + alpha * (2 * xd + alpha * dd)
                 ending = SOLVED if energy < min(accuracy.flat * moved, _ISOLATED * stiffest * xpx) else ending
-            if ending == SOLVED or watch(residual) or iterations == max_iterations:
-                length, ending = (
-                    sqrt(combine(x, 1.0, x, alpha, d)),
-                    "solved" if ending == SOLVED else "cut short",
+            if ending != SOLVED and not watch(residual) and iterations != max_iterations:
+                previous, rz = (
+                    rz,
+                    square if precondition is None else _preconditioned(precondition, r, z, space),
                 )
-                return Descent(ending, iterations, length, slope, energy, residual, sqrt(xmx) or None)
-            previous, rz = rz, square if precondition is None else _preconditioned(precondition, r, z, space)
-            xx, xd, dd = space.conjugate_step(x, d, z, alpha, rz / previous)
-            xpd, dpd = xpd * (rz / previous), rz + dpd * (rz / previous) * (rz / previous)
+                if not (negligible and rz < negligible * energy):
+                    xx, xd, dd = space.conjugate_step(x, d, z, alpha, rz / previous)
+                    xpd, dpd = xpd * (rz / previous), rz + dpd * (rz / previous) * (rz / previous)
+                    continue
+                ending = SOLVED
+            length = sqrt(combine(x, 1.0, x, alpha, d))
+            ending = "solved" if ending == SOLVED else "cut short"
+            return Descent(ending, iterations, length, slope, energy, residual, sqrt(xmx) or None)
 
 
 def _to_boundary(xx: float, xd: float, dd: float, radius: float) -> float:

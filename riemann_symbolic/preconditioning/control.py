@@ -94,6 +94,30 @@ class Preconditioning:
         return self._given is None and (self._inverse is None or self._inverse.is_definite)
 
     @property
+    def is_anchored_here(self) -> bool:
+        """Whether it was set up at this point, with springs for a symmetry."""
+        return self._inverse is not None and self._inverse.is_anchored and not self._is_stale
+
+    @property
+    def is_modified(self) -> bool:
+        return self._inverse is not None and self._inverse.is_modified
+
+    @property
+    def has_flat_block(self) -> bool:
+        return self._inverse is not None and self._inverse.flat_block is not None
+
+    def solve_flat_block(self, b: Vector, out: Vector) -> bool:
+        """Gives whether it could. If not, this set-up goes on without that block."""
+        inverse = self._inverse
+        assert inverse is not None and inverse.flat_block is not None
+        try:
+            with self.site.clock("preconditioner"):
+                inverse.flat_block(b, out)
+        except _FAILURES:
+            inverse.flat_block = None
+        return self.has_flat_block
+
+    @property
     def wants_shift(self) -> bool:
         return self._kind is not None and self._kind.wants_shift
 

@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from ..linear.krylov import Vector
+from ..linear.krylov import Preconditioner, Vector
 from ..linear.vectors import Workspace
 from ..manifolds import Manifold
 from ..native.clock import Clock
@@ -84,6 +84,12 @@ class Inverse(ABC):
     is_tangent = False
     # The factor of each row, if it is diagonal.
     scaling: np.ndarray | None = None
+    # Whether springs stand in for the pivots that a symmetry leaves zero.
+    is_anchored = False
+    # Whether the derivative proved indefinite, so that this is of a matrix near it.
+    is_modified = False
+    # The inverse of the Euclidean variables' own block, if there are others too. It raises SetupFailed.
+    flat_block: Preconditioner | None = None
 
     @abstractmethod
     def apply(self, b: np.ndarray, out: Vector) -> None:

@@ -1,8 +1,4 @@
-"""Cholesky factors of a graph's matrix, node by node.
-
-A symmetry of the cost, such as a rigid motion of all poses, shows as pivots of about zero in the last nodes
-of each connected component. Springs take their place, as if those nodes were anchored.
-"""
+"""Cholesky factors of a graph's matrix, node by node."""
 
 from __future__ import annotations
 
@@ -12,12 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from ...errors import SetupFailed
+from ..factors.anchoring import anchored_factors
 from ..factors.schur import Array
 from ..factors.supernodal import BlockFactors, Elimination
 from ..interface import Inverse, Price
 from ..ledger import FEW
 from ..rows import without_zeros
 from ..systems.coupled import Coupled, InNodes
+from ..systems.flat_block import FlatBlock
 from ..systems.graph import Graph
 from ..systems.graph_matrix import GraphMatrix
 from ..systems.nodes import Nodes
@@ -29,12 +27,6 @@ _ORDER, _MULTIPLY_ADD, _ENTRY = 300, 0.15, 6
 _SCATTERED = 10
 # Without it an iteration reaches one edge further. A run crosses the graph at least this many times.
 _CROSSINGS = 10
-# As shares of the diagonal: a pivot that is zero to rounding, and one that a symmetry may explain.
-_ZERO, _SYMMETRY = 1e-11, 1e-8
-# Away from a minimum, a symmetry's pivot may be negative. Beyond this share, holding it would grow the next.
-_OFF_MINIMUM = 0.1
-# Points pin a rigid motion in space down only three at a time.
-_LAST_NODES = 3
 # For a semidefinite matrix that rounding has left indefinite, as shares of its diagonal.
 _SHIFTS = 1e-9, 1e-6, 1e-3, 1.0
 
@@ -58,6 +50,10 @@ class BlockCholesky(OnForm[Coupled]):
     @cached_property
     def _elimination(self) -> Elimination:
         return Elimination(self._graph.pattern)
+
+    @cached_property
+    def _flat_block(self) -> FlatBlock:
+        return FlatBlock(self._graph)
 
     def quotes(self) -> Iterator[Price]:
         graph = self._graph
@@ -98,19 +94,20 @@ class BlockCholesky(OnForm[Coupled]):
     def set_up(self, shift: float) -> Inverse:
         matrix, elimination = self.form.whole(), self._elimination
         assert isinstance(matrix, GraphMatrix)
-        is_last, self._extra_work = elimination.last_unknowns(_LAST_NODES), 0.0
+        self._extra_work = 0.0
         for values in self._candidates(matrix):
-            sizes = without_zeros(np.abs(values[self._graph.diagonal_places]))
-            floors, lowest = (
-                sizes * np.where(is_last, _SYMMETRY, _ZERO),
-                -sizes * np.where(is_last, _OFF_MINIMUM, _ZERO),
-            )
+            diagonal = values[self._graph.diagonal_places]
             try:
-                factors = elimination.factorize(values, floors, lowest, sizes, self.site.check_time)
+                factors = anchored_factors(elimination, values, diagonal, self.site.check_time)
             except SetupFailed:
                 self._extra_work += self.setup_work() / 2
                 continue
-            return _Following(self._graph, matrix.nodes, _Factors(factors, elimination.entries))
+            inverse = _Following(self._graph, matrix.nodes, _Factors(factors, elimination.entries))
+            inverse.is_anchored, inverse.is_modified = bool(factors.held.any()), values is not matrix.values
+            if self._flat_block.is_proper:
+                self._flat_block.take(values, matrix.nodes)
+                inverse.flat_block = self._flat_block.solve
+            return inverse
         raise SetupFailed("no matrix near the derivative is positive definite")
 
 

@@ -99,6 +99,7 @@ class AcrossKinks(TrustRegion):
     def __init__(self, run: Run, stopping: Stopping, options: Options, patience: Patience) -> None:
         super().__init__(run, stopping, options, is_random_start=False)
         self.radius = _LastingRadius(run, self.quadratic.norm)
+        # Without variable projection, since its search must stay on one line.
         self.acceptance = _ToTheMinimum(run, stopping, self.quadratic.step)
         self.anchor: Snapshot | None = None
         self._patience, self._steps_left = patience, 0

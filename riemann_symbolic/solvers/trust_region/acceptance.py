@@ -11,6 +11,7 @@ from ..result import Status
 from ..rounding import EPSILON
 from ..run import Halt, Run
 from ..stopping import Stopping
+from .projection import Projection
 
 # Any real decrease is kept, since the radius answers a poor one.
 _LEAST_RATIO = 0.02
@@ -37,8 +38,10 @@ class Accepted(NamedTuple):
 
 
 class Acceptance:
-    def __init__(self, run: Run, stopping: Stopping, step: Vector) -> None:
-        self.run, self.stopping, self.step = run, stopping, step
+    def __init__(
+        self, run: Run, stopping: Stopping, step: Vector, projection: Projection | None = None
+    ) -> None:
+        self.run, self.stopping, self.step, self.projection = run, stopping, step, projection
 
     def search(self, descent: Descent, ridge: float) -> Accepted:
         """Leaves the accepted point in the run's trial point, or halts. The cost gets ½·ridge·‖x‖² added."""
@@ -52,6 +55,9 @@ class Acceptance:
                 if is_finite and predicted
                 else -1.0
             )
+            noise = _COST_NOISE * abs(run.point.cost)
+            if self.projection is not None and is_finite and not ridge and predicted > noise:
+                ratio += self.projection.improve(ratio, noise) / predicted
             if ratio > _LEAST_RATIO:
                 return Accepted(alpha, ratio, is_blocked)
             alpha *= min(_LIGHTEST_CUT, max(_DEEPEST_CUT, 1 / (2 - ratio)))

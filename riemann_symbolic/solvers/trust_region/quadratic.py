@@ -11,6 +11,7 @@ from ...preconditioning.interface import Need
 from ..options import Options
 from ..run import Move, Run
 from .norm import StepNorm
+from .projection import Projection
 
 # Every solve leaves at most this share of the gradient, however poor the model.
 _LOOSEST = 0.3
@@ -33,6 +34,7 @@ class Quadratic:
             run, options.preconditioner, Need(definite=True), may_start_at_once=True
         )
         run.carry(self._preconditioning)
+        self.projection = Projection(run, self._preconditioning)
         self.norm, self._shift = StepNorm(run), 0.0
         # The model's error in the gradient, per unit of a step's curvature.
         self._nonlinearity: float | None = None
@@ -91,6 +93,9 @@ class Quadratic:
             offered = shift or run.point.residual_norm / radius * (self.norm.unit / run.length)
             preconditioning.before_solve(2 * accuracy.floor, offered)
             self._shift = offered if preconditioning.wants_shift else shift
+            # Away from a minimum the Hessian is indefinite along a symmetry. That leaves a residual at the
+            # anchors, worth no energy, and a solve that went on to remove it would follow the symmetry.
+            is_loose = preconditioning.is_anchored_here and accuracy.ceiling > 0
             try:
                 with run.clock(phase):
                     compiled = run.point.compiled_product()
@@ -109,6 +114,7 @@ class Quadratic:
                         precondition=preconditioning.apply,
                         metric=self.norm.metric if radius < math.inf else None,
                         stretch=compiled and Stretch(*compiled, preconditioning.unwatched, self._count),
+                        negligible=_LOOSEST**2 if is_loose else 0.0,
                     )
             except NotDefinite:
                 preconditioning.reject()

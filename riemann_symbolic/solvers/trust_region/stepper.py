@@ -22,7 +22,7 @@ class TrustRegion:
         self.run, self.stopping = run, stopping
         self.quadratic = Quadratic(run, options)
         self.radius = Radius(run, self.quadratic.norm)
-        self.acceptance = Acceptance(run, stopping, self.quadratic.step)
+        self.acceptance = Acceptance(run, stopping, self.quadratic.step, self.quadratic.projection)
         self.saddles = Saddles(run, stopping, self.quadratic, is_random_start)
         self.ridge = Ridge(run, is_random_start)
         self._lowest_plausible: float | None = None

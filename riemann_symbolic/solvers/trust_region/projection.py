@@ -1,0 +1,40 @@
+"""Variable projection: at a trial point, the Euclidean variables take a Newton step of their own.
+
+When part of a pose graph swings about a joint, its rotations follow geodesics, but its positions follow
+tangents of arcs. That error alone makes the model poor, and the next Hessian indefinite. This removes it.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...preconditioning.control import Preconditioning
+from ..run import Run
+
+# It begins at an indefinite Hessian, or at a step whose decrease is below this share of the model's.
+_GOOD = 0.75
+
+
+class Projection:
+    def __init__(self, run: Run, preconditioning: Preconditioning) -> None:
+        self.run, self._preconditioning = run, preconditioning
+        self._is_wanted = False
+
+    def improve(self, ratio: float, noise: float) -> float:
+        """Gives how much it has lowered the cost of the trial point. It tries for no gain below `noise`."""
+        self._is_wanted |= ratio < _GOOD or self._preconditioning.is_modified
+        if not (self._is_wanted and self._preconditioning.has_flat_block):
+            return 0.0
+        run, trial, cost = self.run, self.run.trial, self.run.trial.cost
+        with run.space.borrow(2) as (step, before):
+            is_solved = self._preconditioning.solve_flat_block(trial.field, step)
+            if not (is_solved and run.space.dot(trial.field, step) > 2 * noise):
+                return 0.0
+            np.copyto(before, trial.x)
+            run.space.combine(trial.x, 1.0, before, -1.0, step)
+            if run.try_point() and trial.cost < cost:
+                return cost - trial.cost
+            np.copyto(trial.x, before)
+        run.try_point()
+        self._is_wanted = False
+        return 0.0
