@@ -149,19 +149,16 @@ def truncated_cg(
                 )
                 moved = xx + alpha * (2 * xd + alpha * dd)
                 ending = SOLVED if energy < min(accuracy.flat * moved, _ISOLATED * stiffest * xpx) else ending
-            if ending != SOLVED and not watch(residual) and iterations != max_iterations:
-                previous, rz = (
-                    rz,
-                    square if precondition is None else _preconditioned(precondition, r, z, space),
-                )
-                if not (negligible and rz < negligible * energy):
-                    xx, xd, dd = space.conjugate_step(x, d, z, alpha, rz / previous)
-                    xpd, dpd = xpd * (rz / previous), rz + dpd * (rz / previous) * (rz / previous)
-                    continue
+            if ending == SOLVED or watch(residual) or iterations == max_iterations:
+                break
+            previous, rz = rz, square if precondition is None else _preconditioned(precondition, r, z, space)
+            if negligible and rz < negligible * energy:
                 ending = SOLVED
-            length = sqrt(combine(x, 1.0, x, alpha, d))
-            ending = "solved" if ending == SOLVED else "cut short"
-            return Descent(ending, iterations, length, slope, energy, residual, sqrt(xmx) or None)
+                break
+            xx, xd, dd = space.conjugate_step(x, d, z, alpha, rz / previous)
+            xpd, dpd = xpd * (rz / previous), rz + dpd * (rz / previous) * (rz / previous)
+        length, ending = sqrt(combine(x, 1.0, x, alpha, d)), "solved" if ending == SOLVED else "cut short"
+        return Descent(ending, iterations, length, slope, energy, residual, sqrt(xmx) or None)
 
 
 def _to_boundary(xx: float, xd: float, dd: float, radius: float) -> float:

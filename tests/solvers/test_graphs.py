@@ -1,27 +1,17 @@
 """Pose graphs and their relatives, solved with default options."""
 
 import os
-import runpy
 import subprocess
 import sys
-from functools import cache
 
 import numpy as np
 import pytest
 import sympy as sp
 from compiler.stacked import a, b, e, edges, k, t, v
+from solvers.poses import example, solve
 from support import ROOT, data_file
 
 import riemann_symbolic as rs
-
-
-@cache
-def example():
-    return runpy.run_path(str(ROOT / "examples" / "pose_graph.py"))
-
-
-def solve(graph, **options):
-    return rs.minimize(example()["problem"].bind(**graph), example()["chordal_start"](graph), **options)
 
 
 @pytest.mark.parametrize(

@@ -1,24 +1,16 @@
 """Variable projection: costs on graphs with both curved and Euclidean variables."""
 
-import runpy
-from functools import cache
-
 import numpy as np
 import pytest
 import sympy as sp
 from compiler.stacked import R, a, e, edges, m, n, t
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
-from support import ROOT
+from solvers.poses import example, solve
 
 import riemann_symbolic as rs
 from riemann_symbolic.errors import SetupFailed
 from riemann_symbolic.preconditioning.systems.flat_block import FlatBlock
-
-
-@cache
-def example():
-    return runpy.run_path(str(ROOT / "examples" / "pose_graph.py"))
 
 
 def loose_walk(count, seed):
@@ -38,10 +30,6 @@ def loose_walk(count, seed):
         "kappa": np.full(len(tails), 200.0),
         "tau": np.full(len(tails), 400.0),
     }
-
-
-def solve(graph):
-    return rs.minimize(example()["problem"].bind(**graph), example()["chordal_start"](graph))
 
 
 @pytest.mark.parametrize("seed", range(3, 6))

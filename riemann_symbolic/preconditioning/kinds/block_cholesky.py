@@ -105,7 +105,7 @@ class BlockCholesky(OnForm[Coupled]):
             inverse = _Following(self._graph, matrix.nodes, _Factors(factors, elimination.entries))
             inverse.is_anchored, inverse.is_modified = bool(factors.held.any()), values is not matrix.values
             if self._flat_block.is_proper:
-                self._flat_block.take(values, matrix.nodes)
+                self._flat_block.take(values)
                 inverse.flat_block = self._flat_block.solve
             return inverse
         raise SetupFailed("no matrix near the derivative is positive definite")

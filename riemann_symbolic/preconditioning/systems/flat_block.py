@@ -12,7 +12,6 @@ from ...manifolds import Euclidean
 from ..factors.anchoring import anchored_factors
 from ..factors.supernodal import BlockFactors, BlockPattern, Elimination
 from .graph import Graph
-from .nodes import Nodes
 
 
 class FlatBlock:
@@ -30,9 +29,9 @@ class FlatBlock:
         factors = self._graph.site.factors
         return len({is_flat for is_flat, f in zip(self._is_flat, factors, strict=True) if f.dimension}) == 2
 
-    def take(self, values: np.ndarray, nodes: Nodes) -> None:
+    def take(self, values: np.ndarray) -> None:
         """The entries of the whole pattern, which must be semidefinite."""
-        self._matrix, self._nodes = values, nodes
+        self._matrix = values
 
     def solve(self, b: Vector, out: Vector) -> None:
         """`out` is zero in the other variables. Raises SetupFailed."""
@@ -72,8 +71,9 @@ class FlatBlock:
     @cached_property
     def _places(self) -> np.ndarray:
         """Of those unknowns in a flat vector."""
-        numbers = np.arange(self._graph.site.layout.size, dtype=float)
-        return self._nodes.gather(numbers, np.empty(self._nodes.size))[self._unknowns].astype(np.intp)
+        graph = self._graph
+        nodes, numbers = graph.nodes_with(graph.frames()), np.arange(graph.site.layout.size, dtype=float)
+        return nodes.gather(numbers, np.empty(nodes.size))[self._unknowns].astype(np.intp)
 
     @cached_property
     def _group_of(self) -> np.ndarray:

@@ -13,6 +13,8 @@ from ..run import Halt, Run
 from ..stopping import Stopping
 from .projection import Projection
 
+# The customary bounds on the ratio of the true decrease to the model's.
+POOR, GOOD = 0.25, 0.75
 # Any real decrease is kept, since the radius answers a poor one.
 _LEAST_RATIO = 0.02
 # A rejected step shrinks to the minimum of a parabola, but within these factors.
@@ -57,7 +59,7 @@ class Acceptance:
             )
             noise = _COST_NOISE * abs(run.point.cost)
             if self.projection is not None and is_finite and not ridge and predicted > noise:
-                ratio += self.projection.improve(ratio, noise) / predicted
+                ratio += self.projection.improve(noise, fell_short=ratio < GOOD) / predicted
             if ratio > _LEAST_RATIO:
                 return Accepted(alpha, ratio, is_blocked)
             alpha *= min(_LIGHTEST_CUT, max(_DEEPEST_CUT, 1 / (2 - ratio)))

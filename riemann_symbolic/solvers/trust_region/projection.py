@@ -11,18 +11,16 @@ import numpy as np
 from ...preconditioning.control import Preconditioning
 from ..run import Run
 
-# It begins at an indefinite Hessian, or at a step whose decrease is below this share of the model's.
-_GOOD = 0.75
-
 
 class Projection:
     def __init__(self, run: Run, preconditioning: Preconditioning) -> None:
         self.run, self._preconditioning = run, preconditioning
         self._is_wanted = False
 
-    def improve(self, ratio: float, noise: float) -> float:
+    def improve(self, noise: float, fell_short: bool) -> float:
         """Gives how much it has lowered the cost of the trial point. It tries for no gain below `noise`."""
-        self._is_wanted |= ratio < _GOOD or self._preconditioning.is_modified
+        # It begins at a step that fell short of the model's decrease, or at an indefinite Hessian.
+        self._is_wanted |= fell_short or self._preconditioning.is_modified
         if not (self._is_wanted and self._preconditioning.has_flat_block):
             return 0.0
         run, trial, cost = self.run, self.run.trial, self.run.trial.cost

@@ -4,11 +4,9 @@ from __future__ import annotations
 
 from ...linear.cg import Descent
 from ..run import Run
-from .acceptance import Accepted
+from .acceptance import GOOD, POOR, Accepted
 from .norm import StepNorm
 
-# The customary bounds on the ratio of the true decrease to the model's.
-_POOR, _GOOD = 0.25, 0.75
 # The next radius, as a multiple of a poor step, of a shortened but fair one, and of a good one at the radius.
 _SHRINK, _RETRY, _GROW = 0.5, 1.5, 2.5
 # As multiples of the point's length: a compact manifold's diameter, and the most at the edge of the domain.
@@ -34,9 +32,9 @@ class Radius:
         """At the edge of the cost's domain the radius grows: only Newton's own direction respects it."""
         run, (alpha, ratio, is_blocked) = self.run, accepted
         length = descent.reach or descent.length
-        if (alpha < 1 or ratio < _POOR) and not is_blocked:
-            self._length = alpha * length * (_SHRINK if ratio < _POOR else _RETRY)
-        elif (ratio > _GOOD or is_blocked) and descent.ending in ("boundary", "negative curvature"):
+        if (alpha < 1 or ratio < POOR) and not is_blocked:
+            self._length = alpha * length * (_SHRINK if ratio < POOR else _RETRY)
+        elif (ratio > GOOD or is_blocked) and descent.ending in ("boundary", "negative curvature"):
             self._length = _GROW * length
             if run.is_bounded or is_blocked:
                 longest = _DIAMETER if run.is_bounded else _LONGEST_WHEN_BLOCKED
