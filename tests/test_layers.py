@@ -43,6 +43,18 @@ def test_a_folder_imports_only_from_earlier_ones(folder):
     assert ("sympy" in found) == (folder == "language")
 
 
+STAGES = ["ir", "evaluation", "stability", "analysis", "derive", "lowering", "assembly", "codegen"]
+
+
+@pytest.mark.parametrize("stage", STAGES)
+def test_a_stage_of_the_compiler_imports_only_from_earlier_ones(stage):
+    paths = list((ROOT / "riemann_symbolic" / "compiler" / stage).glob("*.py"))
+    nodes = [node for path in paths for node in ast.walk(ast.parse(path.read_text("utf-8")))]
+    siblings = [node for node in nodes if isinstance(node, ast.ImportFrom) and node.level == 2]
+    assert paths
+    assert {str(node.module).split(".")[0] for node in siblings} <= set(STAGES[: STAGES.index(stage)])
+
+
 def test_every_public_name_exists():
     assert all(callable(getattr(rs, name)) for name in rs.__all__)
     assert set(rs.__all__) == {name for names in rs._HOMES.values() for name in names.split()}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 
-from ..compiler.costs import Scales
+from ..compiler.ir.costs import Scales
 from ..distributed.communicator import Communicator, communicator
 from ..errors import DataError
 from ..runtime.statement import Statement

@@ -8,20 +8,20 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 
-from . import algebra as al
-from .couplings import Coupling, couplings_of
-from .derive import Derivation
-from .emit import KernelWriter
-from .emit_items import CouplingWriter, ItemWriter
-from .evaluate import entry_count_name
-from .formulas import comment
-from .frame import Frame, Slot
+from .analysis.couplings import Coupling, couplings_of
+from .codegen.emit import KernelWriter
+from .codegen.emit_items import CouplingWriter, ItemWriter
+from .codegen.formulas import comment
+from .codegen.frame import Frame, Slot
+from .derive.derivation import Derivation
+from .derive.linear_field import Linear, linear_gradients
+from .derive.spectral import in_eigenbases
+from .evaluation.evaluate import entry_count_name
 from .ir import ELEMENTWISE, SCALAR, Dim, Node, Phase, allow_deep_recursion, postorder
-from .linear_field import Linear, linear_gradients
-from .lower import Lowering
-from .regroup import collect_terms, defer_low_rank, nest
-from .schedule import Pass, Scheduler
-from .spectral import in_eigenbases
+from .ir import algebra as al
+from .lowering.lower import Lowering
+from .lowering.regroup import collect_terms, defer_low_rank, nest
+from .lowering.schedule import Pass, Scheduler
 
 # Routines that map a vector, by the routine that prepares their point values.
 TIERS = {

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from . import algebra as al
-from .differentiate import SLOPES
-from .elementary import OWN_FUNCTIONS
+from .evaluation.elementary import OWN_FUNCTIONS
 from .ir import SAFEGUARDS, SHIFTS, Dim, Node, Phase, postorder
+from .ir import algebra as al
+from .ir.slopes import SLOPES
 
 
 def _plain(value: Any) -> Any:

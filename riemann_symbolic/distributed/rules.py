@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.evaluate import RULES, Sizes
+from ..compiler.evaluation.evaluate import RULES, Sizes
 from ..compiler.ir import ELEMENTWISE, Dim, Node, describe, inputs_of
 from ..errors import DataError
 from ..native.spans import span_of, total_of

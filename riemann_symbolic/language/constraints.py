@@ -10,8 +10,8 @@ import sympy as sp
 from sympy.core.relational import Relational
 from sympy.matrices.expressions.matexpr import MatrixElement
 
-from ..compiler import algebra as al
 from ..compiler.ir import Node, Phase
+from ..compiler.ir import algebra as al
 from ..errors import ExpressionError
 from .context import Context, Range
 from .functions import brief

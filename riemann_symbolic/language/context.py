@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Self
 
 import sympy as sp
 
-from ..compiler import algebra as al
 from ..compiler.ir import Dim, Node
+from ..compiler.ir import algebra as al
 from .scope import Scope
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import sympy as sp
 from sympy.matrices.expressions.matexpr import MatrixElement
 
-from ..compiler import algebra as al
 from ..compiler.ir import Node, describe
+from ..compiler.ir import algebra as al
 from ..errors import ExpressionError
 from .context import Context, Range
 from .symbols import Stacked, StackItem, Unknown, Variable, VariableItem

@@ -9,8 +9,8 @@ from typing import Any
 
 import sympy as sp
 
-from ..compiler import algebra as al
 from ..compiler.ir import Node
+from ..compiler.ir import algebra as al
 from ..errors import ExpressionError
 from .helpers import Softplus
 

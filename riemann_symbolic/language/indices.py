@@ -11,8 +11,8 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from ..compiler import algebra as al
 from ..compiler.ir import Dim, Node
+from ..compiler.ir import algebra as al
 from ..errors import ExpressionError
 
 _MAX_PRODUCTS = 512

@@ -6,9 +6,9 @@ from typing import Any
 
 import sympy as sp
 
-from ..compiler import algebra as al
-from ..compiler.costs import UNROLLED_SIZE
 from ..compiler.ir import Dim, Node, Phase
+from ..compiler.ir import algebra as al
+from ..compiler.ir.costs import UNROLLED_SIZE
 from ..errors import ExpressionError
 from .context import Context, Range
 from .functions import brief

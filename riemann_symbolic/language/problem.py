@@ -8,9 +8,9 @@ from typing import Any
 
 import sympy as sp
 
-from ..compiler import algebra as al
-from ..compiler.differentiate import substitute
+from ..compiler.derive.differentiate import substitute
 from ..compiler.ir import Node, allow_deep_recursion, describe
+from ..compiler.ir import algebra as al
 from ..errors import ExpressionError
 from ..guesses import PROBLEM_OPTIONS, correcting
 from ..manifolds import Manifold, manifold_of

@@ -6,8 +6,8 @@ from typing import Any
 
 import sympy as sp
 
-from ..compiler import algebra as al
 from ..compiler.ir import SCALAR, Dim, Node, Phase, Shape
+from ..compiler.ir import algebra as al
 from ..errors import ExpressionError
 from ..manifolds import KINDS
 from ..manifolds.embedded import POINT, VECTOR

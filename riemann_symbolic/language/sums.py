@@ -10,9 +10,9 @@ import sympy as sp
 from sympy.core.symbol import Str
 from sympy.matrices.expressions.matexpr import MatrixElement
 
-from ..compiler import algebra as al
-from ..compiler.costs import UNROLLED_SIZE
 from ..compiler.ir import Dim, Node
+from ..compiler.ir import algebra as al
+from ..compiler.ir.costs import UNROLLED_SIZE
 from ..errors import ExpressionError
 from . import indices, positions
 from .context import Context, Range

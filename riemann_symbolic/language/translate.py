@@ -13,8 +13,8 @@ from sympy.matrices.expressions.applyfunc import ElementwiseApplyFunction
 from sympy.matrices.expressions.diagonal import DiagonalOf
 from sympy.matrices.expressions.matexpr import MatrixElement
 
-from ..compiler import algebra as al
 from ..compiler.ir import Node, Phase, describe
+from ..compiler.ir import algebra as al
 from ..errors import ExpressionError
 from . import distances, positions, sums
 from .context import Context, Range

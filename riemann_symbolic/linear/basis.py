@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..compiler.factorization import adjoint
+from ..compiler.evaluation.factorization import adjoint
 from .operators import Operator
 from .panels import Panel, Panels
 from .ritz import cholesky, lower_solve, spectrum

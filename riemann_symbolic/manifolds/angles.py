@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..compiler import algebra as al
 from ..compiler.ir import SCALAR, Node, Shape
+from ..compiler.ir import algebra as al
 from .base import Array
 
 

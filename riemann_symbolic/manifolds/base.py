@@ -11,7 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..compiler.evaluate import extent
+from ..compiler.evaluation.evaluate import extent
 from ..compiler.ir import Node
 from ..errors import DataError, ExpressionError
 from ..guesses import MANIFOLD_OPTIONS, correcting

@@ -8,12 +8,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..compiler import algebra as al
-from ..compiler.costs import Scales
-from ..compiler.differentiate import forward, substitute
-from ..compiler.evaluate import dense, evaluate
+from ..compiler.derive.differentiate import forward, substitute
+from ..compiler.evaluation.evaluate import dense, evaluate
 from ..compiler.ir import Node, Phase, inputs_of, postorder
-from ..compiler.lower import Lowering
+from ..compiler.ir import algebra as al
+from ..compiler.ir.costs import Scales
+from ..compiler.lowering.lower import Lowering
 from ..errors import DataError
 from .base import TOLERANCE, Array, Manifold
 

@@ -7,9 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..compiler import algebra as al
-from ..compiler.factorization import adjoint, are_finite
+from ..compiler.evaluation.factorization import adjoint, are_finite
 from ..compiler.ir import Node
+from ..compiler.ir import algebra as al
 from ..errors import DataError
 from ..native.spans import WHOLE, Span, total_of
 from . import tiny

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler import algebra as al
-from ..compiler.factorization import adjoint
+from ..compiler.evaluation.factorization import adjoint
 from ..compiler.ir import Node
+from ..compiler.ir import algebra as al
 from ..native.spans import total_of
 from . import tiny
 from .base import Array

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler import algebra as al
 from ..compiler.ir import Node
+from ..compiler.ir import algebra as al
 from .angles import norm_of_angles, squared_angles
 from .base import TOLERANCE, Array, Manifold
 from .bases import complement

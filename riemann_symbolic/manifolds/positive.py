@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler import algebra as al
 from ..compiler.ir import Node
+from ..compiler.ir import algebra as al
 from .base import FARTHEST, LEAST_ENTRY, Array
 from .weighted import Weighted
 

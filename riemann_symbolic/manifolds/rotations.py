@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler import algebra as al
-from ..compiler.factorization import are_finite
+from ..compiler.evaluation.factorization import are_finite
 from ..compiler.ir import Node
+from ..compiler.ir import algebra as al
 from . import tiny
 from .angles import squared_lengths
 from .base import Array

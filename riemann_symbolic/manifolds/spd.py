@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from ..compiler import algebra as al
-from ..compiler.factorization import adjoint, are_finite, general_function
+from ..compiler.evaluation.factorization import adjoint, are_finite, general_function
 from ..compiler.ir import Node
+from ..compiler.ir import algebra as al
 from .base import FARTHEST, TOLERANCE, Array, Manifold
 
 # With a unit diagonal, a matrix of this condition number is singular to rounding. A run has made it so if it

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..compiler.evaluate import extent
+from ..compiler.evaluation.evaluate import extent
 from ..compiler.ir import Node
 from ..errors import ExpressionError
 from .base import Array, Manifold, require_size

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler import algebra as al
-from ..compiler.factorization import adjoint, general_function
+from ..compiler.evaluation.factorization import adjoint, general_function
 from ..compiler.ir import Node
+from ..compiler.ir import algebra as al
 from . import tiny
 from .base import Array
 from .bases import real_columns

@@ -59,7 +59,7 @@ class Span:
     ranks, is_split = ALONE, False
     # The number of this rank's first row.
     start = 0
-    # What `compiler.evaluate` uses in place of its own.
+    # What `compiler.evaluation` uses in place of its own.
     rules: Mapping[str, Callable[..., Any]]
 
     def sum(self, own: Any) -> Any:

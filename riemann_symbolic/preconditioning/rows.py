@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sparse
 
-from ..compiler.linear_maps import arrays_of
+from ..compiler.assembly.linear_maps import arrays_of
 from ..distributed.matrix import SpreadMatrix
 from ..native.launch import run_once
 from ..native.pointers import integers, reals, words

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler import algebra as al
-from ..compiler.evaluate import dense, evaluate, is_sparse
+from ..compiler.derive.linear_field import Linear
+from ..compiler.evaluation.evaluate import dense, evaluate, is_sparse
 from ..compiler.ir import Node
-from ..compiler.linear_field import Linear
+from ..compiler.ir import algebra as al
 from ..distributed.spread import flat_size
 from ..errors import DataError
 from ..linear.operators import Dense, Sparse

@@ -10,10 +10,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiler.emit import TILE_ENTRIES
-from ..compiler.evaluate import dense, evaluate, extent, extents, full_shape, is_sparse, row_indices
-from ..compiler.frame import Slot
-from ..compiler.indexing import incidence
+from ..compiler.codegen.emit import TILE_ENTRIES
+from ..compiler.codegen.frame import Slot
+from ..compiler.evaluation.evaluate import (
+    dense,
+    evaluate,
+    extent,
+    extents,
+    full_shape,
+    is_sparse,
+    row_indices,
+)
+from ..compiler.evaluation.indexing import incidence
 from ..compiler.ir import Node, Phase, items_read, postorder
 from ..compiler.program import Kernel, Program
 from ..errors import DataError

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
-from ..compiler import algebra as al
-from ..compiler.costs import Scales
-from ..compiler.differentiate import direction_of, forward
-from ..compiler.evaluate import dense, evaluate, full_shape
+from ..compiler.derive.differentiate import direction_of, forward
+from ..compiler.evaluation.evaluate import dense, evaluate, full_shape
 from ..compiler.ir import Node, Phase, inputs_of, postorder
-from ..compiler.lower import Lowering
+from ..compiler.ir import algebra as al
+from ..compiler.ir.costs import Scales
+from ..compiler.lowering.lower import Lowering
 from ..compiler.stability import stabilised
 from .binding import Worked
 from .instance import Instance

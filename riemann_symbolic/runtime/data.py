@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
-from ..compiler import algebra as al
-from ..compiler.evaluate import extent
-from ..compiler.factorization import adjoint
-from ..compiler.indexing import first_bad_index
+from ..compiler.evaluation.evaluate import extent
+from ..compiler.evaluation.factorization import adjoint
+from ..compiler.evaluation.indexing import first_bad_index
 from ..compiler.ir import Dim, Node, describe, postorder
-from ..compiler.stacks import stored_count
+from ..compiler.ir import algebra as al
+from ..compiler.ir.stacks import stored_count
 from ..errors import DataError
 from .linear_operator import GivenOperator, is_operator
 from .statement import Statement

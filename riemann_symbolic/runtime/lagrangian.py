@@ -11,9 +11,9 @@ from __future__ import annotations
 import dataclasses
 from typing import NamedTuple
 
-from ..compiler import algebra as al
-from ..compiler.costs import Scales
 from ..compiler.ir import SCALAR, Node
+from ..compiler.ir import algebra as al
+from ..compiler.ir.costs import Scales
 from .statement import Statement
 
 SENSE = al.symbol("sense of the cost", SCALAR)

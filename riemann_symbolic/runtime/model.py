@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler import algebra as al
 from ..compiler.ir import Node
-from ..compiler.printing import Printer, printable
+from ..compiler.ir import algebra as al
+from ..compiler.ir.printing import Printer, printable
 from ..compiler.program import Program
 from ..errors import DataError
 from ..native.spans import any_span

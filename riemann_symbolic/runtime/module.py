@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from ..compiler.ir import Node
-from ..compiler.printing import Printer, printable
+from ..compiler.ir.printing import Printer, printable
 from ..compiler.program import Program
 from ..errors import DataError
 from ..native.store import cache_folder, digest, fingerprint, keep, write_atomically

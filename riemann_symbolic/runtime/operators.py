@@ -6,11 +6,11 @@ from typing import Any
 
 import scipy.sparse as sparse
 
-from ..compiler import algebra as al
-from ..compiler.costs import factors_of
-from ..compiler.evaluate import dense, evaluate, extents, matrix_sum
+from ..compiler.evaluation.evaluate import dense, evaluate, extents, matrix_sum
 from ..compiler.ir import Node, Phase
-from ..compiler.matrix_free import is_matrix_free
+from ..compiler.ir import algebra as al
+from ..compiler.ir.costs import factors_of
+from ..compiler.ir.matrix_free import is_matrix_free
 from ..distributed.matrix import SpreadMatrix
 from ..linear.operators import Dense, Operator, Product, Solve, Sparse, Sum
 from ..linear.panels import Panel

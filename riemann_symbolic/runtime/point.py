@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.evaluate import dense, evaluate, extent, extents, full_shape, rules_for
-from ..compiler.factorization import Factorization
-from ..compiler.frame import Slot
+from ..compiler.codegen.frame import Slot
+from ..compiler.evaluation.evaluate import dense, evaluate, extent, extents, full_shape, rules_for
+from ..compiler.evaluation.factorization import Factorization
 from ..compiler.ir import Node, Phase
 from ..compiler.program import TIERS, Kernel
 from ..native.launch import Launch, Plan, address, empty

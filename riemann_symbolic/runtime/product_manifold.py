@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 
-from ..compiler.evaluate import dense, evaluate
+from ..compiler.evaluation.evaluate import dense, evaluate
 from ..compiler.ir import Node
 from ..guesses import GEOMETRY_NAMES, no_attribute
 from .binding import Binding

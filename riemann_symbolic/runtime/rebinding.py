@@ -7,9 +7,9 @@ import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from ..compiler.evaluate import entry_count_name
+from ..compiler.evaluation.evaluate import entry_count_name
 from ..compiler.ir import Node, postorder
-from ..compiler.stacks import stored_count
+from ..compiler.ir.stacks import stored_count
 from ..errors import DataError
 from .binding import Binding, Worked
 from .data import bind_data

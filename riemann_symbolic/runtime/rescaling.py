@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
-from ..compiler import algebra as al
-from ..compiler.differentiate import substitute
+from ..compiler.derive.differentiate import substitute
 from ..compiler.ir import SCALAR, Node, Phase
+from ..compiler.ir import algebra as al
 from ..distributed.matrix import SpreadMatrix
 from .statement import Statement
 

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sparse
 
-from ..compiler import algebra as al
-from ..compiler.evaluate import dense, matrix_sum
+from ..compiler.evaluation.evaluate import dense, matrix_sum
 from ..compiler.ir import Node
-from ..compiler.printing import Printer, printable
+from ..compiler.ir import algebra as al
+from ..compiler.ir.printing import Printer, printable
 from ..errors import DataError
 from .point import Point
 

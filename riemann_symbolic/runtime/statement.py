@@ -8,9 +8,9 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from ..compiler import serialize
-from ..compiler.costs import SHORT_LIMIT, UNROLLED_SIZE, Scales, item_sizes
-from ..compiler.derive import Derivation
+from ..compiler.derive.derivation import Derivation
 from ..compiler.ir import Dim, Node, Phase, allow_deep_recursion, inputs_of
+from ..compiler.ir.costs import SHORT_LIMIT, UNROLLED_SIZE, Scales, item_sizes
 from ..manifolds import Manifold, manifold_of
 from ..native.spans import span_of
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
-from ..compiler.factorization import adjoint
+from ..compiler.evaluation.factorization import adjoint
 from ..compiler.ir import Node, describe
 from ..errors import DataError
 from ..manifolds import Grassmann, Manifold

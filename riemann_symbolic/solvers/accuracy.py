@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from ..compiler.evaluate import dense
-from ..compiler.factorization import adjoint
+from ..compiler.evaluation.evaluate import dense
+from ..compiler.evaluation.factorization import adjoint
 from ..manifolds import SPD, Grassmann, Hyperbolic
 from ..manifolds.frames import Frames
 from . import rounding

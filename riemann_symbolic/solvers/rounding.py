@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.evaluate import dense, evaluate
+from ..compiler.evaluation.evaluate import dense, evaluate
 from ..compiler.ir import Node, postorder
 from ..manifolds.frames import Frames
 from ..native.spans import Span, span_of

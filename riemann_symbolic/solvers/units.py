@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from ..compiler.evaluate import dense
+from ..compiler.evaluation.evaluate import dense
 from ..manifolds.base import ONE_UNIT
 from ..manifolds.frames import Frames
 from ..runtime.rescaling import Units

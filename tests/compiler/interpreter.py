@@ -13,7 +13,7 @@ import types
 import numpy as np
 import pytest
 
-from riemann_symbolic.compiler import emit
+from riemann_symbolic.compiler.codegen import emit
 from riemann_symbolic.native import elementary
 from riemann_symbolic.native.arithmetic import Arithmetic
 from riemann_symbolic.runtime import binding, module, point

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from riemann_symbolic.compiler.evaluate import dense, evaluate
+from riemann_symbolic.compiler.evaluation.evaluate import dense, evaluate
 from riemann_symbolic.manifolds import SPD, Grassmann, Positive, Simplex
 from riemann_symbolic.runtime.point import Point
 

@@ -11,7 +11,7 @@ from compiler.interpreter import interpreted
 from compiler.oracle import assert_close, check_model
 
 import riemann_symbolic as rs
-from riemann_symbolic.compiler.evaluate import dense
+from riemann_symbolic.compiler.evaluation.evaluate import dense
 from riemann_symbolic.compiler.ir import postorder
 from riemann_symbolic.runtime.point import Point
 

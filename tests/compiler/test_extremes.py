@@ -9,8 +9,8 @@ from compiler.extremes import CASES, C, H, S, exact_derivatives, i, n, of, w, x
 from compiler.interpreter import interpreted
 
 import riemann_symbolic as rs
-from riemann_symbolic.compiler.assemble import Assembly
-from riemann_symbolic.compiler.evaluate import dense, evaluate
+from riemann_symbolic.compiler.assembly.assemble import Assembly
+from riemann_symbolic.compiler.evaluation.evaluate import dense, evaluate
 from riemann_symbolic.compiler.ir import postorder
 from riemann_symbolic.compiler.stability import stabilised
 

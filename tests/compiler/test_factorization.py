@@ -10,8 +10,8 @@ from compiler.interpreter import interpreted
 from compiler.oracle import assert_close, check_model
 
 import riemann_symbolic as rs
-from riemann_symbolic.compiler import factorization
-from riemann_symbolic.compiler.factorization import Factorization
+from riemann_symbolic.compiler.evaluation import factorization
+from riemann_symbolic.compiler.evaluation.factorization import Factorization
 
 FUNCTIONS = {
     ("log", 0.0): (rs.logm, la.logm),

@@ -4,7 +4,7 @@ import mpmath
 import numpy as np
 import pytest
 
-from riemann_symbolic.compiler.factorization import Factorization
+from riemann_symbolic.compiler.evaluation.factorization import Factorization
 
 SIZE = 7
 

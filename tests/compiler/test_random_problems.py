@@ -7,8 +7,9 @@ from compiler.interpreter import interpreted
 from compiler.oracle import assert_close, check_model
 from compiler.random_problems import RandomProblem
 
-from riemann_symbolic.compiler import algebra, differentiate, schedule
-from riemann_symbolic.compiler.evaluate import dense, evaluate
+from riemann_symbolic.compiler.evaluation.evaluate import dense, evaluate
+from riemann_symbolic.compiler.ir import algebra, slopes
+from riemann_symbolic.compiler.lowering import schedule
 
 
 def check(problem):
@@ -69,7 +70,7 @@ def test_the_structure_of_a_stored_problem_adds_up_to_its_derivative(seed):
 
 
 def test_a_wrong_derivative_rule_is_caught(monkeypatch):
-    monkeypatch.setitem(differentiate.SLOPES, "cos", lambda a, f: algebra.apply("sin", a))
+    monkeypatch.setitem(slopes.SLOPES, "cos", lambda a, f: algebra.apply("sin", a))
     with interpreted(), pytest.raises(AssertionError, match="is off by"):
         for seed in range(200):
             check(RandomProblem(seed, depth=2))

@@ -3,7 +3,7 @@ import sympy as sp
 from compiler.applications import A, E, F, H, R, W, b, beta, x, z
 
 import riemann_symbolic as rs
-from riemann_symbolic.compiler.signs import is_nonnegative
+from riemann_symbolic.compiler.ir.signs import is_nonnegative
 
 misfit, weight = sp.HadamardProduct(W, E * F.T) - R, sp.Symbol("weight", positive=True)
 

@@ -5,10 +5,10 @@ import pytest
 import sympy as sp
 
 import riemann_symbolic as rs
-from riemann_symbolic.compiler.evaluate import evaluate
+from riemann_symbolic.compiler.derive.spectral import in_eigenbases
+from riemann_symbolic.compiler.evaluation.evaluate import evaluate
 from riemann_symbolic.compiler.ir import postorder
-from riemann_symbolic.compiler.lower import Lowering
-from riemann_symbolic.compiler.spectral import in_eigenbases
+from riemann_symbolic.compiler.lowering.lower import Lowering
 from riemann_symbolic.runtime.model import statement_of
 
 n, k, i = sp.symbols("n k i")

@@ -6,8 +6,8 @@ import scipy.linalg as la
 from compiler.test_graded import exactly, graded
 from scipy.spatial.transform import Rotation
 
-from riemann_symbolic.compiler import factorization
-from riemann_symbolic.compiler.factorization import Factorization
+from riemann_symbolic.compiler.evaluation import factorization
+from riemann_symbolic.compiler.evaluation.factorization import Factorization
 
 LOG = ("log", 0.0)
 FUNCTIONS = {LOG: la.logm, ("exp", 0.0): la.expm} | {

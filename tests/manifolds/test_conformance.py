@@ -10,7 +10,7 @@ from compiler.interpreter import interpreted
 from compiler.oracle import assert_close, check_model, flat, mapped, matrices, slope
 
 import riemann_symbolic as rs
-from riemann_symbolic.compiler.evaluate import dense
+from riemann_symbolic.compiler.evaluation.evaluate import dense
 from riemann_symbolic.manifolds import MatrixSphere
 
 M = rs.Parameter("M", (n, n), sparse=True, complex=True, hermitian=True)

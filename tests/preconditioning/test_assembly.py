@@ -13,10 +13,10 @@ from compiler.random_problems import RandomProblem
 from support import Q, m, n, poisson
 
 import riemann_symbolic as rs
-from riemann_symbolic.compiler import assemble
-from riemann_symbolic.compiler.evaluate import dense
+from riemann_symbolic.compiler.assembly import assemble
+from riemann_symbolic.compiler.assembly.linear_maps import plus_diagonal, with_entries
+from riemann_symbolic.compiler.evaluation.evaluate import dense
 from riemann_symbolic.compiler.ir import Phase, postorder
-from riemann_symbolic.compiler.linear_maps import plus_diagonal, with_entries
 from riemann_symbolic.preconditioning.interface import Need
 from riemann_symbolic.preconditioning.systems.coupled import Coupled
 from riemann_symbolic.preconditioning.systems.separate import Separate

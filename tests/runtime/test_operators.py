@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from support import RAYLEIGH, m, n, p, poisson, poisson_eigenvalues, unit, x
 
 import riemann_symbolic as rs
-from riemann_symbolic.compiler.evaluate import evaluate
+from riemann_symbolic.compiler.evaluation.evaluate import evaluate
 from riemann_symbolic.compiler.program import Program
 from riemann_symbolic.runtime.data import bind_data
 from riemann_symbolic.runtime.model import statement_of

@@ -6,7 +6,7 @@ from scipy.sparse.linalg import LinearOperator, splu
 from support import RAYLEIGH, A, Q, n, p, poisson, poisson_eigenvalues, unit, x
 
 import riemann_symbolic as rs
-from riemann_symbolic.compiler.assemble import Assembly
+from riemann_symbolic.compiler.assembly.assemble import Assembly
 from riemann_symbolic.preconditioning.factors import fill, superlu
 from riemann_symbolic.preconditioning.kinds import smoothed
 from riemann_symbolic.preconditioning.systems.terms import Terms

@@ -7,7 +7,7 @@ import scipy.sparse as sparse
 import sympy as sp
 
 import riemann_symbolic as rs
-from riemann_symbolic.compiler.evaluate import dense, evaluate
+from riemann_symbolic.compiler.evaluation.evaluate import dense, evaluate
 from riemann_symbolic.runtime.model import instance_of, statement_of
 from riemann_symbolic.solvers.subspace import acceleration
 

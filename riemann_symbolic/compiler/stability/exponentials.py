@@ -12,10 +12,10 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from .. import algebra as al
-from ..elementary import NO_EXPONENT
+from ..evaluation.elementary import NO_EXPONENT
 from ..ir import SCALAR, Node, Phase, Shape
-from ..matrix_free import is_matrix_free
+from ..ir import algebra as al
+from ..ir.matrix_free import is_matrix_free
 from .rewriting import (
     Rewriting,
     as_entrywise,

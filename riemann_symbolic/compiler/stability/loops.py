@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from itertools import combinations
 
-from .. import algebra as al
 from ..ir import Node, Phase, postorder
+from ..ir import algebra as al
 from .rewriting import Rewriting
 
 

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from .. import algebra as al
 from ..ir import ELEMENTWISE, Node, Phase
+from ..ir import algebra as al
 from .rewriting import Rewriting, factors_in, fits, is_mask
 
 # An argument inside each function's domain.

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import algebra as al
 from ..ir import Node, postorder
+from ..ir import algebra as al
 from .rewriting import Rewriting, compact, constant_of, factors_in, plus, powers_in
 from .series import Expansion, NoSeries, OutsideDomain, Reading
 

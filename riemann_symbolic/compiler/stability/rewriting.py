@@ -6,8 +6,8 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Iterable
 
-from .. import algebra as al
 from ..ir import Node, Phase, Shape
+from ..ir import algebra as al
 
 _FUNCTIONS = ("map", "power", "mul")
 

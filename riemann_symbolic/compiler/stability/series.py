@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import algebra as al
-from ..differentiate import SLOPES
-from ..elementary import function_named
+from ..evaluation.elementary import function_named
 from ..ir import Node
+from ..ir import algebra as al
+from ..ir.slopes import SLOPES
 from .rewriting import factors_in, offset_of, powers_in, varying_terms
 
 _LENGTH = 56

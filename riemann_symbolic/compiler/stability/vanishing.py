@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-from .. import algebra as al
 from ..ir import Node, Phase
-from ..signs import is_nonnegative
+from ..ir import algebra as al
+from ..ir.signs import is_nonnegative
 from .rewriting import Rewriting, compact, factors_in, powers_in
 
 # Stands in for zero. Small multiples of its reciprocal are still finite.

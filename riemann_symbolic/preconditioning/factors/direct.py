@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sparse
 
-from ...compiler.linear_maps import plus_diagonal
+from ...compiler.assembly.linear_maps import plus_diagonal
 from ...errors import SetupFailed, TooLarge
 from ..rows import nudge, rows_of
 from . import pardiso

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import scipy.linalg as la
 
-from ...compiler.evaluate import dense
+from ...compiler.evaluation.evaluate import dense
 from ...errors import SetupFailed
 from .fill import Fill
 from .library import Analysis, Factors, Library, Matrix, Pivots

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...compiler.linear_maps import selection
+from ...compiler.assembly.linear_maps import selection
 
 Array = np.ndarray
 Solve = Callable[[Array], Array]

@@ -9,7 +9,7 @@ import scipy.sparse as sparse
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import spilu, splu
 
-from ...compiler.evaluate import row_indices
+from ...compiler.evaluation.evaluate import row_indices
 from ...errors import SetupFailed, TooLarge
 from .fill import counted_fill, graph_of, hubs_of, pivoted_fill
 from .library import Analysis, Factors, Library, Matrix, Pivots

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg as la
 
-from ...compiler.factorization import adjoint
+from ...compiler.evaluation.factorization import adjoint
 from ...errors import SetupFailed
 from ..interface import Inverse
 from ..systems.columns import is_hermitian

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ...compiler.analysis.structure import is_low_rank
 from ...compiler.ir import postorder
-from ...compiler.structure import is_low_rank
 from ..factors.blocks import BlockDiagonal, inverses
 from ..factors.schur import Array
 from ..interface import Inverse, Price

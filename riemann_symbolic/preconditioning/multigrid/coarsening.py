@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sparse
 
-from ...compiler.linear_maps import plus_diagonal
+from ...compiler.assembly.linear_maps import plus_diagonal
 from ...errors import SetupFailed
 from ...native.quiet import warnings_ignored
 from ...runtime.data import with_kernel_indices

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...compiler.linear_maps import arrays_of
+from ...compiler.assembly.linear_maps import arrays_of
 from ...native.launch import Launch, Plan, address
 from ...native.pointers import integers, reals, singles, words
 from ...native.store import Kernel, ordered_kernel

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...compiler.evaluate import row_indices
-from ...compiler.linear_maps import with_entries
+from ...compiler.assembly.linear_maps import with_entries
+from ...compiler.evaluation.evaluate import row_indices
 from ...errors import SetupFailed
 from ...runtime.data import with_kernel_indices
 from ..rows import rows_of

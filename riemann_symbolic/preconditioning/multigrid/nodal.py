@@ -14,8 +14,8 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse import csr_array
 
-from ...compiler.evaluate import row_indices
-from ...compiler.linear_maps import diagonal_blocks, on_columns, plus_diagonal
+from ...compiler.assembly.linear_maps import diagonal_blocks, on_columns, plus_diagonal
+from ...compiler.evaluation.evaluate import row_indices
 from ...errors import SetupFailed
 from ...runtime.data import with_kernel_indices
 from ..factors.blocks import inverses

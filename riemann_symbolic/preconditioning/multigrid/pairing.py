@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse import csr_array
 
-from ...compiler.linear_maps import arrays_of
+from ...compiler.assembly.linear_maps import arrays_of
 from ...native.launch import run_once
 from ...native.pointers import integers, reals, words
 from ...native.store import ordered_kernel

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...compiler.linear_maps import arrays_of
+from ...compiler.assembly.linear_maps import arrays_of
 from ...errors import TooLarge
 from ...native.launch import run_once
 from ...native.pointers import integers, reals, words

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...compiler.factorization import adjoint
+from ...compiler.evaluation.factorization import adjoint
 from ..factors.schur import Array, Solve, balanced_inverse
 
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from ...compiler.evaluate import matrix_sum
-from ...compiler.factorization import adjoint
-from ...compiler.linear_maps import plus_diagonal
+from ...compiler.assembly.linear_maps import plus_diagonal
+from ...compiler.evaluation.evaluate import matrix_sum
+from ...compiler.evaluation.factorization import adjoint
 from ...native.spans import WHOLE, Span, span_of, total_of
 from ..rows import Rows, nudge, rows_of, without_zeros
 

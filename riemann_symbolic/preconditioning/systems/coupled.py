@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
-from ...compiler.assemble import Assembly, expected_entries
-from ...compiler.evaluate import dense
+from ...compiler.assembly.assemble import Assembly, expected_entries
+from ...compiler.evaluation.evaluate import dense
 from ...compiler.ir import Node, Phase
 from ...errors import SetupFailed, TooLarge
 from ...linear.krylov import Vector

@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse.csgraph import breadth_first_order
 
-from ...compiler.couplings import Coupling, End
-from ...compiler.evaluate import extent
-from ...compiler.frame import Slot
+from ...compiler.analysis.couplings import Coupling, End
+from ...compiler.codegen.frame import Slot
+from ...compiler.evaluation.evaluate import extent
 from ...native.launch import address, run_once
 from ...native.pointers import reals, words
 from ...native.store import ordered_kernel

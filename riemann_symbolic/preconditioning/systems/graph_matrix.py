@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
-from ...compiler.couplings import End
+from ...compiler.analysis.couplings import End
 from ...errors import SetupFailed
 from ...native.stacks import by_items
 from .columns import ColumnSystems, Part

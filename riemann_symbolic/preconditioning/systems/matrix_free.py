@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...compiler.evaluate import dense, evaluate
+from ...compiler.evaluation.evaluate import dense, evaluate
 from ...linear.operators import Operator, Sum
 from ..interface import Site
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sparse
 
-from ...compiler.linear_maps import arrays_of, block_diagonal, diagonal_blocks
+from ...compiler.assembly.linear_maps import arrays_of, block_diagonal, diagonal_blocks
 from ...linear.krylov import Vector
 from ...native.launch import Launch, Plan, address, run_once
 from ...native.pointers import integers, reals, words

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ...compiler.evaluate import is_sparse, matrix_sum
-from ...compiler.linear_maps import plus_diagonal
+from ...compiler.assembly.linear_maps import plus_diagonal
+from ...compiler.evaluation.evaluate import is_sparse, matrix_sum
 from ...linear.davidson import Davidson
 from ...linear.operators import Dense, Operator, Sum
 from ...native.spans import total_of

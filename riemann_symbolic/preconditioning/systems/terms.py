@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
-from ...compiler import algebra as al
-from ...compiler.evaluate import dense, is_sparse, matrix_sum
+from ...compiler.assembly.linear_maps import column_counts, row_counts
+from ...compiler.evaluation.evaluate import dense, is_sparse, matrix_sum
 from ...compiler.ir import Node
-from ...compiler.linear_maps import column_counts, row_counts
+from ...compiler.ir import algebra as al
 from ...distributed.matrix import SpreadMatrix
 from ...errors import SetupFailed
 from ...native.spans import span_of

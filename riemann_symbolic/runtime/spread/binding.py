@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ...compiler.evaluate import extent, row_indices
-from ...compiler.frame import Slot
+from ...compiler.codegen.frame import Slot
+from ...compiler.evaluation.evaluate import extent, row_indices
 from ...compiler.ir import Node, Phase, postorder
 from ...compiler.program import Kernel, Program
 from ...distributed.communicator import Communicator

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Collection
 from typing import NoReturn
 
-from ...compiler.costs import Scales
 from ...compiler.ir import Dim, describe, postorder
+from ...compiler.ir.costs import Scales
 from ...errors import DataError
 from ...manifolds import Euclidean, Grassmann, Oblique, Sphere, Stiefel
 from ..statement import Statement

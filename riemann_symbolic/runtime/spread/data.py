@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
-from ...compiler.evaluate import row_indices
-from ...compiler.factorization import adjoint
+from ...compiler.evaluation.evaluate import row_indices
+from ...compiler.evaluation.factorization import adjoint
 from ...compiler.ir import Dim, Node
 from ...distributed.communicator import Communicator, communicator, mpi
 from ...distributed.machine import arithmetic

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ...compiler.factorization import adjoint
+from ...compiler.evaluation.factorization import adjoint
 from ...compiler.ir import Node
 from ...runtime.constraints import Blocks, Constraints, Derivative
 from ...runtime.variables import Variables

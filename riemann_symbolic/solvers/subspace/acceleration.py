@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...compiler.restrict import Restriction
+from ...compiler.analysis.restrict import Restriction
 from ...linear.basis import Breakdown
 from ...manifolds.frames import Frames
 from ...native.spans import total_of

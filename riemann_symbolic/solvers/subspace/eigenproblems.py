@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...compiler.evaluate import dense
-from ...compiler.factorization import adjoint
-from ...compiler.linear_field import Linear
+from ...compiler.derive.linear_field import Linear
+from ...compiler.evaluation.evaluate import dense
+from ...compiler.evaluation.factorization import adjoint
 from ...linear.davidson import Pencil, capacity, panel_width
 from ...linear.operators import Operator, Product, Sum
 from ...linear.panels import Panel, Panels

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...compiler.evaluate import row_indices
+from ...compiler.evaluation.evaluate import row_indices
 from ...distributed.matrix import SpreadMatrix
 from ...linear.chebyshev import Chebyshev
 from ...linear.davidson import Window

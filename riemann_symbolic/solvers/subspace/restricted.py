@@ -8,11 +8,11 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ...compiler.evaluate import dense
-from ...compiler.factorization import adjoint
+from ...compiler.analysis.restrict import Projection, Restriction
+from ...compiler.evaluation.evaluate import dense
+from ...compiler.evaluation.factorization import adjoint
 from ...compiler.ir import Node
 from ...compiler.program import Program
-from ...compiler.restrict import Projection, Restriction
 from ...linear.basis import Basis, Breakdown
 from ...linear.panels import Panel, Panels
 from ...linear.ritz import cholesky, lower_solve

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sparse
 
-from ...compiler import algebra as al
+from ...compiler.ir import algebra as al
 from ...errors import SetupFailed
 from ...preconditioning.systems.columns import ColumnSystems
 from ...preconditioning.systems.terms import Terms

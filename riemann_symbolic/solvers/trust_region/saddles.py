@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 
-from ...compiler.signs import is_nonnegative
+from ...compiler.ir.signs import is_nonnegative
 from ...linear.cg import Accuracy, Descent
 from ..result import Status
 from ..rounding import EPSILON

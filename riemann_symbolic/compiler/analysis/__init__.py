@@ -1,0 +1,1 @@
+"""Reads structure off expressions: terms L·v·R, couplings of items, and costs on a subspace."""

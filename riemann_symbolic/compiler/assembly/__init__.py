@@ -1,0 +1,1 @@
+"""The sparse matrix of a lowered operator, multiplied out at run time."""

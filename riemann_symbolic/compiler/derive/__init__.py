@@ -1,0 +1,1 @@
+"""From a cost or a field to the expressions of its derivatives."""

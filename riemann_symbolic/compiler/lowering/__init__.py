@@ -1,0 +1,1 @@
+"""From algebra to ordered operations, packed into passes over the rows."""
