@@ -435,3 +435,13 @@ FAMILIES = {
         perron,
     )
 }
+
+
+def draw(family, seed):
+    """A case, its start or None, and its changes, of which the first changes nothing."""
+    rng = np.random.default_rng([seed, *family.encode()])
+    case = FAMILIES[family](rng)
+    start = case.start
+    if start is None and rng.random() < 0.5:
+        start = case.problem.bind(**case.data).manifold.random_point(rng)
+    return case, start, [Change("as drawn", case.data), *case.changes]

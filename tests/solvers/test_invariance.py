@@ -6,9 +6,8 @@ once for each of its changes.
 
 import os
 
-import numpy as np
 import pytest
-from solvers.families import FAMILIES, Change, relative
+from solvers.families import FAMILIES, draw, relative
 
 COUNT = int(os.environ.get("RIEMANN_SYMBOLIC_SOLVES", 3 * len(FAMILIES)))
 # The default tolerance is 1e-10, of a matrix that a shift makes up to 1e4 times as large.
@@ -16,12 +15,8 @@ ERROR, DIFFERENCE = 1e-8, 1e-6
 
 
 def faults(family, seed):
-    rng = np.random.default_rng([seed, *family.encode()])
-    case = FAMILIES[family](rng)
-    start, first = case.start, None
-    if start is None and rng.random() < 0.5:
-        start = case.problem.bind(**case.data).manifold.random_point(rng)
-    for change in [Change("as drawn", case.data), *case.changes]:
+    (case, start, changes), first = draw(family, seed), None
+    for change in changes:
         model = case.problem.bind(**change.data)
         result = case.solver(
             model, None if start is None else change.forth(start), seed=seed, max_iterations=400
