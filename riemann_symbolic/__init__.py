@@ -34,10 +34,11 @@ if TYPE_CHECKING:
         Stack,
         Stiefel,
     )
+    from .results.loading import load_result
+    from .results.result import Result, Status
     from .runtime.model import Model, load
     from .runtime.rows import Rows
     from .solvers.api import find_zero, maximize, minimize
-    from .solvers.result import Result, Status, load_result
 
 __version__ = "0.1.0"
 
@@ -52,7 +53,8 @@ _HOMES = {
     "runtime.model": "Model load",
     "runtime.rows": "Rows",
     "solvers.api": "find_zero maximize minimize",
-    "solvers.result": "Result Status load_result",
+    "results.result": "Result Status",
+    "results.loading": "load_result",
     "diagnostics.checks": "check_derivatives",
     "diagnostics.classification": "classify",
     "files.matrix_files": "read_matrix",

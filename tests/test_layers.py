@@ -18,6 +18,7 @@ ORDER = [
     "distributed",
     "runtime",
     "language",
+    "results",
     "preconditioning",
     "solvers",
     "diagnostics",

@@ -22,10 +22,12 @@ from ..errors import DataError
 from ..files.matrix_files import read_array
 from ..files.shares import read_share
 from ..native.spans import ALONE
+from ..results.archive import is_saved_result, require_replaceable
+from ..results.loading import load_result
+from ..results.result import Status
 from ..runtime.model import CompiledProblem, load, statement_of
 from ..runtime.rows import Rows
 from ..solvers.api import find_zero, maximize, minimize
-from ..solvers.result import Status, is_saved_result, load_result, require_replaceable
 from .ranks import split_parameters
 
 _COMMON_OPTIONS = ("seed", "tol", "max_iterations", "max_time", "preconditioner", "progress")

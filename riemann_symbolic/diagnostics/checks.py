@@ -11,9 +11,9 @@ import numpy as np
 
 from ..errors import DataError
 from ..manifolds import Manifold
+from ..results.result import Result
 from ..runtime.model import Model, instance_of
 from ..runtime.variables import Ambient, Seed
-from ..solvers.result import Result
 from .taylor import compare_slope
 
 _RELATIVE = 1e-8

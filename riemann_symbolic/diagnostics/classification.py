@@ -9,10 +9,10 @@ import numpy as np
 
 from ..errors import DataError
 from ..native.blas import limited_blas
+from ..results.result import Result
 from ..runtime.instance import Instance
 from ..runtime.model import Model, constraints_of, instance_of
 from ..runtime.variables import Ambient
-from ..solvers.result import Result
 from .spectrum import ROUNDING, End, Spectrum
 
 # A point is critical if Newton's step is no longer than this fraction of it.

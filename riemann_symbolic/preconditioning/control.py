@@ -57,7 +57,7 @@ class Preconditioning:
         self._must_choose = self._choice not in (None, "auto")
         # The name of what the present solve has applied.
         self.applied: str | None = None
-        self._projects = any(factor.is_constrained for factor in site.factors)
+        self._projects = any(factor.is_constrained for factor in site.manifolds)
         has_sylvester = not site.is_bounded and site.layout.has_matrices
         if self._choice == "auto" and may_start_at_once and (has_sylvester or site.binding.program.couplings):
             with site.clock("preconditioner"):

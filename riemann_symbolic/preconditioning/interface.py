@@ -30,7 +30,7 @@ class Site(Protocol):
     binding: Binding
     layout: Layout
     variables: Variables
-    factors: list[Manifold]
+    manifolds: list[Manifold]
     space: Workspace
     clock: Clock
 

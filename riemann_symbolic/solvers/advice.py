@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 from ..preconditioning.factors import pardiso
+from ..results.result import Setup, Status, Step
 from .options import Options
-from .result import Setup, Status, Step
 
 _OUT_OF_PATIENCE = (Status.MAX_TIME, Status.MAX_ITERATIONS, Status.STEP_TOO_SMALL, Status.SINGULAR)
 # Linear solves that take this many iterations on average need a better preconditioner.

@@ -12,21 +12,14 @@ from ..errors import DataError
 from ..guesses import SOLVER_OPTIONS, correcting
 from ..native.blas import limited_blas
 from ..preconditioning.control import Choice
+from ..results.result import Result
 from ..runtime.instance import Instance
 from ..runtime.model import Model, constraints_of, instance_of, negated
 from ..runtime.variables import Ambient, Retraction, Seed
 from .constrained import solve_constrained
-from .continuation import bequeath, inherit
-from .directions import Directions
-from .line_search import Published, Safeguarded
-from .loop import Loop, Stepper
-from .options import Callback, LinearSolver, Options
-from .progress import Progress, ProgressBar
-from .result import Result
-from .run import Memory, Run
-from .start import fit_to_units
-from .stopping import Stopping
-from .subspace import (
+from .directions.newton_krylov import Directions
+from .driver import Loop, Stepper
+from .eigen import (
     Accelerated,
     LanczosSteps,
     SubspaceSteps,
@@ -34,9 +27,16 @@ from .subspace import (
     restriction_for,
     suits_lanczos,
 )
+from .globalization.line_search import Published, Safeguarded
+from .globalization.trust_region import TrustRegion
+from .options import Callback, LinearSolver, Options
+from .progress import Progress, ProgressBar
+from .scaling.start import fit_to_units
+from .scaling.units import shared_units
+from .state import Memory, State
 from .together import solve_together
-from .trust_region import TrustRegion
-from .units import shared_units
+from .verdict.stopping import Stopping
+from .warm_start import bequeath, inherit
 
 
 @correcting(SOLVER_OPTIONS)
@@ -166,19 +166,19 @@ def find_zero(
     return _solve(instance, x0, options)
 
 
-def _stepper(run: Run, stopping: Stopping, options: Options, is_random_start: bool) -> Stepper:
+def _stepper(state: State, stopping: Stopping, options: Options, is_random_start: bool) -> Stepper:
     if options.minimizes:
-        newton = partial(TrustRegion, run, stopping, options)
-        problem = eigenproblem_of(run, options.preconditioner)
+        newton = partial(TrustRegion, state, stopping, options)
+        problem = eigenproblem_of(state, options.preconditioner)
         if problem is not None and suits_lanczos(problem, options.preconditioner):
-            return LanczosSteps(run, stopping, problem, is_random_start, newton)
+            return LanczosSteps(state, stopping, problem, is_random_start, newton)
         if problem is not None:
-            return SubspaceSteps(run, stopping, options, problem, is_random_start, newton)
-        if (restriction := restriction_for(run)) is not None:
-            return Accelerated(run, newton(is_random_start), restriction, _solve_restricted)
+            return SubspaceSteps(state, stopping, options, problem, is_random_start, newton)
+        if (restriction := restriction_for(state)) is not None:
+            return Accelerated(state, newton(is_random_start), restriction, _solve_restricted)
         return newton(is_random_start)
     method = Safeguarded if options.method == "auto" else Published
-    return method(run, stopping, Directions(run, options), options)
+    return method(state, stopping, Directions(state, options), options)
 
 
 def _solve_restricted(instance: Instance, x0: Ambient, tol: float, steps: int) -> Result:
@@ -212,23 +212,23 @@ def _run(instance: Instance, x0: Ambient | Result | None, options: Options) -> R
         memory = Memory.borrow(binding)
         display = ProgressBar() if options.progress else Progress()
         stack.callback(display.close)
-        run = Run(instance, memory, retractions, rng, options.max_time, display)
-        for k, (factor, target) in enumerate(zip(run.factors, run.point.blocks, strict=True)):
-            target[...] = factor.random_point(rng) if given is None else factor.normalize(given[k])
+        state = State(instance, memory, retractions, rng, options.max_time, display)
+        for k, (manifold, target) in enumerate(zip(state.manifolds, state.point.blocks, strict=True)):
+            target[...] = manifold.random_point(rng) if given is None else manifold.normalize(given[k])
         if given is None:
-            fit_to_units(run)
+            fit_to_units(state)
         elif seed is not None:
             # A start drawn from the same seed must not be parallel to the run's own noise.
-            run.rng = rng.spawn(1)[0]
-        if units := shared_units(run, options):
-            instance, original = instance.in_units(units), run
+            state.rng = rng.spawn(1)[0]
+        if units := shared_units(state, options):
+            instance, original = instance.in_units(units), state
             memory = Memory(instance.pullback_binding if options.minimizes else instance.binding)
-            run = Run(instance, memory, retractions, run.rng, options.max_time, display)
-            run.take_over(original, units)
-        inherit(run, x0, options)
-        stopping = Stopping(run, None if options.tol is None else float(options.tol))
-        result = Loop(run, stopping, _stepper(run, stopping, options, x0 is None), options).solve()
-    bequeath(run, result, options)
+            state = State(instance, memory, retractions, state.rng, options.max_time, display)
+            state.take_over(original, units)
+        inherit(state, x0, options)
+        stopping = Stopping(state, None if options.tol is None else float(options.tol))
+        result = Loop(state, stopping, _stepper(state, stopping, options, x0 is None), options).solve()
+    bequeath(state, result, options)
     if result.success:
         memory.hand_back()
     return result

@@ -9,8 +9,8 @@ from typing import Any
 
 from ..errors import DataError
 from ..preconditioning.control import CHOICES, Choice
+from ..results.result import Iterate
 from ..runtime.variables import Retraction, Seed
-from .result import Iterate
 
 METHODS = ("auto", "modified", "damped", "newton")
 LINEAR_SOLVERS = ("auto", "minres", "gmres", "sylvester")

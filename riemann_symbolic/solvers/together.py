@@ -15,13 +15,13 @@ from ..distributed.spread import Spread
 from ..errors import DataError
 from ..preconditioning.control import Choice
 from ..preconditioning.kinds.petsc import has_petsc
+from ..results.result import Iterate, Result
+from ..results.spread import SpreadResult
 from ..runtime.instance import Instance
 from ..runtime.spread.coverage import refuse
 from ..runtime.spread.data import require_same
 from ..runtime.variables import Ambient, Seed
 from .options import Callback, Options
-from .result import Iterate, Result
-from .spread_result import SpreadResult
 
 # Each rank may have its own.
 _PRIVATE = ("callback", "progress")
@@ -33,7 +33,7 @@ def solve_together(
     ranks, variables = instance.binding.ranks, instance.variables
     assert isinstance(ranks, Communicator)
     pairs = zip(variables.names, variables.factors, strict=True)
-    spans = {name: span for name, factor in pairs if isinstance(span := factor.span, Spread)}
+    spans = {name: span for name, manifold in pairs if isinstance(span := manifold.span, Spread)}
     with ranks.collective():
         require_same(ranks, ranks.call(_facts, x0, options))
         _require_covered(options, ranks)
@@ -102,7 +102,7 @@ def _guarded(given: Choice, instance: Instance) -> Choice:
         if not callable(given):
             raise TypeError(f"preconditioner must be a name, None or a function, not {type(given).__name__}")
         return functools.wraps(given)(lambda *arguments: ranks.call(given, *arguments))
-    if not all(factor.span.is_split for factor in instance.variables.factors):
+    if not all(manifold.span.is_split for manifold in instance.variables.factors):
         refuse("a matrix as the preconditioner of a variable that is not split; give a function")
     operator = aslinearoperator(given)
     sizes = {layout.size, layout.shapes[0][0]} if len(layout.shapes) == 1 else {layout.size}

@@ -12,7 +12,7 @@ from support import NONCONSERVATIVE, RAYLEIGH, ROOT, poisson, poisson_eigenvalue
 
 import riemann_symbolic as rs
 from riemann_symbolic.cli.main import main
-from riemann_symbolic.solvers.trust_region import TrustRegion
+from riemann_symbolic.solvers.globalization.trust_region import TrustRegion
 
 SCRIPT = """
 from neighbour import RAYLEIGH

@@ -19,7 +19,7 @@ import riemann_symbolic as rs
 from riemann_symbolic.distributed import spread
 from riemann_symbolic.distributed.communicator import communicator
 from riemann_symbolic.native.team import team
-from riemann_symbolic.solvers import spread_result
+from riemann_symbolic.results import spread as spread_result
 
 K = poisson(20, 2)
 N = K.shape[0]

@@ -129,12 +129,12 @@ def test_ctrl_c_at_mpiexec_stops_all_ranks_with_a_result():
 def test_a_rank_that_fails_alone_ends_the_job():
     script = """
     from riemann_symbolic.distributed import communicator
-    from riemann_symbolic.solvers.run import Run
+    from riemann_symbolic.solvers.state import State
     communicator.PATIENCE = 1
     def run_out(*arguments):
         raise MemoryError("no room for a step")
     if world().rank == 1:
-        Run.try_step = run_out
+        State.try_step = run_out
     rs.minimize(model, seed=0)
     """
     code, _, errors = mpiexec(2, "-c", START + textwrap.dedent(script))
@@ -143,10 +143,10 @@ def test_a_rank_that_fails_alone_ends_the_job():
 
 def test_a_write_that_is_killed_leaves_the_earlier_result():
     script = """
-    from riemann_symbolic.solvers import spread_result
+    from riemann_symbolic.results import spread
     rs.minimize(model, seed=0).save("result")
     if world().rank == 1:
-        spread_result.write_rows = lambda *arguments: os.kill(os.getpid(), signal.SIGKILL)
+        spread.write_rows = lambda *arguments: os.kill(os.getpid(), signal.SIGKILL)
     rs.minimize(model, seed=0, max_iterations=1).save("result")
     """
     assert mpiexec(2, "-c", START + textwrap.dedent(script))[0] != 0

@@ -47,7 +47,11 @@ def form_of(model):
     instance = model._instance
     point = instance.at(instance.variables.unwrap(model.manifold.random_point(0), "x"))
     site = types.SimpleNamespace(
-        point=point, visits=0, binding=point.binding, layout=point.layout, factors=instance.variables.factors
+        point=point,
+        visits=0,
+        binding=point.binding,
+        layout=point.layout,
+        manifolds=instance.variables.factors,
     )
     return Coupled(site, Need(), Separate(site, Need()))
 

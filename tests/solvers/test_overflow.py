@@ -8,7 +8,7 @@ from scipy.special import expit
 from support import RAYLEIGH, m, n, poisson, x
 
 import riemann_symbolic as rs
-from riemann_symbolic.solvers.trust_region import quadratic
+from riemann_symbolic.solvers.directions import steihaug
 
 w, D = rs.Variable("w", rs.Euclidean(n)), rs.Parameter("D", (m, n))
 
@@ -67,7 +67,7 @@ def test_only_the_solvers_own_arithmetic_becomes_a_status(monkeypatch):
     with pytest.raises(OverflowError):
         rs.minimize(model, seed=0, preconditioner=broken)
     # This is too large to multiply a float.
-    monkeypatch.setattr(quadratic, "_LOOSEST", 10**400)
+    monkeypatch.setattr(steihaug, "_LOOSEST", 10**400)
     model = rs.Problem(cost=rs.inner(w, w.applyfunc(sp.log))).bind(n=2)
     result = rs.minimize(model, [1.0, 0.5])
     assert result.status is rs.Status.NON_FINITE and "OverflowError" in result.message

@@ -9,7 +9,7 @@ import sympy as sp
 import riemann_symbolic as rs
 from riemann_symbolic.compiler.evaluation.evaluate import dense, evaluate
 from riemann_symbolic.runtime.model import instance_of, statement_of
-from riemann_symbolic.solvers.subspace import acceleration
+from riemann_symbolic.solvers.eigen import acceleration
 
 n, m, p = sp.symbols("n m p")
 A, D = (rs.Parameter(name, (n, n), sparse=True, symmetric=True) for name in "AD")

@@ -65,6 +65,6 @@ def _over_ranks(form: Form) -> list[Kind]:
 
 
 def _for_mass(whole: Form) -> list[Kind]:
-    if whole.site.factors[0].B is None:
+    if whole.site.manifolds[0].B is None:
         return []
     return [SmoothedAggregation(mass := Mass(whole)), Cholesky(mass)]

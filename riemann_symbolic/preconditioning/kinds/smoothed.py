@@ -73,7 +73,7 @@ class SmoothedAggregation(OnForm[Form]):
 
     def quotes(self) -> Iterator[Price]:
         form = self.form
-        sees_all = len(self.site.factors) == 1 and (form.derivation.is_self_adjoint or self.keeps_skew)
+        sees_all = len(self.site.manifolds) == 1 and (form.derivation.is_self_adjoint or self.keeps_skew)
         if form.entries and (self.need.definite or sees_all):
             each = form.cycle_work
             yield Price(self.setup_work(), FEW * each)

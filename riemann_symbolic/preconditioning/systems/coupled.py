@@ -44,7 +44,7 @@ class Coupled(Form):
     def __init__(self, site: Site, need: Need, separate: Separate) -> None:
         super().__init__(site, need)
         self.separate = separate
-        self.is_possible = not any(factor.is_two_sided for factor in site.factors) or self.graph is not None
+        self.is_possible = not any(factor.is_two_sided for factor in site.manifolds) or self.graph is not None
         self._data: dict[Node, Any] = {}
         self._assembled: tuple[int, Whole | GraphMatrix] | None = None
 
@@ -53,7 +53,7 @@ class Coupled(Form):
         """If the derivative is a sum over terms that join small items. Its kernels then assemble it."""
         program, pairs = (
             self.site.binding.program,
-            zip(self.derivation.variables, self.site.factors, strict=True),
+            zip(self.derivation.variables, self.site.manifolds, strict=True),
         )
         is_small = self.derivation.scales.unrolled_shape
         has_bases = all(is_small(x) or (x.stack is None and not f.is_constrained) for x, f in pairs)
@@ -94,7 +94,7 @@ class Coupled(Form):
         site, roots = self.site, [root for roots in self._roots for root in roots]
         widths = [
             x[0].size
-            for f, x in zip(site.factors, site.point.blocks, strict=True)
+            for f, x in zip(site.manifolds, site.point.blocks, strict=True)
             if f.row_frames(x[:1]) is not None
         ]
         real = 4 if np.complex128 in site.layout.dtypes else 1
@@ -144,10 +144,10 @@ class Whole:
     """One assembly."""
 
     def __init__(self, site: Site, own: Blocks, curvature: Blocks, assembly: Assembly) -> None:
-        self._site, self._count = site, len(site.factors)
+        self._site, self._count = site, len(site.manifolds)
         self._own, self._curvature, self._definitions = own, curvature, assembly.definitions()
         self._border_sizes = {k: assembly.real_size(k) for k in self._definitions}
-        frames = (f.row_frames(x) for f, x in zip(site.factors, site.point.blocks, strict=True))
+        frames = (f.row_frames(x) for f, x in zip(site.manifolds, site.point.blocks, strict=True))
         self.nodes = Nodes(
             site.layout, self._inside(own), {k: found for k, found in enumerate(frames) if found is not None}
         )
@@ -210,7 +210,7 @@ def border(site: Site, nodes: Nodes, low_rank: tuple[np.ndarray, np.ndarray]) ->
     """With the constraints' normals at the current point."""
     normals = [np.zeros((nodes.size, 0))]
     room = min(_MAX_NORMALS, most_entries() / 4 / max(nodes.size, 1))
-    for k, (factor, x) in enumerate(zip(site.factors, site.point.blocks, strict=True)):
+    for k, (factor, x) in enumerate(zip(site.manifolds, site.point.blocks, strict=True)):
         count = x.size * (1 + factor.is_complex) - factor.dimension
         if count <= room and not nodes.is_framed(k) and (found := factor.normals(x)) is not None:
             room -= count

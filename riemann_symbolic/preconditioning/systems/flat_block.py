@@ -19,14 +19,14 @@ class FlatBlock:
 
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
-        self._is_flat = [isinstance(factor.item, Euclidean) for factor in graph.site.factors]
+        self._is_flat = [isinstance(factor.item, Euclidean) for factor in graph.site.manifolds]
         self._matrix: np.ndarray | None = None
         self._factored: tuple[np.ndarray, BlockFactors] | None = None
 
     @property
     def is_proper(self) -> bool:
         """Whether there are unknowns both in it and beside it."""
-        factors = self._graph.site.factors
+        factors = self._graph.site.manifolds
         return len({is_flat for is_flat, f in zip(self._is_flat, factors, strict=True) if f.dimension}) == 2
 
     def take(self, values: np.ndarray) -> None:

@@ -58,7 +58,7 @@ class Form(ABC):
     def iterate(self) -> np.ndarray | None:
         """If there is one variable."""
         site = self.site
-        return site.point.blocks[0].reshape(site.layout.shapes[0]) if len(site.factors) == 1 else None
+        return site.point.blocks[0].reshape(site.layout.shapes[0]) if len(site.manifolds) == 1 else None
 
     @property
     def is_faithful(self) -> bool:
@@ -71,7 +71,7 @@ class Form(ABC):
 
     @property
     def is_one_system(self) -> bool:
-        return self.is_coupled or len(self.site.factors) == 1
+        return self.is_coupled or len(self.site.manifolds) == 1
 
     @property
     def has_scattered_data(self) -> bool:

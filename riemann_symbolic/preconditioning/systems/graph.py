@@ -55,7 +55,7 @@ class Graph:
         self.site, self.couplings = site, site.binding.program.couplings
         self._items = [
             x if f.count is not None else x[:, None] if self._is_by_rows(k) else x[None]
-            for k, (f, x) in enumerate(zip(site.factors, site.point.blocks, strict=True))
+            for k, (f, x) in enumerate(zip(site.manifolds, site.point.blocks, strict=True))
         ]
         self.counts = [len(items) for items in self._items]
         self.nodes = self.nodes_with(
@@ -70,7 +70,7 @@ class Graph:
         return not derivation.scales.unrolled_shape(derivation.variables[k])
 
     def width(self, k: int) -> int:
-        return self.site.factors[k].dimension // self.counts[k]
+        return self.site.manifolds[k].dimension // self.counts[k]
 
     def nodes_with(self, frames: Mapping[int, np.ndarray]) -> Nodes:
         pairs = [(c.target.variable, c.source.variable) for c in self.couplings]
@@ -80,7 +80,7 @@ class Graph:
         site = self.site
         found = (
             f.item.tangent_bases(x.reshape(items.shape)) if f.is_constrained else None
-            for f, x, items in zip(site.factors, site.point.blocks, self._items, strict=True)
+            for f, x, items in zip(site.manifolds, site.point.blocks, self._items, strict=True)
         )
         return {k: bases for k, bases in enumerate(found) if bases is not None}
 

@@ -26,13 +26,13 @@ class Mass(Form):
 
     def __init__(self, whole: Form) -> None:
         super().__init__(whole.site, whole.need)
-        self._whole, self._b = whole, whole.site.factors[0].B
+        self._whole, self._b = whole, whole.site.manifolds[0].B
         self.plain_work, self.outer_work, self.columns = whole.plain_work, whole.outer_work, whole.columns
         self.windows = whole.windows
 
     @property
     def applies(self) -> bool:
-        is_sparse = len(self.site.factors) == 1 and sparse.issparse(self._b)
+        is_sparse = len(self.site.manifolds) == 1 and sparse.issparse(self._b)
         return is_sparse and self.need.definite and self._whole.applies and self._whole.is_one_system
 
     @property

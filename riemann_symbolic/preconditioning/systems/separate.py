@@ -20,7 +20,7 @@ class Separate(Form):
 
     def __init__(self, site: Site, need: Need) -> None:
         super().__init__(site, need)
-        self.variables = [Terms(site, k) for k in range(len(site.factors))]
+        self.variables = [Terms(site, k) for k in range(len(site.manifolds))]
         self.one_sided = [terms for terms in self.variables if not (terms.is_empty or terms.is_two_sided)]
         self.is_two_sided = any(terms.is_two_sided for terms in self.variables)
         self._assembled: tuple[int, list[ColumnSystems]] = (-1, [])
@@ -32,7 +32,7 @@ class Separate(Form):
     @cached_property
     def is_faithful(self) -> bool:
         site, structure = self.site, self.derivation.structure
-        has_frames = site.factors[0].row_frames(site.point.blocks[0][:1]) is not None
+        has_frames = site.manifolds[0].row_frames(site.point.blocks[0][:1]) is not None
         return len(self.variables) == 1 and not (structure.remainder or structure.entrywise or has_frames)
 
     @cached_property

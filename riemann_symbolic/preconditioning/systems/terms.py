@@ -52,7 +52,7 @@ class Terms:
         self.derivation = site.binding.program.derivation
         self.structure = self.derivation.structure
         self.blocks = [b for b in self.structure.blocks if b.target == b.source == k]
-        if site.factors[k].span.is_split:
+        if site.manifolds[k].span.is_split:
             self.blocks = [b for b in self.blocks if b.left.sparse]
         self.entrywise = [node for target, node in self.structure.entrywise if target == k]
         self.shape, self._dtype = layout.shapes[k], layout.dtypes[k]
@@ -64,7 +64,7 @@ class Terms:
     @cached_property
     def is_two_sided(self) -> bool:
         """Whether both factors of its terms are full, as on SPD, so that columns cannot be shifted."""
-        return self.site.factors[self.k].is_two_sided
+        return self.site.manifolds[self.k].is_two_sided
 
     @property
     def has_remainder(self) -> bool:
@@ -124,7 +124,9 @@ class Terms:
     def normals(self, point: Point) -> tuple[np.ndarray, list[np.ndarray]] | None:
         k = self.k
         return (
-            self.site.factors[k].normals(point.blocks[k]) if self.shape[1] <= _MAX_BORDERED_COLUMNS else None
+            self.site.manifolds[k].normals(point.blocks[k])
+            if self.shape[1] <= _MAX_BORDERED_COLUMNS
+            else None
         )
 
     def sylvester(self, point: Point, definite: bool) -> Inverse:

@@ -7,14 +7,14 @@ import time
 
 import numpy as np
 
+from ...results.result import MESSAGES, Result, Status
 from ...runtime.constraints import Constraints
 from ...runtime.instance import Instance
 from ...runtime.variables import Ambient
 from ..advice import advice
 from ..options import Options
 from ..progress import Progress, ProgressBar
-from ..result import MESSAGES, Result, Status
-from ..run import Halt
+from ..state import Halt
 from .method import Method
 from .subproblems import Subproblems
 

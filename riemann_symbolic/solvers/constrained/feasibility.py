@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
+from ...results.result import Status
 from ...runtime.constraints import Blocks
-from ..result import Status
-from ..run import Halt
+from ..state import Halt
 from .gauge import Gauge
 from .subproblems import Ending, Subproblems
 

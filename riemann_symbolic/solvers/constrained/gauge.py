@@ -62,8 +62,8 @@ class Gauge:
         self.length = max(length_of(x), _FASTEST_SHRINKING * self.length) or 1.0
         typical = [length_of([block]) / math.sqrt(block.size) for block in x]
         entries = [
-            np.abs(block) + own * factor.has_one_unit
-            for factor, block, own in zip(self.variables.factors, x, typical, strict=True)
+            np.abs(block) + own * manifold.has_one_unit
+            for manifold, block, own in zip(self.variables.factors, x, typical, strict=True)
         ]
         if self._measured_at is not None and all(
             np.all(np.abs(new - old) <= _STALE * own)

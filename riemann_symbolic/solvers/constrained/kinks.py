@@ -9,12 +9,12 @@ from __future__ import annotations
 import dataclasses
 
 from ...linear.cg import Descent
+from ..globalization.acceptance import Acceptance, Accepted
+from ..globalization.radius import Radius
+from ..globalization.trust_region import TrustRegion
 from ..options import Options
-from ..run import Move, Run, Snapshot
-from ..stopping import Stopping
-from ..trust_region import TrustRegion
-from ..trust_region.acceptance import Acceptance, Accepted
-from ..trust_region.radius import Radius
+from ..state import Move, Snapshot, State
+from ..verdict.stopping import Stopping
 
 # A line search ends at this share of the first slope, or after so many more points.
 _LEVEL, _MOST_POINTS = 0.1, 12
@@ -68,15 +68,15 @@ class _ToTheMinimum(Acceptance):
         return accepted._replace(alpha=self._minimum(descent.slope, accepted.alpha, longest))
 
     def _minimum(self, first_slope: float, alpha: float, longest: float) -> float:
-        run = self.run
-        best, lowest = alpha, run.trial.cost
+        state = self.state
+        best, lowest = alpha, state.trial.cost
         falling, rising = (0.0, first_slope), None
         for _ in range(_MOST_POINTS):
-            slope = run.space.dot(run.trial.field, self.step)
-            if run.trial.cost <= lowest:
+            slope = state.space.dot(state.trial.field, self.step)
+            if state.trial.cost <= lowest:
                 if abs(slope) < -_LEVEL * first_slope:
                     return alpha
-                best, lowest = alpha, run.trial.cost
+                best, lowest = alpha, state.trial.cost
             falling, rising = ((alpha, slope), rising) if slope < 0 else (falling, (alpha, slope))
             if rising is not None:
                 share = min(max(falling[1] / (falling[1] - rising[1]), _LEAST_CUT), 1 - _LEAST_CUT)
@@ -85,9 +85,9 @@ class _ToTheMinimum(Acceptance):
                 alpha = min(longest, _STRETCH * alpha)
             else:
                 break
-            if not run.try_step(self.step, alpha):
+            if not state.try_step(self.step, alpha):
                 break
-        run.try_step(self.step, best)
+        state.try_step(self.step, best)
         return best
 
 
@@ -96,11 +96,11 @@ class AcrossKinks(TrustRegion):
 
     acceptance: _ToTheMinimum
 
-    def __init__(self, run: Run, stopping: Stopping, options: Options, patience: Patience) -> None:
-        super().__init__(run, stopping, options, is_random_start=False)
-        self.radius = _LastingRadius(run, self.quadratic.norm)
+    def __init__(self, state: State, stopping: Stopping, options: Options, patience: Patience) -> None:
+        super().__init__(state, stopping, options, is_random_start=False)
+        self.radius = _LastingRadius(state, self.quadratic.norm)
         # Without variable projection, since its search must stay on one line.
-        self.acceptance = _ToTheMinimum(run, stopping, self.quadratic.step)
+        self.acceptance = _ToTheMinimum(state, stopping, self.quadratic.step)
         self.anchor: Snapshot | None = None
         self._patience, self._steps_left = patience, 0
 
@@ -112,28 +112,30 @@ class AcrossKinks(TrustRegion):
         return self._leap(move) if creeps and self._patience.has_run_out() else move
 
     def _leap(self, move: Move) -> Move:
-        run, step = self.run, self.quadratic.step
-        residual = min(run.point.residual_norm, run.trial.residual_norm)
-        anchor = Snapshot(run.trial.x.copy(), run.trial.cost, residual, run.length, run.trial.residual_norm)
-        if not run.try_step(step, 1.0):
+        state, step = self.state, self.quadratic.step
+        residual = min(state.point.residual_norm, state.trial.residual_norm)
+        anchor = Snapshot(
+            state.trial.x.copy(), state.trial.cost, residual, state.length, state.trial.residual_norm
+        )
+        if not state.try_step(step, 1.0):
             self._give_up(anchor)
             return move
         self.anchor, self._steps_left = anchor, _LEAP_STEPS
         return dataclasses.replace(move, step_length=1.0, step_norm=move.step_norm / move.step_length)
 
     def _leap_on(self, anchor: Snapshot) -> Move:
-        run, quadratic = self.run, self.quadratic
-        goal = _LEAP_ACCURACY * min(anchor.residual_norm, run.point.residual_norm)
+        state, quadratic = self.state, self.quadratic
+        goal = _LEAP_ACCURACY * min(anchor.residual_norm, state.point.residual_norm)
         descent = quadratic.descend(goal, self.radius.length, 0.0, may_stop_early=False)
         self._steps_left -= 1
-        is_finite = run.try_step(quadratic.step, 1.0)
-        if is_finite and run.trial.cost < anchor.fun:
+        is_finite = state.try_step(quadratic.step, 1.0)
+        if is_finite and state.trial.cost < anchor.fun:
             self.anchor = None
         elif not (is_finite and self._steps_left and descent.ending in ("solved", "boundary")):
             self._give_up(anchor)
         return quadratic.move("newton", 1.0, descent)
 
     def _give_up(self, anchor: Snapshot) -> None:
-        self.run.trial.x[:], self.anchor = anchor.x, None
-        self.run.try_point()
+        self.state.trial.x[:], self.anchor = anchor.x, None
+        self.state.try_point()
         self._patience.disappoint()

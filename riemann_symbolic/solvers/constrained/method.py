@@ -11,10 +11,10 @@ import math
 
 import numpy as np
 
+from ...results.result import Status
 from ...runtime.constraints import Blocks
-from ..result import Status
-from ..rounding import EPSILON
-from ..run import Halt
+from ..state import Halt
+from ..verdict.rounding import EPSILON
 from .feasibility import FATAL, Ended, Feasibility
 from .gauge import CLOSED, Gauge, length_of
 from .penalty import Penalty
@@ -60,12 +60,12 @@ class Method:
         self._zeros = np.zeros(len(self.constraints.is_inequality), self.constraints.dtype)
         self.multipliers = self._zeros if multipliers is None else multipliers
         factors = subproblems.variables.factors
-        self._is_flat = self.constraints.are_affine and all(factor.is_flat for factor in factors)
+        self._is_flat = self.constraints.are_affine and all(manifold.is_flat for manifold in factors)
         self._feasibility = Feasibility(subproblems, is_convex=self._is_flat)
         # Under a stiff penalty an active set moves by one layer of a mesh in a step. The least curvature is a
         # condition number below the largest, and on a plane mesh that is about the dimension.
         is_soft = self._is_flat and multipliers is None
-        self._softness = sum(factor.dimension for factor in factors) if is_soft else 1
+        self._softness = sum(manifold.dimension for manifold in factors) if is_soft else 1
         self._first_length = length_of(x)
 
     def solve(self) -> None:

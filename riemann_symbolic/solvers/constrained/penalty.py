@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from ..rounding import EPSILON
+from ..verdict.rounding import EPSILON
 from .subproblems import CostScales
 
 # It grows by this factor, unless it is no longer soft and the distance has fallen to this share.

@@ -14,18 +14,18 @@ import numpy as np
 
 from ...native.blas import limited_blas
 from ...preconditioning.handover import Handover
+from ...results.result import Iterate, Setup, Status, Step
 from ...runtime.constraints import Blocks, Constraints
 from ...runtime.instance import Instance
 from ...runtime.variables import Variables
-from .. import rounding
-from ..loop import Loop
+from ..driver import Loop
+from ..globalization.trust_region import TrustRegion
 from ..options import Options
 from ..progress import Progress
-from ..result import Iterate, Setup, Status, Step
-from ..run import Halt, Memory, Move, Run, Snapshot
-from ..start import fit_to_units
-from ..stopping import Stopping
-from ..trust_region import TrustRegion
+from ..scaling.start import fit_to_units
+from ..state import Halt, Memory, Move, Snapshot, State
+from ..verdict import rounding
+from ..verdict.stopping import Stopping
 from .kinks import AcrossKinks, Patience
 
 # For a point: the gradient's norm below which the subproblem may be left. Zero asks for the whole test.
@@ -55,17 +55,17 @@ class CostScales(NamedTuple):
 
 
 class _Inexact(Stopping):
-    def __init__(self, run: Run, tol: float | None, allowance: Allowance, own_scale: float) -> None:
+    def __init__(self, state: State, tol: float | None, allowance: Allowance, own_scale: float) -> None:
         """`own_scale` is that of the cost's gradient without the penalty, or zero."""
-        super().__init__(run, tol)
+        super().__init__(state, tol)
         self._own_scale = own_scale
         self._allowance, self._known = allowance, (-1, 0.0)
         self.anchor: Snapshot | None = None
 
     @property
     def allowed(self) -> float:
-        if self._known[0] != self.run.visits:
-            self._known = self.run.visits, self._allowance(self.run.point.blocks)
+        if self._known[0] != self.state.visits:
+            self._known = self.state.visits, self._allowance(self.state.point.blocks)
         return self._known[1]
 
     def inflation(self) -> float:
@@ -79,23 +79,23 @@ class _Inexact(Stopping):
         if self.anchor is not None:
             return False
         # Without a step the same violation would be added to the multipliers again and again.
-        is_enough = self.run.steps > 0 and self.run.point.residual_norm < self.allowed
+        is_enough = self.state.steps > 0 and self.state.point.residual_norm < self.allowed
         return is_enough or super().is_converged()
 
     def inner_target(self) -> float:
-        enough = min(_OF_ALLOWANCE * self.allowed, _OF_GRADIENT * self.run.point.residual_norm)
+        enough = min(_OF_ALLOWANCE * self.allowed, _OF_GRADIENT * self.state.point.residual_norm)
         return max(super().inner_target(), enough)
 
 
 class _Steps:
     """Also tells the test when a leap has left the point in no state to be judged."""
 
-    def __init__(self, run: Run, stopping: _Inexact, options: Options, patience: Patience | None) -> None:
+    def __init__(self, state: State, stopping: _Inexact, options: Options, patience: Patience | None) -> None:
         self.stopping = stopping
         self._steps = (
-            TrustRegion(run, stopping, options, is_random_start=False)
+            TrustRegion(state, stopping, options, is_random_start=False)
             if patience is None
-            else AcrossKinks(run, stopping, options, patience)
+            else AcrossKinks(state, stopping, options, patience)
         )
 
     def advance(self) -> Move:
@@ -146,22 +146,22 @@ class Subproblems:
         self._limits.close()
 
     @contextlib.contextmanager
-    def _run(self, x: Blocks, sense: float, weights: np.ndarray, shifts: np.ndarray) -> Iterator[Run]:
+    def _run(self, x: Blocks, sense: float, weights: np.ndarray, shifts: np.ndarray) -> Iterator[State]:
         is_first = self._instance is None
         self._instance = self.constraints.subproblem(sense, weights, shifts, self._instance)
         memory, limit = Memory.borrow(self._instance.pullback_binding), self.options.max_time
         left = None if limit is None else limit - (time.perf_counter() - self.started)
-        run = Run(self._instance, memory, self.retractions, self.rng, left, _Relay(self.display))
-        run.layout.join(x, run.point.x)
+        state = State(self._instance, memory, self.retractions, self.rng, left, _Relay(self.display))
+        state.layout.join(x, state.point.x)
         if is_first:
             # Also between the subproblems, where one norm would leave BLAS's threads spinning.
-            self._limits.enter_context(limited_blas(keep_numpy_threads=run.binding.keeps_blas_threads))
+            self._limits.enter_context(limited_blas(keep_numpy_threads=state.binding.keeps_blas_threads))
         try:
-            yield run
+            yield state
         finally:
-            self.evaluations += run.evaluations
-            self.products += run.products
-            for phase, seconds in run.clock.read().items():
+            self.evaluations += state.evaluations
+            self.products += state.products
+            for phase, seconds in state.clock.read().items():
                 self.timings[phase] += seconds
         memory.hand_back()
 
@@ -171,22 +171,22 @@ class Subproblems:
 
     def random_point(self) -> list[np.ndarray]:
         x = [factor.random_point(self.rng) for factor in self.variables.factors]
-        with self._run(x, 1.0, self._zeros, self._zeros) as run:
-            fit_to_units(run)
-            return run.layout.blocks(run.point.x.copy())
+        with self._run(x, 1.0, self._zeros, self._zeros) as state:
+            fit_to_units(state)
+            return state.layout.blocks(state.point.x.copy())
 
     def cost_scales(self, x: Blocks) -> CostScales:
-        with self._run(x, 1.0, self._zeros, self._zeros) as run:
-            if not run.begin():
+        with self._run(x, 1.0, self._zeros, self._zeros) as state:
+            if not state.begin():
                 raise Halt(Status.NON_FINITE)
-            sensitivity = rounding.sensitivity(run)
+            sensitivity = rounding.sensitivity(state)
             if not any(block.any() for block in x):
                 # At the origin a relative change is none.
-                with run.space.borrow(2) as (move, image):
-                    run.point.product(run.random_tangent(move), image)
-                    sensitivity = float(np.linalg.norm(image)) * run.length
-            self._cost_scale = max(run.point.ambient_norm, sensitivity)
-            return CostScales(run.point.ambient_norm, sensitivity, run.length)
+                with state.space.borrow(2) as (move, image):
+                    state.point.product(state.random_tangent(move), image)
+                    sensitivity = float(np.linalg.norm(image)) * state.length
+            self._cost_scale = max(state.point.ambient_norm, sensitivity)
+            return CostScales(state.point.ambient_norm, sensitivity, state.length)
 
     def solve(
         self,
@@ -207,25 +207,25 @@ class Subproblems:
             tol=options.tol if sense else None,
             preconditioner=options.preconditioner if sense or options.preconditioner is None else "auto",
         )
-        with self._run(x, sense, weights, shifts) as run:
-            run.inherited = self._inherited(sense, weights)
+        with self._run(x, sense, weights, shifts) as state:
+            state.inherited = self._inherited(sense, weights)
             stopping = _Inexact(
-                run,
+                state,
                 None if options.tol is None else float(options.tol),
                 allowance,
                 abs(sense) * self._cost_scale,
             )
-            steps = _Steps(run, stopping, options, self._patience)
-            result = Loop(run, stopping, steps, options).solve()
+            steps = _Steps(state, stopping, options, self._patience)
+            result = Loop(state, stopping, steps, options).solve()
             if stopping.anchor is not None:
-                run.return_to(stopping.anchor)
+                state.return_to(stopping.anchor)
             # Factors that are held by another process would go on watching this run's clock.
-            run.deadline = math.inf
-            if run.preconditioning is not None and (handover := run.preconditioning.hand_over()):
+            state.deadline = math.inf
+            if state.preconditioning is not None and (handover := state.preconditioning.hand_over()):
                 self._handovers[sense] = handover, weights
-            run.preconditioning = None
-            x, allowed = run.layout.blocks(run.point.x.copy()), stopping.allowed
-            residual = run.reported_residual()
+            state.preconditioning = None
+            x, allowed = state.layout.blocks(state.point.x.copy()), stopping.allowed
+            residual = state.reported_residual()
         self.setups += [dataclasses.replace(setup, step=setup.step + before) for setup in result.setups]
         if not before:
             self.initial_residual = result.initial_residual_norm

@@ -1,0 +1,1 @@
+"""What a solver returns, and its files."""

@@ -1,0 +1,136 @@
+"""The quadratic model of the cost, and how accurately it deserves to be solved."""
+
+from __future__ import annotations
+
+import math
+
+from ...linear.cg import Accuracy, Descent, Stretch, truncated_cg
+from ...linear.krylov import NotDefinite, Vector
+from ...preconditioning.control import Preconditioning
+from ...preconditioning.interface import Need
+from ..globalization.projection import Projection
+from ..options import Options
+from ..state import Move, State
+from .norm import StepNorm
+
+# Every solve leaves at most this share of the gradient, however poor the model.
+_LOOSEST = 0.3
+# A solve aims this far below the error that the model is expected to have.
+_MARGIN = 0.7
+# A shifted step of this share of the radius owes its length mostly to the shift.
+_HELD_BACK = 0.5
+# A shift that leaves negative curvature is raised to this many times what would have cancelled it.
+_RAISE = 2.0
+# Rounding delays conjugate gradients, but rarely beyond this many times the dimension.
+_DELAY, MOST_ITERATIONS = 4, 100_000
+
+
+class Quadratic:
+    """Leaves each solution in `step`."""
+
+    def __init__(self, state: State, options: Options) -> None:
+        self.state, self.step, self._residual = state, state.space.take(), state.space.take()
+        self._preconditioning = Preconditioning(
+            state, options.preconditioner, Need(definite=True), may_start_at_once=True
+        )
+        state.carry(self._preconditioning)
+        self.projection = Projection(state, self._preconditioning)
+        self.norm, self._shift = StepNorm(state), 0.0
+        # The model's error in the gradient, per unit of a step's curvature.
+        self._nonlinearity: float | None = None
+
+    @property
+    def is_by_rows(self) -> bool:
+        return self._preconditioning.wants_shift
+
+    def descend(self, goal: float, radius: float, ridge: float, may_stop_early: bool = True) -> Descent:
+        """For the cost plus ½·ridge·‖x‖². `goal` is a residual below which no solve need go."""
+        state = self.state
+        if self._nonlinearity is None:
+            self._nonlinearity = 1 / state.length
+        # The ridge moves after each step, so its model deserves no more than the loosest solve.
+        goal = max(goal, _LOOSEST * state.point.residual_norm) if ridge else goal
+        accuracy = Accuracy(goal, may_stop_early * _LOOSEST * state.point.residual_norm, self._nonlinearity)
+        limit = min(_DELAY * state.dimension + 10, MOST_ITERATIONS)
+        with state.space.borrow(1 if ridge else 0) as spare:
+            if ridge:
+                state.space.combine(spare[0], 1.0, state.point.field, ridge, state.point.x)
+            shift = max(2 * ridge, state.point.residual_norm / radius) if ridge else 0.0
+            gradient, spent = spare[0] if ridge else state.point.field, 0
+            while True:
+                descent = self.solve(gradient, accuracy, radius, limit, shift)
+                spent += descent.iterations
+                if not (self._shift and descent.ending == "negative curvature" and descent.iterations > 1):
+                    break
+                # Such a direction lies in a few rows, and following it would waste the step for all others.
+                shift = _RAISE * (self._shift - min(descent.curvature / descent.length**2, 0.0))
+            descent = descent._replace(iterations=spent)
+        self._preconditioning.after_solve(max(descent.iterations, 1), -descent.slope - descent.curvature / 2)
+        if not self._shift:
+            return descent
+        # The shift stands in for the radius, so a step that it has held back counts as one to the boundary.
+        ending = (
+            "boundary"
+            if descent.ending == "solved" and (descent.reach or descent.length) > _HELD_BACK * radius
+            else descent.ending
+        )
+        return descent._replace(
+            ending=ending, curvature=descent.curvature - (self._shift - ridge) * descent.length**2
+        )
+
+    def solve(
+        self,
+        gradient: Vector,
+        accuracy: Accuracy,
+        radius: float,
+        limit: int,
+        shift: float = 0.0,
+        phase: str = "linear solves",
+    ) -> Descent:
+        state, preconditioning = self.state, self._preconditioning
+        while True:
+            # This much keeps the solution of a convex model inside the radius.
+            offered = shift or state.point.residual_norm / radius * (self.norm.unit / state.length)
+            preconditioning.before_solve(2 * accuracy.floor, offered)
+            self._shift = offered if preconditioning.wants_shift else shift
+            # Away from a minimum the Hessian is indefinite along a symmetry. That leaves a residual at the
+            # anchors, worth no energy, and a solve that went on to remove it would follow the symmetry.
+            is_loose = preconditioning.is_anchored_here and accuracy.ceiling > 0
+            try:
+                with state.clock(phase):
+                    compiled = state.point.compiled_product()
+                    return truncated_cg(
+                        state.point.product,
+                        gradient,
+                        self.step,
+                        self._residual,
+                        state.space,
+                        # A shift leaves shift·step of the gradient anyway.
+                        accuracy._replace(per_length=_MARGIN * self._shift) if self._shift else accuracy,
+                        max_iterations=limit,
+                        watch=preconditioning.watch,
+                        radius=radius,
+                        shift=self._shift,
+                        precondition=preconditioning.apply,
+                        metric=self.norm.metric if radius < math.inf else None,
+                        stretch=compiled and Stretch(*compiled, preconditioning.unwatched, self._count),
+                        negligible=_LOOSEST**2 if is_loose else 0.0,
+                    )
+            except NotDefinite:
+                preconditioning.reject()
+
+    def _count(self, products: int, lowest: float) -> None:
+        self.state.point.products += products
+        self._preconditioning.count_unwatched(products - 1, lowest)
+
+    def learn(self, descent: Descent) -> None:
+        """After a full step: what the model missed of the new gradient tells the next solve when to stop."""
+        state = self.state
+        missed = math.sqrt(state.space.combine(self._residual, 1.0, state.trial.field, -1.0, self._residual))
+        if descent.curvature > 0:
+            self._nonlinearity = _MARGIN * missed / descent.curvature
+
+    def move(self, kind: str, alpha: float, descent: Descent) -> Move:
+        return Move(
+            kind, alpha, alpha * descent.length, descent.iterations, "cg", self._preconditioning.applied
+        )

@@ -1,0 +1,65 @@
+"""Finishes a run whose solution has entries that are exactly zero.
+
+Where those entries are all that the field depends on, as at the origin or at the null vector of an empty row,
+the residual and its rounding error shrink together and no relative test is ever met. An absolute one would
+take a tiny solution for zero. So the zeros are tried, and kept only if that point passes the test.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..state import Move, State
+from ..verdict.stopping import Stopping
+
+# Entries below this share of their variable's largest one, now or at the start, may be zeros.
+_VANISHING = 1e-10
+# They are looked for once the residual has fallen by this factor and is still this share of its sensitivity.
+_FALLEN, _UNEXPLAINED = 1e-6, 1e-5
+
+
+class Zeros:
+    def __init__(self, state: State, stopping: Stopping) -> None:
+        self.state, self.stopping = state, stopping
+        # The origin is a critical point of many costs, and from afar looks like their minimum.
+        self.may_hide_saddle = False
+        self._highest = 0.0
+
+    def move(self) -> Move | None:
+        state, stopping, residual = self.state, self.stopping, self.state.point.residual_norm
+        if stopping.tol is not None:
+            return None
+        self._highest = max(self._highest, residual)
+        has_vanished = _UNEXPLAINED * stopping.sensitivity() < residual < _FALLEN * self._highest
+        if not has_vanished and stopping.unresolved_tails is None:
+            return None
+        with state.clock("stopping test"):
+            if not (length := self._write_trial()) or not state.try_point():
+                return None
+            with state.visiting_trial():
+                if not stopping.is_solution():
+                    return None
+        self.may_hide_saddle = not state.is_bounded or length > _VANISHING * state.length
+        return Move("zeros", 1.0, length, 0, "none", None)
+
+    def _write_trial(self) -> float:
+        """Gives its distance from the point."""
+        state, length, tails = self.state, 0.0, self.stopping.unresolved_tails
+        # A run that goes on after its zeros has left a saddle, and must not be sent back.
+        starts = {} if self.may_hide_saddle else state.start
+        state.trial.x[:] = state.point.x
+        for k, (manifold, part, block) in enumerate(
+            zip(state.manifolds, state.parts, state.trial.blocks, strict=True)
+        ):
+            if not manifold.has_ambient_metric:
+                continue
+            x, span = state.trial.x[part], manifold.span
+            largest = max(span.max(np.abs(x)), span.max(np.abs(starts[k])) if k in starts else 0.0)
+            is_vanishing = (np.abs(x) < _VANISHING * largest) | (False if tails is None else tails[part])
+            if removed := float(span.masked_norm(x, is_vanishing)):
+                length = math.hypot(length, removed)
+                x[is_vanishing] = 0
+                block[...] = manifold.retract(block, np.zeros_like(block), manifold.retractions[0])
+        return length

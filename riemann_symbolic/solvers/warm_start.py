@@ -1,0 +1,89 @@
+"""What a run leaves to one that starts from its result.
+
+It is kept beside the result and not in it, so a result is saved, copied and pickled as it always was.
+"""
+
+from __future__ import annotations
+
+import math
+import threading
+import weakref
+import zlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..preconditioning.handover import Handover
+from ..results.result import Result
+from .options import Options
+from .state import State
+
+# A preconditioner can be far larger than a result, so only this many of the latest results keep one.
+_KEPT = 2
+
+
+@dataclass
+class _Legacy:
+    # Weak, so that a result does not keep its model's data alive.
+    program: weakref.ref[object]
+    binding: weakref.ref[object]
+    shapes: list[tuple[int, int]]
+    # Of the point, if it is a minimum.
+    checksum: int | None
+    handover: Handover | None
+
+
+_legacies: weakref.WeakKeyDictionary[Result, _Legacy] = weakref.WeakKeyDictionary()
+_latest: list[weakref.ref[Result]] = []
+_lock = threading.Lock()
+
+
+def inherit(state: State, start: object, options: Options) -> None:
+    """Tells a run that has not begun what is known of its start."""
+    # What ranks still hold of an earlier run depends on each one's garbage collector.
+    if not isinstance(start, Result) or state.layout.span.is_split:
+        return
+    with _lock:
+        if (legacy := _legacies.get(start)) is None:
+            return
+        handover = legacy.handover
+        _keep(start)
+    if legacy.program() is not state.binding.program or legacy.shapes != state.layout.shapes:
+        return
+    state.inherited = handover
+    if options.minimizes and legacy.binding() is state.binding:
+        state.starts_at_minimum = legacy.checksum == _checksum(start)
+
+
+def bequeath(state: State, result: Result, options: Options) -> None:
+    if state.layout.span.is_split:
+        return
+    # Factors that are held by another process would go on watching this run's clock.
+    state.deadline = math.inf
+    handover = state.inherited if state.preconditioning is None else state.preconditioning.hand_over()
+    state.preconditioning = None
+    legacy = _Legacy(
+        weakref.ref(state.binding.program),
+        weakref.ref(state.binding),
+        state.layout.shapes,
+        _checksum(result) if options.minimizes and result.success else None,
+        handover,
+    )
+    with _lock:
+        _legacies[result] = legacy
+        _keep(result)
+
+
+def _keep(result: Result) -> None:
+    if _legacies[result].handover is None:
+        return
+    others = [other for reference in _latest if (other := reference()) is not None and other is not result]
+    while len(others) >= _KEPT:
+        _legacies[others.pop(0)].handover = None
+    _latest[:] = map(weakref.ref, [*others, result])
+
+
+def _checksum(result: Result) -> int:
+    """The user may have written to the point."""
+    blocks = result.x.values() if isinstance(result.x, dict) else [result.x]
+    return hash(tuple(zlib.crc32(np.ascontiguousarray(block).data) for block in blocks))
