@@ -68,7 +68,7 @@ def _local(node: Node, sizes: Sizes, *args: Any) -> Any:
 def _pattern(node: Node, sizes: Sizes, *matrices: SpreadMatrix) -> SpreadMatrix:
     pattern = _local(node, sizes, *matrices)
     # Its entries are a split dimension of their own.
-    pattern.nnz = Spread(pattern.rows.ranks, pattern.rows.ranks.gather(pattern.nnz)).share
+    pattern.nnz = SplitSize(pattern.rows.ranks, pattern.rows.ranks.gather(pattern.nnz)).share
     return pattern
 
 
@@ -134,4 +134,7 @@ def _rule(node: Node, sizes: Sizes, *args: Any) -> Any:
     return (_COVERED if _is_split(node, sizes) else RULES)[node.op](node, sizes, *args)
 
 
-SPREAD_RULES = dict.fromkeys(RULES, _rule)
+class SplitSize(Spread):
+    """The span of one of a problem's sizes. Expressions in such a size are evaluated by these rules."""
+
+    rules = dict.fromkeys(RULES, _rule)

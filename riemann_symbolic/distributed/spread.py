@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from itertools import accumulate
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -50,18 +50,12 @@ class Spread(_OverRanks):
         self.total = self.starts[-1]
 
     @classmethod
-    def even(cls, ranks: Communicator, total: int) -> Spread:
+    def even(cls, ranks: Communicator, total: int) -> Self:
         return cls(ranks, [total // ranks.size + (rank < total % ranks.size) for rank in range(ranks.size)])
 
     @property
     def share(self) -> Share:
         return Share(self.stop - self.start, self, self.total)
-
-    @property
-    def rules(self) -> Mapping[str, Callable[..., Any]]:  # type: ignore[override]
-        from .rules import SPREAD_RULES
-
-        return SPREAD_RULES
 
     def mean(self, values: Array, axis: int | None = None) -> Any:
         own = values.sum(axis=axis)

@@ -6,9 +6,10 @@ import dataclasses
 import os
 import threading
 import warnings
+from collections.abc import Mapping
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -16,8 +17,10 @@ from ..compiler.ir import Node
 from ..compiler.ir import algebra as al
 from ..compiler.ir.printing import Printer, printable
 from ..compiler.program import Program
+from ..distributed.communicator import Communicator
 from ..errors import DataError
-from ..native.spans import any_span
+from ..native.blas import limited_blas
+from ..native.spans import any_span, span_of
 from . import module
 from .admissibility import check_admissible
 from .binding import Binding, Worked
@@ -34,6 +37,8 @@ from .rescaling import Units, rescaled, rescaled_values
 from .rows import Rows
 from .split import Split
 from .spread.binding import SpreadBinding
+from .spread.coverage import refuse
+from .spread.data import Values, ranks_of, spread_data
 from .spread.variables import SpreadVariables
 from .statement import AS_DECLARED, Statement, Variant
 from .variables import Ambient, Variables
@@ -100,10 +105,7 @@ class CompiledProblem:
     def bind(self, /, **data: Any) -> Model:
         """Give each parameter, and any size that the data leaves open, by name. The data is copied."""
         if any(isinstance(value, Rows) for value in data.values()):
-            # Its model is a kind of the one below.
-            from .spread.model import bind_rows
-
-            return bind_rows(self, data)
+            return _bound_rows(self, data, ranks_of(data), {}, {})
         values, sizes = bind_data(self._statement, data)
         model = Model(self, values, sizes)
         probe_operators(values, model._instance.binding.program)
@@ -236,6 +238,55 @@ class Model:
     def split(self, x: Ambient) -> Split:
         """The derivative at x, as a part that can be assembled and a matrix-free remainder."""
         return Split(self._instance.at(self._variables.on_manifold(x, "the point")))
+
+
+class SpreadModel(Model):
+    """Each rank holds its rows. Every method is collective, and takes and gives this rank's rows."""
+
+    @property
+    def rows(self) -> range | dict[str, range]:
+        """The numbers of this rank's rows, by name if there are several variables."""
+        sizes = [factor.rows for factor in self._variables.factors]
+        ranges = [range(span_of(size).start, span_of(size).start + size) for size in sizes]
+        return ranges[0] if len(ranges) == 1 else dict(zip(self._variables.names, ranges, strict=True))
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a model with rs.Rows cannot be pickled; bind it in each process")
+
+    def rebind(self, /, **changed: Any) -> Model:
+        """The sizes, and how they are split, stay as they are."""
+        ranks = self._instance.binding.ranks
+        assert isinstance(ranks, Communicator)
+        return _bound_rows(self._problem, changed, ranks, *self._data)
+
+    @cached_property
+    def _negated(self) -> Model:
+        with self._instance.binding.ranks.collective(), limited_blas(keep_numpy_threads=False):
+            return SpreadModel(self._problem._negated, *map(dict, self._data))  # type: ignore[arg-type]
+
+    def _evaluated(self, x: Ambient, read: Any) -> Any:
+        with self._instance.binding.ranks.collective():
+            return super()._evaluated(x, read)
+
+    def derivative(self, x: Ambient) -> NoReturn:
+        refuse("model.derivative, since SciPy's solvers would not sum over the ranks")
+
+    def split(self, x: Ambient) -> NoReturn:
+        refuse("model.split")
+
+
+def _bound_rows(
+    problem: CompiledProblem,
+    data: Mapping[str, Any],
+    ranks: Communicator,
+    kept: Values,
+    fixed: dict[str, int],
+) -> Model:
+    with ranks.collective(), limited_blas(keep_numpy_threads=False):
+        values, sizes = spread_data(problem._statement, data, ranks, fixed)
+        model = SpreadModel(problem, kept | values, sizes)
+        check_admissible(problem._statement, model._instance.binding, model._variables.factors)
+    return model
 
 
 def _in_units(

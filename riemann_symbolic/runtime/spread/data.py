@@ -17,6 +17,7 @@ from ...compiler.ir import Dim, Node
 from ...distributed.communicator import Communicator, communicator, mpi
 from ...distributed.machine import arithmetic
 from ...distributed.matrix import SpreadMatrix, aligned
+from ...distributed.rules import SplitSize
 from ...distributed.spread import Spread
 from ...errors import DataError
 from ...native.spans import span_of, total_of
@@ -134,7 +135,7 @@ def _row_spans(
                 f"the rows of {node.name!r} have from {min(widths)} to {max(widths)} columns on different "
                 "ranks; give each rank all columns, with their global numbers"
             )
-        own = Spread(ranks, counts)
+        own = SplitSize(ranks, counts)
         span, shapes[node] = spans.setdefault(node.rows, own), (own.total, widths[0])
         if span.total == own.total and span.starts != own.starts:
             rank = next(k for k in range(ranks.size) if span.starts[k + 1] != own.starts[k + 1])
@@ -157,9 +158,9 @@ def _add_column_spans(
     for _, node in itertools.product(matrices, matrices):
         for dim, other in (node.shape, node.shape[::-1]):
             if other in spans and dim not in spans:
-                spans[dim] = Spread.even(ranks, dim if isinstance(dim, int) else sizes[dim])
+                spans[dim] = SplitSize.even(ranks, dim if isinstance(dim, int) else sizes[dim])
                 if node in wrapped and spans[dim].all(_is_petsc(mat := wrapped[node].rows)):
-                    spans[dim] = Spread(ranks, ranks.gather(mat.getLocalSize()[1]))
+                    spans[dim] = SplitSize(ranks, ranks.gather(mat.getLocalSize()[1]))
 
 
 def _own_part(node: Node, whole: Any, spans: Mapping[Dim, Spread]) -> Any:
