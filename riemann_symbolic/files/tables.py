@@ -20,8 +20,9 @@ def read_table(text: bytes, is_declared: bool, decimal: str | None = None) -> np
     width = skipped_columns + values.shape[1]
     if rows.separator != " " and len(rows.header) > width and rows.lines[0][1].count(rows.separator) >= width:
         raise DataError(f"the column {quote(rows.header[width])} is empty; fill it or delete it")
+    if not is_declared:
+        _refuse_numbered_header(rows, values, skipped_columns)
     if not is_declared and not skipped_columns:
-        _refuse_numbered_header(rows, values)
         _refuse_entry_list(values)
     return values
 
@@ -29,11 +30,11 @@ def read_table(text: bytes, is_declared: bool, decimal: str | None = None) -> np
 def _label_columns(rows: Rows) -> int:
     """How many columns on the left are empty or name the rows. A numbered header is moved out of the data."""
     first = rows.cells(rows.lines[0][1])
-    if first and not first[0] and not rows.header and len(rows.lines) > 1:
-        is_numbered = len(first) > 1 and (_counts(first[1:]) or first[1:] == _column(rows, 0)[1:])
-        if is_numbered and _are_labels(_column(rows, 0)[1:], first[1:]):
-            rows.header, rows.lines = first, rows.lines[1:]
-            return 1
+    # What stands above it may be a title, but not a header.
+    is_top = len(rows.header) < len(first) - 1 or (len(rows.header) == 1 and len(first) == 2)
+    if len(first) > 1 and not first[0] and is_top and len(rows.lines) > 1 and _is_numbered_header(rows):
+        rows.header, rows.lines = first, rows.lines[1:]
+        return 1
     empty = 0
     while empty < len(first) and not first[empty] and not any(_column(rows, empty)):
         empty += 1
@@ -50,6 +51,39 @@ def _label_columns(rows: Rows) -> int:
         return empty + 1
     is_named = is_text(first[empty]) and all(map(is_text, _column(rows, empty)))
     return empty + is_named
+
+
+def _is_numbered_header(rows: Rows) -> bool:
+    """Whether a first row of numbers, after an empty corner, names the columns."""
+    number, line = rows.lines[0]
+    names, labels = rows.cells(line)[1:], _column(rows, 0)[1:]
+    if not all(labels):
+        return False
+    if _counts(names):
+        return _are_labels(labels, names)
+    if labels == names:
+        # The first row of any symmetric matrix equals its first column.
+        body = [tuple(rows.cells(below)[1:]) for _, below in rows.lines[1:]]
+        are_names = all(map(str.isdecimal, names)) and len(set(names)) == len(names)
+        if are_names and not _may_be_symmetric(body):
+            return True
+    elif not all(map(is_text, labels)):
+        return False
+    raise DataError(
+        f"line {number} is {quote(line)}, with an empty corner, so it may be data or name the columns; "
+        "fill the corner if it is data, or else delete the labels"
+    )
+
+
+def _may_be_symmetric(body: list[tuple[str, ...]]) -> bool:
+    """Judged by the leading digits, since mirror images may differ in rounding, spelling or sign."""
+    if any(len(row) != len(body) for row in body):
+        return True
+    try:
+        sizes = np.abs([[complex(cell.replace(",", ".")) for cell in row] for row in body])
+    except ValueError:
+        return True
+    return np.allclose(sizes, sizes.T, rtol=1e-3, atol=1e-12 * np.nanmax(sizes, initial=0), equal_nan=True)
 
 
 def _column(rows: Rows, index: int) -> list[str]:
@@ -80,16 +114,18 @@ def _refuse_column_of_decimal_commas(rows: Rows) -> None:
         )
 
 
-def _refuse_numbered_header(rows: Rows, values: np.ndarray) -> None:
-    """pandas names its columns 0, 1, 2, ... by default."""
+def _refuse_numbered_header(rows: Rows, values: np.ndarray, skipped_columns: int) -> None:
+    """pandas names its columns 0, 1, 2, ... by default. Beside labels, people also count from 1."""
     height, width = values.shape
     number, line = rows.lines[0]
-    if rows.header or height < 2 or not _counts(rows.cells(line), starts=(0,)):
+    cells = rows.cells(line)[skipped_columns:]
+    has_header = len(rows.header) >= min(width, 2)
+    if has_header or height < 2 or not _counts(cells, (0, 1) if skipped_columns and width > 1 else (0,)):
         return
     # A square matrix may well start with 0, 1, 2, but would then spell other whole numbers that way too.
     points = width if height == width else 1
     stands_out = all(below.count(".") >= points for _, below in rows.lines[1:])
-    if stands_out or (height == width + 1 and width > 1):
+    if stands_out or (height == width + 1 and width > 1 and cells[0] == "0"):
         raise DataError(
             f"line {number} is {quote(line)}, which may be data or number the columns; "
             "delete it, or pass format='table' if it is data"
