@@ -13,7 +13,7 @@ from ..compiler.ir import Node, allow_deep_recursion, describe
 from ..compiler.ir import algebra as al
 from ..errors import ExpressionError
 from ..guesses import PROBLEM_OPTIONS, correcting
-from ..manifolds import Manifold, manifold_of
+from ..manifolds import Embedded, Manifold, manifold_of
 from ..runtime.model import CompiledProblem
 from ..runtime.statement import Statement
 from . import constraints, fields
@@ -177,3 +177,6 @@ def _require_symmetric_constraints(manifolds: list[Manifold], groups: list[list[
         nodes[:] = substitute(nodes, declared)
     for manifold in manifolds:
         manifold.B = declared.get(manifold.B)
+        if isinstance(manifold, Embedded):
+            formulas = manifold.formulas
+            formulas.update(zip(formulas, substitute(list(formulas.values()), declared), strict=True))

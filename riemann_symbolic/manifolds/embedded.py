@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..compiler.derive.differentiate import forward, substitute
-from ..compiler.evaluation.evaluate import dense, evaluate
+from ..compiler.evaluation.evaluate import data_read_by, dense, evaluate, require_finite
 from ..compiler.ir import Node, Phase, inputs_of, postorder
 from ..compiler.ir import algebra as al
 from ..compiler.ir.costs import Scales
@@ -110,6 +110,8 @@ class Embedded(Manifold):
         return np.array(result, np.complex128 if self.is_complex else np.float64)
 
     def _check_formulas(self) -> None:
+        for node in data_read_by(list(self.formulas.values())):
+            require_finite(node, evaluate([node], dict(self._values), self._sizes)[0])
         rng = np.random.default_rng(0)
         x, u, w = self.random_point(rng), self.gaussian(rng), self.gaussian(rng)
         v, size = self._apply("projection", x, u), np.linalg.norm(u)

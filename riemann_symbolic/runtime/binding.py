@@ -18,13 +18,12 @@ from ..compiler.evaluation.evaluate import (
     extent,
     extents,
     full_shape,
-    is_sparse,
+    require_finite,
     row_indices,
 )
 from ..compiler.evaluation.indexing import incidence
-from ..compiler.ir import Node, Phase, items_read, postorder
+from ..compiler.ir import Node, Phase, items_read
 from ..compiler.program import Kernel, Program
-from ..errors import DataError
 from ..native.launch import THREADED_FROM, Launch
 from ..native.spans import Span, any_span, span_of
 from ..native.stacks import is_shared
@@ -106,15 +105,7 @@ class Binding:
                 self._require_finite(node)
 
     def _require_finite(self, node: Node) -> None:
-        value = self.value(node)
-        entries = value.data if is_sparse(value) else value
-        if node.args and isinstance(entries, np.ndarray) and not np.isfinite(entries).all():
-            names = ", ".join(repr(n.name) for n in postorder([node]) if n.op == "input")
-            raise DataError(
-                f"a part of the expression that depends only on {names or 'constants'} is not finite; "
-                "look for a division by zero, a singular matrix, or a root or logarithm of something that is "
-                "not positive"
-            )
+        require_finite(node, self.value(node))
 
     def value(self, node: Node) -> Any:
         with self._lock:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from ..compiler.derive.differentiate import direction_of, forward
-from ..compiler.evaluation.evaluate import dense, evaluate, full_shape
+from ..compiler.evaluation.evaluate import data_read_by, dense, evaluate, full_shape, require_finite
 from ..compiler.ir import Node, Phase, inputs_of, postorder
 from ..compiler.ir import algebra as al
 from ..compiler.ir.costs import Scales
@@ -62,12 +62,13 @@ class Constraints:
         """`bind` joins the augmented Lagrangian to data."""
         self._formulas, self._values, self._sizes, self._bind = formulas, dict(values), dict(sizes), bind
         roots = [formulas.cost, *formulas.values, *formulas.slopes]
-        read = [a for node in postorder(roots) if node.phase != Phase.DATA for a in node.args] + roots
-        data = [node for node in [*filter(None, formulas.patterns), *read] if node.phase == Phase.DATA]
+        data = [*filter(None, formulas.patterns), *data_read_by(roots)]
         self._all_sizes = dict(sizes)
         self._known = self._values | dict(
             zip(data, evaluate(data, dict(values), self._all_sizes), strict=True)
         )
+        for node in data_read_by(formulas.values):
+            require_finite(node, self._known[node])
         self._patterns: list[Any] = [None if own is None else self._known[own] for own in formulas.patterns]
         self._shapes = [
             full_shape(penalty.constraint, sizes) if pattern is None else (pattern.nnz, 1)

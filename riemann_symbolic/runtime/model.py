@@ -6,7 +6,7 @@ import dataclasses
 import os
 import threading
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NoReturn
@@ -55,7 +55,7 @@ class CompiledProblem:
         self._lock = threading.Lock()
         if any(parameter.has_operator for parameter in statement.parameters):
             # Only lowering shows whether an operator's entries are needed.
-            self._program()
+            list(self._lowered({}))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _problem_from_data, (self._statement.to_data(),)
@@ -95,6 +95,17 @@ class CompiledProblem:
             self._formulas[variant], values, sizes, lambda *data: Model(self._augmented, *data)._instance
         )
 
+    def _lowered(self, sizes: Mapping[str, int]) -> Iterator[Node]:
+        """All that is computed for the cost or the field, for the constraints and for the manifolds."""
+        statement = self._statement
+        program = self._program(statement.variant(sizes) if sizes else AS_DECLARED)[0]
+        for routine in program.routines.values():
+            yield from routine.outputs
+        for manifold in statement.manifolds:
+            yield from program.lower(list(manifold.expressions().values()), keep_sparse=True)
+        if statement.constraints:
+            yield from self._augmented._lowered(sizes)
+
     def _binding(
         self, variant: Variant, values: dict[Node, Any], sizes: dict[str, int], known: Worked | None
     ) -> Binding:
@@ -107,8 +118,8 @@ class CompiledProblem:
         if any(isinstance(value, Rows) for value in data.values()):
             return _bound_rows(self, data, ranks_of(data), {}, {})
         values, sizes = bind_data(self._statement, data)
+        probe_operators(values, self._lowered(sizes))
         model = Model(self, values, sizes)
-        probe_operators(values, model._instance.binding.program)
         check_admissible(self._statement, model._instance.binding, model._variables.factors)
         return model
 
@@ -191,12 +202,13 @@ class Model:
         """A new model with these parameters or sizes. It shares the rest, and what was worked out from it."""
         statement, (old_values, old_sizes) = self._problem._statement, self._data
         values, sizes = rebound_data(statement, old_values, old_sizes, changed)
+        fresh = {node: value for node, value in values.items() if node.name in changed}
+        probe_operators(fresh, self._problem._lowered(sizes))
         # A model that has been maximised has worked values out for that.
         models = [self, *filter(None, [vars(self).get("_negated")])]
         known = still_valid((b for model in models for b in model._instance.bindings), values, sizes)
         model = Model(self._problem, values, sizes, known)
         binding = model._instance.binding
-        probe_operators({node: v for node, v in values.items() if node.name in changed}, binding.program)
         passed = [node for node in values if node.name not in changed and sizes == old_sizes]
         check_admissible(statement, binding, model._variables.factors, passed)
         return model

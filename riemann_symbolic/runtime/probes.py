@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from ..compiler.ir import Node, postorder
-from ..compiler.program import Program
 from ..errors import DataError
 from .linear_operator import GivenOperator
 
@@ -17,12 +16,12 @@ Array = np.ndarray
 _TOLERANCE = 1e-8
 
 
-def probe_operators(values: Mapping[Node, Any], program: Program) -> None:
+def probe_operators(values: Mapping[Node, Any], lowered: Iterable[Node]) -> None:
+    """`lowered` is all that will be computed. It is read only if there are operators."""
     operators = {node: value for node, value in values.items() if isinstance(value, GivenOperator)}
     if not operators:
         return
-    computed = postorder(node for routine in program.routines.values() for node in routine.outputs)
-    transposed = {node.args[0] for node in computed if node.op == "apply" and node.attr[0]}
+    transposed = {node.args[0] for node in postorder(lowered) if node.op == "apply" and node.attr[0]}
     for node, operator in operators.items():
         _probe(node, operator, needs_adjoint=node in transposed)
 

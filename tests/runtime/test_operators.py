@@ -197,3 +197,33 @@ def test_the_search_goes_on_after_the_residual_has_settled(seed):
     values = 1.0 + np.arange(300) % 3
     result = rs.minimize(subspace(by_vectors(sparse.diags_array(values)), 14), seed=seed)
     assert result.success and result.fun == pytest.approx(14)
+
+
+def with_adjoint(matrix, factor):
+    adjoint = None if factor is None else lambda v: factor * matrix.T @ v
+    return LinearOperator(matrix.shape, lambda v: matrix @ v, adjoint, dtype=float)
+
+
+def only_outside_the_cost(place):
+    """R has orthonormal rows."""
+    if place == "manifold":
+        plane = rs.Embedded(
+            n, projection=lambda y, u: u - R.T * (R * u), retraction=lambda y, v: y + v - R.T * (R * (y + v))
+        )
+        return rs.Problem(cost=rs.norm(rs.Variable("y", plane)) ** 2)
+    return rs.Problem(cost=rs.sum(x), **{place: [R * x - sp.OneMatrix(m, 1)]})
+
+
+@pytest.mark.parametrize("place", ["equalities", "inequalities", "manifold"])
+def test_an_operator_outside_the_cost_is_probed(place):
+    problem, rows = only_outside_the_cost(place), np.eye(2, 3)
+    model = problem.bind(R=with_adjoint(rows, 1))
+    for bind in (problem.bind, model.rebind):
+        for factor, cause in ((2, "not the adjoint"), (None, "give it an rmatvec")):
+            with pytest.raises(rs.DataError, match=cause):
+                bind(R=with_adjoint(rows, factor))
+
+
+def test_a_constraint_cannot_use_the_entries_of_an_operator():
+    with pytest.raises(rs.ExpressionError, match="entries"):
+        rs.Problem(cost=rs.sum(x), equalities=[sp.HadamardProduct(T, T) * x])

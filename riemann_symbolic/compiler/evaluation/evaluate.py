@@ -15,7 +15,7 @@ import scipy.sparse as sparse
 
 from ...errors import DataError
 from ...native.spans import any_span
-from ..ir import Dim, Node, inputs_of, postorder
+from ..ir import Dim, Node, Phase, inputs_of, postorder
 from . import elementary, indexing
 from .factorization import Factorization
 
@@ -274,6 +274,24 @@ RULES: dict[str, Callable[..., Any]] = {
 def entry_count_name(pattern: Node) -> str:
     """The size that stands for a pattern's number of stored entries."""
     return f"nnz {pattern.digest.hex()}"
+
+
+def require_finite(node: Node, value: Any) -> None:
+    """Of a value that is computed from data alone."""
+    entries = value.data if is_sparse(value) else value
+    if node.args and isinstance(entries, np.ndarray) and not np.isfinite(entries).all():
+        names = ", ".join(repr(n.name) for n in inputs_of([node]))
+        raise DataError(
+            f"a part of the expression that depends only on {names or 'constants'} is not finite; "
+            "look for a division by zero, a singular matrix, or a root or logarithm of something that is "
+            "not positive"
+        )
+
+
+def data_read_by(roots: Sequence[Node]) -> list[Node]:
+    """The largest parts that depend on data alone."""
+    read = [a for node in postorder(roots) if node.phase != Phase.DATA for a in node.args]
+    return [node for node in dict.fromkeys([*read, *roots]) if node.phase == Phase.DATA]
 
 
 def rules_for(sizes: Sizes) -> Mapping[str, Callable[..., Any]]:
