@@ -44,9 +44,12 @@ class OwnMatrix:
         for part in parts:
             if hasattr(part, "_sympy_"):
                 part._sympy_()
-        if len(parts) == 2 and any(isinstance(part, slice) and part.step not in (None, 1) for part in parts):
+        steps = [part.step for part in parts if isinstance(part, slice)]
+        # SymPy cannot slice a slice of symbolic size.
+        if len(parts) == 2 and any(step not in (None, 1) or isinstance(self, Slice) for step in steps):
             return Strided(self, *map(_stride, parts, self.shape))
-        return sp.MatrixExpr.__getitem__(self, key)
+        picked = sp.MatrixExpr.__getitem__(self, key)
+        return sp.Basic.__new__(Slice, *picked.args) if isinstance(picked, sp.MatrixSlice) else picked
 
     def _added(self: Any, operation: Any, other: Any) -> Any:
         try:
@@ -119,6 +122,20 @@ class MatrixOperation(_Named, OwnMatrix, sp.MatrixExpr):
         return MatrixElement(self, i, j)
 
 
+def _from_start(position: Any, total: Any) -> Any:
+    position = sp.sympify(position)
+    return position + total if position.is_Integer and position < 0 else position
+
+
+class Slice(sp.MatrixSlice):
+    """SymPy's own counts a negative position from the start of the slice, into the parent."""
+
+    __getitem__ = OwnMatrix.__getitem__
+
+    def _entry(self, i: Any, j: Any, **options: Any) -> Any:
+        return super()._entry(*map(_from_start, (i, j), self.shape), **options)
+
+
 class Strided(OwnMatrix, sp.MatrixExpr):
     """A slice with a step. After its parent come (first, step, count) for the rows and for the columns."""
 
@@ -131,7 +148,7 @@ class Strided(OwnMatrix, sp.MatrixExpr):
         return self.args[1][2], self.args[2][2]
 
     def _entry(self, i: Any, j: Any, **options: Any) -> Any:
-        rows, cols = self.args[1:]
+        (rows, cols), (i, j) = self.args[1:], map(_from_start, (i, j), self.shape)
         return self.parent._entry(rows[0] + rows[1] * i, cols[0] + cols[1] * j, **options)
 
     def _sympystr(self, printer: Any) -> str:
@@ -142,12 +159,8 @@ class Strided(OwnMatrix, sp.MatrixExpr):
 
 
 def _stride(key: Any, total: Any) -> Any:
-    def from_start(position: Any) -> Any:
-        position = sp.sympify(position)
-        return position + total if position.is_Integer and position < 0 else position
-
     if not isinstance(key, slice):
-        return sp.Tuple(from_start(key), 1, 1)
+        return sp.Tuple(_from_start(key, total), 1, 1)
     step = sp.sympify(1 if key.step is None else key.step)
     if not step.is_Integer or step == 0:
         raise ExpressionError(f"the step of a slice must be a whole number other than 0, not {step}")
@@ -155,8 +168,8 @@ def _stride(key: Any, total: Any) -> Any:
         places = range(int(total))[key]
         return sp.Tuple(places.start, step, len(places))
     first, stop = (0, total) if step > 0 else (total - 1, -1)
-    first = first if key.start is None else from_start(key.start)
-    stop = stop if key.stop is None else from_start(key.stop)
+    first = first if key.start is None else _from_start(key.start, total)
+    stop = stop if key.stop is None else _from_start(key.stop, total)
     return sp.Tuple(first, step, count_of(first, stop, step))
 
 

@@ -2,38 +2,93 @@
 
 from __future__ import annotations
 
+from functools import partial, reduce
 from typing import Any
 
 import sympy as sp
+from sympy.matrices.expressions.matexpr import MatrixElement
 
 from ..compiler.ir import Dim, Node, Phase
 from ..compiler.ir import algebra as al
 from ..compiler.ir.costs import UNROLLED_SIZE
 from ..errors import ExpressionError
 from .context import Context, Range
-from .functions import brief
+from .functions import brief, entrywise_rule
 from .helpers import Strided, count_of
 from .symbols import Index, StackItem
 
 
+class Clipped(sp.Function):
+    """Clipped(position, first, last) is a whole number in that range: the position itself, if it is one."""
+
+    nargs = 3
+    is_integer = True
+
+
+_ROUNDING = (sp.floor, sp.ceiling, sp.frac, sp.Mod, sp.Min, sp.Max, Clipped)
+
+
 def number(translate: Context, position: Any) -> Node:
     """The value of a position, which may be rounded or wrap around."""
-    if isinstance(position, sp.Mod | sp.floor):
-        parts = (
-            position.args if isinstance(position, sp.Mod) else sp.together(position.args[0]).as_numer_denom()
-        )
-        top, bottom = (number(translate, part) for part in parts)
-        # The half keeps rounding from carrying a whole quotient below itself.
-        whole = al.apply("floor", al.mul(al.add(top, al.constant(0.5)), al.power(bottom, -1)))
-        return al.sub(top, al.mul(whole, bottom)) if isinstance(position, sp.Mod) else whole
-    if position.is_Add or position.is_Mul:
-        return (al.add if position.is_Add else al.mul)(*(number(translate, part) for part in position.args))
-    is_size = position.is_Symbol and position.name in translate.scope.size_names
-    if position.is_Symbol and not (is_size or translate.varies(position)):
+    _require_known(translate, position)
+    value = computed(translate, position)
+    if value.phase != Phase.DATA or value.is_complex:
+        raise ExpressionError(f"the index {brief(position)} must be real, and cannot depend on a variable")
+    return value
+
+
+def _require_known(translate: Context, position: Any) -> None:
+    """A stray index would pass for a parameter. One can be meant, as h is in floor(w[e]/h)."""
+    if isinstance(position, _ROUNDING) and (translate.varies(position) or position.has(MatrixElement)):
+        return
+    if isinstance(position, (sp.Add, sp.Mul, *_ROUNDING)):
+        for part in position.args:
+            _require_known(translate, part)
+    elif position.is_Symbol and not (
+        position.name in translate.scope.size_names or translate.varies(position)
+    ):
         raise ExpressionError(
             f"the index {position} must stand inside a Sum, as in sp.Sum(..., ({position}, 0, count - 1))"
         )
+
+
+def computed(translate: Context, position: Any) -> Node:
+    """In double precision, in such a way that whole numbers stay exact."""
+
+    def parts() -> list[Node]:
+        return [computed(translate, part) for part in position.args]
+
+    if position.is_number or position.is_Matrix:
+        return translate(position)
+    if isinstance(position, sp.Add | sp.Mul | sp.Pow):
+        top, bottom = position.as_numer_denom()
+        if bottom != 1:
+            return al.arithmetic("divide", computed(translate, top), computed(translate, bottom))
+        if position.is_Pow:
+            return al.arithmetic("power", *parts())
+        return (al.add if position.is_Add else al.mul)(*parts())
+    if isinstance(position, sp.Mod):
+        return al.arithmetic("mod", *parts())
+    if isinstance(position, sp.frac):
+        return al.arithmetic("mod", parts()[0], al.ONE)
+    if isinstance(position, sp.floor):
+        return al.apply("floor", *parts())
+    if isinstance(position, sp.ceiling):
+        return al.scale(-1, al.apply("floor", al.scale(-1, *parts())))
+    if isinstance(position, sp.Min | sp.Max):
+        return reduce(
+            partial(al.arithmetic, "minimum" if isinstance(position, sp.Min) else "maximum"), parts()
+        )
+    if isinstance(position, Clipped):
+        return clipped(*parts())
+    if isinstance(position, sp.Function) and not isinstance(position, sp.KroneckerDelta):
+        operation, arguments = entrywise_rule(position)
+        return operation(*(computed(translate, argument) for argument in arguments))
     return translate(position)
+
+
+def clipped(value: Node, first: Node, last: Node) -> Node:
+    return al.arithmetic("minimum", al.arithmetic("maximum", al.apply("floor", value), first), last)
 
 
 def places(translate: Context, position: Any, total: Dim) -> Node:
@@ -41,8 +96,6 @@ def places(translate: Context, position: Any, total: Dim) -> Node:
     if position.is_Integer and position < 0:
         position += translate.scope.size_expression(total)
     value = number(translate, position)
-    if value.phase != Phase.DATA or value.is_complex:
-        raise ExpressionError(f"the index {brief(position)} must be real, and cannot depend on a variable")
     if value.stack is None:
         count = translate.count() if translate.varies(position) else 1
         value = al.add(value, al.coordinate(count, 1, 1))

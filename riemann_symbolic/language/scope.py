@@ -119,8 +119,13 @@ def _polynomial(size: Any) -> Any:
 
 def _unrounded(size: Any) -> tuple[Any, bool]:
     """q and True if the size is floor(q), however that is written."""
-    rounded = [term for term in sp.Add.make_args(size) if isinstance(term, sp.floor | sp.ceiling)]
-    if len(rounded) != 1 or (inside := _polynomial(rounded[0].args[0])) is None:
+    terms = [term.as_coeff_Mul() for term in sp.Add.make_args(size)]
+    rounded = [(sign, term) for sign, term in terms if isinstance(term, sp.floor | sp.ceiling)]
+    if len(rounded) != 1:
         return size, False
-    lift = 1 - sp.Rational(1, inside.clear_denoms()[0]) if isinstance(rounded[0], sp.ceiling) else 0
-    return sp.expand(size - rounded[0] + rounded[0].args[0] + lift), True
+    ((sign, term),) = rounded
+    if abs(sign) != 1 or (inside := _polynomial(term.args[0])) is None:
+        return size, False
+    is_rounded_up = isinstance(term, sp.ceiling) == (sign == 1)
+    lift = 1 - sp.Rational(1, inside.clear_denoms()[0]) if is_rounded_up else 0
+    return sp.expand(size + sign * (term.args[0] - term) + lift), True

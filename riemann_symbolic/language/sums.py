@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import operator
-from functools import reduce
 from typing import Any
 
 import sympy as sp
@@ -14,7 +12,7 @@ from ..compiler.ir import Dim, Node
 from ..compiler.ir import algebra as al
 from ..compiler.ir.costs import UNROLLED_SIZE
 from ..errors import ExpressionError
-from . import indices, positions
+from . import deltas, indices, positions
 from .context import Context, Range
 from .functions import balanced_factors, brief, entrywise_rule
 from .helpers import MatrixSum, ScalarOperation
@@ -96,35 +94,14 @@ def _over_terms(translate: Context, expression: Any, own: list[Any]) -> Node:
     if len(translate.level) == 1:
         # With δ(a[e], i), each term belongs to one item i. The others need not be visited.
         (outer,), inside = translate.level, translate.within(level=level)
-        for position, term in (matches := _by_deltas(body, outer.index)).items():
+        for position, term in (matches := deltas.by_position(body, outer.index, own)).items():
             if position is not None:
-                where = positions.places(inside, position - outer.first, outer.length)
-                parts.append(al.collect(inside(term.xreplace({outer.index: position})), where))
+                parts.append(deltas.collected(inside, term, position, outer))
         body = matches.get(None)
     if body is not None:
         inside = translate.within(level=translate.level + level)
         parts.append(al.collect(inside(body), inside.places_in(translate.level)))
     return al.add(*parts)
-
-
-def _by_deltas(body: Any, index: Any) -> dict[Any, Any]:
-    """The body as Σ δ(position, index)·term, and under None what is left."""
-    if isinstance(body, sp.KroneckerDelta) and index in body.args[:2]:
-        other = body.args[body.args[0] == index]
-        if other.free_symbols and index not in other.free_symbols:
-            return {other: sp.S.One}
-    if not body.has(sp.KroneckerDelta) or not isinstance(body, sp.Add | sp.Mul):
-        return {None: body}
-    parts = [_by_deltas(arg, index) for arg in body.args]
-    if isinstance(body, sp.Add):
-        keys = dict.fromkeys(key for part in parts for key in part)
-        return {key: reduce(operator.add, [part[key] for part in parts if key in part]) for key in keys}
-    k = next((k for k, part in enumerate(parts) if set(part) != {None}), 0)
-    return {key: body.func(*body.args[:k], term, *body.args[k + 1 :]) for key, term in parts[k].items()}
-
-
-def delta_of_terms(translate: Context, delta: Any) -> Node:
-    return positions.is_equal(*(positions.number(translate, position) for position in delta.args[:2]))
 
 
 def _with_sparse_rows(translate: Context, expression: Any) -> Node | None:
@@ -174,9 +151,8 @@ def _summand(translate: Context, expression: Any) -> Summand:
         return [[Factor(node)]]
     if expression in translate.ranges:
         _, first, count = translate.ranges[expression]
-        return [
-            [Factor(al.add(al.counting(count), al.broadcast(translate(first), (count, 1))), (expression,))]
-        ]
+        start = al.broadcast(positions.computed(translate, first), (count, 1))
+        return [[Factor(al.add(al.counting(count), start), (expression,))]]
     if isinstance(expression, MatrixElement):
         return _element(translate, expression)
     if isinstance(expression, sp.KroneckerDelta):
@@ -229,7 +205,15 @@ def _element(translate: Context, element: Any) -> Summand:
 
 
 def _delta(translate: Context, delta: Any) -> Summand:
-    """An entry of an identity matrix, of the size that SymPy notes or else that the index covers."""
-    _, first, count = next(own for own in translate.ranges.values() if delta.has(own.index))
-    total = delta.args[2][1] + 1 if len(delta.args) == 3 else translate.scope.size_expression(count) + first
-    return _element(translate, MatrixElement(sp.Identity(total), *delta.args[:2]))
+    def side(position: Any) -> Summand:
+        fixed, running = position.as_independent(*translate.ranges, as_Add=True)
+        return [[Factor(positions.number(translate, fixed))], *_summand(translate, running)]
+
+    def entrywise(operation: Any, *arguments: Any) -> Summand:
+        return indices.entrywise(operation, list(map(side, arguments)), _counts(translate))
+
+    equal = deltas.as_sparse_matrix(translate, delta)
+    summand = entrywise(positions.is_equal, *delta.args[:2]) if equal is None else [[equal]]
+    if (limited := deltas.limited(translate, delta)) is not None:
+        summand = indices.times(summand, entrywise(deltas.is_between, *limited))
+    return summand

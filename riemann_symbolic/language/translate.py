@@ -16,7 +16,7 @@ from sympy.matrices.expressions.matexpr import MatrixElement
 from ..compiler.ir import Node, Phase, describe
 from ..compiler.ir import algebra as al
 from ..errors import ExpressionError
-from . import distances, positions, sums
+from . import deltas, distances, positions, sums
 from .context import Context, Range
 from .functions import (
     ABS_OF_MATRIX,
@@ -68,7 +68,7 @@ class Translator(Context):
             return self.bound[symbol]
         for own in self.level:
             if own.index == symbol:
-                return al.add(self.number_in((own,)), self(own.first))
+                return al.add(self.number_in((own,)), positions.computed(self, own.first))
         if symbol in self.ranges:
             raise ExpressionError(
                 f"the index {symbol} can select entries, but not be used inside a matrix here"
@@ -203,7 +203,8 @@ _RULES: dict[type, Callable[[Translator, Any], Node]] = {
     sp.MatrixSymbol: lambda translate, symbol: translate.scope.matrix(symbol),
     StackItem: positions.stack_item,
     Index: positions.index_value,
-    sp.KroneckerDelta: sums.delta_of_terms,
+    sp.KroneckerDelta: deltas.of_terms,
+    positions.Clipped: positions.computed,
     sp.Add: Translator._add,
     sp.Mul: Translator._product,
     sp.HadamardProduct: Translator._product,

@@ -9,6 +9,7 @@ from ..compiler.ir import Node
 from ..compiler.ir import algebra as al
 from ..native.spans import total_of
 from . import tiny
+from .angles import side, squared_angles, squared_arctangent, squared_lengths
 from .base import Array
 from .frames import Frames, unit_matrices
 
@@ -48,12 +49,18 @@ class Grassmann(Frames):
         )
 
     def squared_distance(self, x: Node, y: Node) -> Node:
-        """The singular values of the part of Y outside X are the sines of the principal angles."""
+        """From the chord to the nearest basis of Y, whose singular values are 2·sin(θ/2)."""
         if self.B is not None:
             return super().squared_distance(x, y)
-        outside = al.sub(y, al.matmul(x, al.matmul(al.adjoint(x), y)))
-        squared_sines = al.matmul(al.adjoint(outside), outside)
-        return al.real(al.trace(al.matrix_function(al.SQUARED_ARCSINE, squared_sines)))
+        overlap = al.matmul(al.adjoint(y), x)
+        if x.cols == 1 and not x.is_complex:
+            return squared_angles(x, al.mul(side(overlap), y))
+        if x.cols == 1:
+            outside = al.sub(x, al.matmul(y, overlap))
+            return squared_arctangent(squared_lengths(outside), squared_lengths(overlap))
+        half = al.scale(0.5, al.sub(x, al.matmul(y, al.polar(overlap))))
+        squared_sines = al.matmul(al.adjoint(half), half)
+        return al.scale(4, al.real(al.trace(al.matrix_function(al.SQUARED_ARCSINE, squared_sines))))
 
     def distance(self, x: Array, y: Array) -> float:
         if self.B is not None:

@@ -26,8 +26,8 @@ class Stiefel(Frames):
     def squared_distance(self, x: Node, y: Node) -> Node:
         if self.B is not None or x.rows != x.cols or x.cols == 1:
             return super().squared_distance(x, y)
-        turn = al.matrix_function(("log", 0.0), al.matmul(al.adjoint(x), y))
-        return al.inner(turn, turn)
+        turn = al.matmul(al.adjoint(x), y)
+        return al.squared_log(turn, al.skew(al.matrix_function(("log", 0.0), turn)))
 
     def distance(self, x: Array, y: Array) -> float:
         if self.B is not None or self.rows != self.cols:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.linalg as la
 import sympy as sp
 from compiler.applications import ELLIPSOID, B, i, n
 from compiler.interpreter import interpreted
@@ -63,6 +64,53 @@ def test_distances_between_the_items_of_a_stack(name):
     # One term joins an item to itself.
     model = rs.Problem(cost=sp.Sum(rs.squared_distance(x[i], x[a[i]]), (i, 0, 1))).bind(a=[1, 1])
     check_model(model, lambda x: MANIFOLDS[name].distance(x[0], x[1]) ** 2)
+
+
+def turned(*angles, odd=0):
+    return la.block_diag(*([[np.cos(t), -np.sin(t)], [np.sin(t), np.cos(t)]] for t in angles), np.eye(odd))
+
+
+# The angle of the cut locus, the squared speed, and a geodesic by its angle. Other angles stay as they are.
+GEODESICS = {
+    "Sphere": (np.pi, 1, lambda t: turned(t, odd=1)[:, :1]),
+    "Rotations-2": (np.pi, 2, turned),
+    "Rotations-3": (np.pi, 2, lambda t: turned(t, odd=1)),
+    "Rotations-4": (np.pi, 2, lambda t: turned(t, 0)),
+    "unitary": (np.pi, 1, lambda t: np.diag(np.exp([1j * t, 0]))),
+    "lines": (np.pi / 2, 1, lambda t: turned(t, odd=1)[:, :1]),
+    "Grassmann": (np.pi / 2, 1, lambda t: turned(t, 0, odd=1)[:, [0, 2, 4]]),
+}
+
+
+@pytest.mark.parametrize("name", GEODESICS)
+def test_the_distance_up_to_the_cut_locus(name):
+    declared, (limit, speed, geodesic) = MANIFOLDS[name], GEODESICS[name]
+    rng = np.random.default_rng(0)
+    left = rs.Rotations(declared.rows).random_point(rng)
+    right = rs.Rotations(declared.cols).random_point(rng)
+    x, Y = rs.Variable("x", declared), rs.Parameter("Y", declared.shape, complex=declared.is_complex)
+    model = rs.Problem(cost=rs.squared_distance(x, Y) / 2).bind(Y=left @ geodesic(0) @ right)
+    is_exact = name in ("Rotations-2", "Rotations-3", "unitary", "lines", "Grassmann")
+    for gap in (1.0, 0.8, 1e-4, 1e-8, *[1e-12] * is_exact):
+        angle = limit - gap
+        point = left @ geodesic(angle) @ right
+        velocity = left @ (geodesic(angle + np.pi / 2) - geodesic(angle - np.pi / 2)) @ right / 2
+        assert model.cost(point) == pytest.approx(speed * angle**2 / 2, rel=1e-12)
+        assert_close(model.field(point), angle * velocity, 1e-14 / gap if name == "Sphere" else 1e-12)
+        derivative = model.derivative(point)
+        way = derivative.to_vector(velocity)
+        assert way @ (derivative @ way) == pytest.approx(speed, rel=1e-11 if is_exact else 1e-5)
+
+
+@pytest.mark.parametrize("gap", [0, 1e-8])
+def test_a_half_turn_has_a_gradient_from_one_side(gap):
+    X, C = rs.Variable("X", rs.Rotations(3)), rs.Parameter("C", (3, 3))
+    problem = rs.Problem(cost=rs.squared_distance(X, C))
+    for axis in np.array([[1, 2, 2], [3, 0, 0], [1, -1, 0]]):
+        axis = axis / np.linalg.norm(axis)
+        turn = 2 * np.outer(axis, axis) - np.eye(3) + gap * np.cross(np.eye(3), axis)
+        model = problem.bind(C=turn)
+        assert np.linalg.norm(model.field(np.eye(3))) == pytest.approx(8**0.5 * (np.pi - gap), rel=1e-14)
 
 
 def manifold_of(*declared):

@@ -107,7 +107,14 @@ def _tangent(node: Node, tangents: list[Node]) -> Node:
         change = al.trace(al.matmul(al.matrix_power(a, -1), da))
         return al.real(change) if op == "log_abs_det" else al.mul(node, al.sub(change, al.real(change)))
     if op == "lyapunov":
-        return al.lyapunov(a, al.sub(tangents[1], al.add(al.matmul(da, node), al.matmul(node, da))))
+        return al.rebuild(node, [a, al.sub(tangents[1], al.add(al.matmul(da, node), al.matmul(node, da)))])
+    if op == "squared_log":
+        # With the inverse, not the adjoint, it fits the value also if the data is unitary to a few digits.
+        return al.scale(2, al.inner(node.args[1], al.matmul(al.matrix_power(a, -1), da)))
+    if op == "polar":
+        stretch, change = (al.matmul(al.adjoint(node), part) for part in (a, da))
+        spin = al.lyapunov(al.sym(stretch), al.scale(2, al.skew(change)), None if a.is_complex else "skew")
+        return al.matmul(node, spin)
     raise ExpressionError(f"there is no derivative rule for the operation {op!r}")
 
 
@@ -184,7 +191,7 @@ def _share(node: Node, k: int, c: Node) -> Node:
     if op == "frechet":
         return al.frechet(node.attr, *map(al.adjoint, before + after), c)
     if op == "lyapunov":
-        return al.lyapunov(node.args[0], c)
+        return al.rebuild(node, [node.args[0], c])
     raise ExpressionError(f"there is no transposition rule for the operation {op!r}")
 
 

@@ -17,7 +17,7 @@ from ...errors import DataError
 from ...native.spans import any_span
 from ..ir import Dim, Node, Phase, inputs_of, postorder
 from . import elementary, indexing
-from .factorization import Factorization
+from .factorization import Factorization, polar_factor
 
 Sizes = Mapping[str, int]
 
@@ -148,7 +148,9 @@ def _slopes(node: Node, sizes: Sizes, factor: Factorization, *known: np.ndarray)
     """For each item, the matrix of a linear map on its entries: a derivative, or a Lyapunov solve."""
     n = factor.matrix.shape[-1]
     images = [
-        factor.lyapunov(unit) if node.attr is None else factor.frechet(node.attr, *known, unit)
+        factor.frechet(node.attr, *known, unit)
+        if isinstance(node.attr, tuple)
+        else factor.lyapunov(unit, node.attr)
         for unit in np.eye(n * n).reshape(-1, n, n)
     ]
     return np.stack(images, axis=-1).reshape(full_shape(node, sizes))
@@ -227,6 +229,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "restack": _restack,
     "coordinate": _coordinate,
     "places": _places,
+    "arithmetic": lambda node, sizes, a, b: indexing.arithmetic(node.attr, dense(a), dense(b)),
     "stored": lambda node, sizes, a: sparse.coo_array(a).coords[node.attr[0]].astype(float)[:, None, None],
     "selection": _selection,
     "take": _plain(lambda stack, where: stack[where.ravel()]),
@@ -237,7 +240,9 @@ RULES: dict[str, Callable[..., Any]] = {
     "frechet": lambda node, sizes, a, *moves: _factored(node, a).frechet(node.attr, *map(dense, moves)),
     "log_abs_det": lambda node, sizes, a: _scalar(_factored(node, a).determinant[1]),
     "det_sign": lambda node, sizes, a: _scalar(_factored(node, a).determinant[0]),
-    "lyapunov": lambda node, sizes, a, b: _factored(node, a).lyapunov(dense(b)),
+    "lyapunov": lambda node, sizes, a, b: _factored(node, a).lyapunov(dense(b), node.attr),
+    "polar": _plain(lambda a: polar_factor(dense(a))),
+    "squared_log": _plain(lambda _, log: _scalar((np.abs(dense(log)) ** 2).sum(axis=(-1, -2)))),
     # Safeguards.
     "times": _plain(_multiply),
     "guard": lambda node, sizes, a, mask: np.where(dense(mask) != 0, dense(a), node.attr),

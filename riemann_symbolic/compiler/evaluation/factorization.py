@@ -52,6 +52,12 @@ def are_finite(a: Array) -> Array:
     return np.asarray(np.isfinite(a).all(axis=(-1, -2)))
 
 
+def polar_factor(a: Array) -> Array:
+    is_finite = are_finite(a)[..., None, None]
+    left, _, right = np.linalg.svd(np.where(is_finite, a, 0))
+    return np.where(is_finite, left @ right, np.nan)
+
+
 def _derivative(function: Function, t: Array, order: int) -> Array:
     name, exponent = function
     if name == squared_arcsine.NAME:
@@ -258,9 +264,13 @@ class Factorization:
                     self._slabs[function, part.start] = table
             yield part, table
 
-    def lyapunov(self, right_side: Array) -> Array:
+    def lyapunov(self, right_side: Array, kind: str | None = None) -> Array:
         values, vectors = self.spectrum
-        core = (adjoint(vectors) @ right_side @ vectors) / (values[..., :, None] + values[..., None, :])
+        sums = values[..., :, None] + values[..., None, :]
+        if kind == "skew":
+            # The diagonal holds only rounding errors.
+            sums = np.where(np.eye(values.shape[-1], dtype=bool), np.inf, sums)
+        core = (adjoint(vectors) @ right_side @ vectors) / sums
         return vectors @ core @ adjoint(vectors)
 
 
@@ -356,8 +366,14 @@ def _by_scipy(function: Function, matrix: Array) -> Array:
     with warnings_ignored():
         if name == "power":
             result = la.fractional_matrix_power(matrix, exponent)
+        elif name == "exp":
+            result = la.expm(matrix)
         else:
-            result = la.expm(matrix) if name == "exp" else la.logm(matrix)
+            try:
+                result = la.logm(matrix)
+            except ValueError:
+                # SciPy's own test of its result has overflowed.
+                return matrix * np.nan
     if matrix.dtype.kind == "c" or result.dtype.kind != "c":
         return result
     # A real matrix with a negative eigenvalue has no real principal logarithm or root.

@@ -31,6 +31,15 @@ def checked_places(numbers: np.ndarray, limit: int, what: str) -> np.ndarray:
     return numbers.astype(np.int32)
 
 
+def arithmetic(name: str, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    if name in ("divide", "mod"):
+        if not b.all():
+            raise DataError("an index is computed with a division by zero")
+        if name == "mod" and np.abs(a).max(initial=0) >= 2**53:
+            raise DataError("an index is the remainder of a number beyond 2⁵³, whose last digits are lost")
+    return getattr(np, name)(a, b)
+
+
 def selection(where: np.ndarray, limit: int) -> sparse.csr_array:
     count = len(where)
     starts = np.arange(count + 1, dtype=np.int32)

@@ -12,6 +12,7 @@ from typing import Any
 from ...errors import ExpressionError
 from .nodes import MOVES, SCALAR, Node, Phase, Shape, describe
 from .stacks import (  # noqa: F401
+    arithmetic,
     collect,
     collect_peak,
     coordinate,
@@ -459,11 +460,25 @@ def det_sign(node: Node) -> Node:
     return ONE if node.declared("definite") or _is_taken_definite(node) else Node("det_sign", [node], SCALAR)
 
 
-def lyapunov(matrix: Node, right_side: Node) -> Node:
-    """S with GS + SG = C, for a Hermitian positive definite G."""
+def lyapunov(matrix: Node, right_side: Node, kind: str | None = None) -> Node:
+    """S with GS + SG = C, for a Hermitian positive definite G.
+
+    The kind "skew" promises a real skew C. One eigenvalue of G may then be tiny, or zero.
+    """
     if matrix.is_scalar or right_side.op == "zero":
         return scale(0.5, mul(power(matrix, -1), right_side))
-    return Node("lyapunov", [matrix, right_side], matrix.shape)
+    return Node("lyapunov", [matrix, right_side], matrix.shape, kind)
+
+
+def polar(node: Node) -> Node:
+    """The unitary Q with node = Q·H for a positive semidefinite H."""
+    require_square(node, "a polar factor")
+    return Node("polar", [node], node.shape)
+
+
+def squared_log(unitary: Node, logarithm: Node) -> Node:
+    """‖log U‖², given log U. Its slope along the group needs no derivative of log, which is large near −1."""
+    return Node("squared_log", [unitary, logarithm], SCALAR, is_complex=False)
 
 
 _REBUILD: dict[str, Any] = {
@@ -483,6 +498,7 @@ _REBUILD: dict[str, Any] = {
     "unstack": lambda node, a: unstack(a, node.attr),
     "restack": lambda node, a: restack(a, node.attr, node.shape),
     "places": lambda node, a: places(a, node.attr),
+    "arithmetic": lambda node, a, b: arithmetic(node.attr, a, b),
     "stored": lambda node, a: stored(a, node.attr[0]),
     "selection": lambda node, a: selection(a),
     "take": lambda node, *args: take(*args),
@@ -494,7 +510,9 @@ _REBUILD: dict[str, Any] = {
     "frechet": lambda node, *args: frechet(node.attr, *args),
     "log_abs_det": lambda node, a: log_abs_det(a),
     "det_sign": lambda node, a: det_sign(a),
-    "lyapunov": lambda node, *args: lyapunov(*args),
+    "lyapunov": lambda node, a, b: lyapunov(a, b, node.attr),
+    "polar": lambda node, a: polar(a),
+    "squared_log": lambda node, *args: squared_log(*args),
     "times": lambda node, *args: times(args[0], args[1], node.attr),
     "guard": lambda node, a, mask: guard(a, mask, node.attr),
     "indicator": lambda node, a: indicator(a, *node.attr),

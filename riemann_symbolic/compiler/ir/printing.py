@@ -76,6 +76,8 @@ class Printer:
         """What is printed inside a node: of two mirror images that mean the same, the plainer."""
         if inside := _hinge_argument(node) or _step_argument(node):
             return (inside,)
+        if node.op == "squared_log":
+            return node.args[:1]
         if _is_hermitian_part(node):
             return (min(node.args, key=_clutter),)
         if node.op not in ("sum", "trace", "diagonal") or (node.op == "sum" and not node.is_scalar):
@@ -171,7 +173,7 @@ class Printer:
         if op == "sum" and node.args[0] not in (args[0], al.transpose(args[0])):
             text = self._at(args[0], _SUM)
             return (rf"\left\|{text}\right\|^{{2}}" if self.latex else f"‖{text}‖²"), _POWER
-        return self._call(node.attr if op == "map" else _CALLS.get(op, op), *args)
+        return self._call(node.attr if op in ("map", "arithmetic") else _CALLS.get(op, op), *args)
 
     def _indexed(self, node: Node) -> str:
         """x[a[i]]. What is not a plain stack keeps its own index i inside brackets."""

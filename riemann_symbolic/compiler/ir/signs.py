@@ -9,7 +9,11 @@ from .nodes import MOVES, Node
 def is_nonnegative(node: Node) -> bool:
     """In every entry. A complex value that passes is real."""
     op, args = node.op, node.args
-    if op in ("zero", "one", "size") or node.declared("positive") or node.declared("nonnegative"):
+    if (
+        op in ("zero", "one", "size", "squared_log")
+        or node.declared("positive")
+        or node.declared("nonnegative")
+    ):
         return True
     if op == "add":
         return all(isinstance(c, float) and c > 0 and is_nonnegative(term) for c, term in al.terms_of(node))

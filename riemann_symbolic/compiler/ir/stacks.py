@@ -19,6 +19,18 @@ def places(numbers: Node, into: Dim) -> Node:
     return Node("places", [numbers], SCALAR, into)
 
 
+ARITHMETIC = ("divide", "mod", "power", "minimum", "maximum")
+
+
+def arithmetic(name: str, a: Node, b: Node) -> Node:
+    """NumPy's function of two numbers of data. Unlike a·b⁻¹ or exp(b·log a), it is exact if it is whole."""
+    if name not in ARITHMETIC or any(
+        n.phase != Phase.DATA or n.is_complex or not n.is_scalar for n in (a, b)
+    ):
+        raise ExpressionError("an index must be made of real numbers, and cannot depend on a variable")
+    return Node("arithmetic", [a, b], SCALAR, name)
+
+
 def _require_places(node: Node, count: Dim | None, wanted: Dim | None) -> None:
     if node.op != "places" or count not in (None, wanted):
         raise ExpressionError(f"the indices do not fit a stack of {count}")

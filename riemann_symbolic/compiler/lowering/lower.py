@@ -114,11 +114,20 @@ class Lowering:
             return node
         if op == "entries_at":
             return node.with_args([self.matrix(node.args[0]), *node.args[1:]])
+        if op == "squared_log":
+            return self(al.inner(node.args[1], node.args[1]))
         if op in _FACTORED:
             return self._factored(node)
         if op == "matmul":
             return self._chain(node.args)
-        if node.stack is not None or op in ("stack_sum", "stack_peak", "reweighted", "restack"):
+        if node.stack is not None or op in (
+            "stack_sum",
+            "stack_peak",
+            "reweighted",
+            "restack",
+            "arithmetic",
+            "polar",
+        ):
             return node.with_args(map(self, node.args))
         if op in ELEMENTWISE:
             return al.broadcast(elementwise(node, [self(a) for a in node.args], node.shape), node.shape)
