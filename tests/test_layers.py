@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import re
 
 import pytest
@@ -82,3 +83,20 @@ def test_a_folder_uses_no_underscore_name_of_another(folder):
     defined, used = private_names(folder)
     elsewhere = set().union(*(private_names(other)[0] for other in FOLDERS if other != folder))
     assert (used - defined) & elsewhere == set()
+
+
+def modules_imported_by(path):
+    """Also inside functions, and for type checking only."""
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            for alias in node.names:
+                homes = [base / f"{alias.name}.py", base / alias.name / "__init__.py"]
+                homes += [base / "__init__.py", base.with_suffix(".py")]
+                yield next(home for home in homes if home.exists())
+
+
+def test_no_modules_import_each_other_in_a_cycle():
+    graph = {path: set(modules_imported_by(path)) for path in (ROOT / "riemann_symbolic").rglob("*.py")}
+    # A cycle raises an error that lists its modules.
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)
