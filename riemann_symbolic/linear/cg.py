@@ -23,8 +23,6 @@ class Accuracy(NamedTuple):
     ceiling: float = 0.0
     per_energy: float = 0.0
     per_root_energy: float = 0.0
-    # Also stop once x itself has no more curvature than this, unless it owes that to the preconditioner.
-    flat: float = 0.0
     per_length: float = 0.0
 
 
@@ -55,8 +53,6 @@ class Stretch(NamedTuple):
 
 
 _NO_PLAN = np.zeros(0, np.int64)
-# The iteration itself has isolated a flat direction once it is this much softer than the stiffest.
-_ISOLATED = 1e-4
 
 
 def truncated_cg(
@@ -99,9 +95,7 @@ def truncated_cg(
             r,
             d,
             image,
-            np.array(
-                [*(accuracy if precondition is None else accuracy._replace(flat=0)), radius, shift], float
-            ),
+            np.array([*accuracy, radius, shift], float),
         )
         rz = combine(r, 1.0, gradient)
         residual = sqrt(rz)
@@ -110,8 +104,6 @@ def truncated_cg(
             return Descent("solved", 0, 0.0, 0.0, 0.0, 0.0)
         if precondition is not None:
             rz = _preconditioned(precondition, r, z, space)
-        # Products in the preconditioner's metric, and the largest curvature seen in it.
-        xpx, xpd, dpd, stiffest = 0.0, 0.0, rz, 0.0
         xx = xd = xmx = xmd = dmd = slope = energy = curvature = 0.0
         dd, reach, iterations = combine(d, -1.0, z), math.nan, 0
         while True:
@@ -131,6 +123,9 @@ def truncated_cg(
             if ending == BLOCKED:
                 residual = sqrt(square) if done > 1 else residual
                 if not math.isfinite(curvature):
+                    if precondition is not None:
+                        # If the operator is at fault, a solve without the preconditioner shows it.
+                        raise NotDefinite
                     return Descent("not finite", iterations, sqrt(xx), slope, energy, residual)
                 ending = "boundary" if curvature > 0 else "negative curvature"
                 if radius == math.inf:
@@ -141,14 +136,6 @@ def truncated_cg(
                 slope, energy = slope - alpha * rz, energy + alpha * alpha * curvature
                 return Descent(ending, iterations, length, slope, energy, residual, radius)
             residual, xmx = sqrt(square), max(xmx + alpha * (2 * xmd + alpha * dmd), 0.0)
-            if accuracy.flat and precondition is not None:
-                xpx, xpd, stiffest = (
-                    xpx + alpha * (2 * xpd + alpha * dpd),
-                    xpd + alpha * dpd,
-                    max(stiffest, 1 / alpha),
-                )
-                moved = xx + alpha * (2 * xd + alpha * dd)
-                ending = SOLVED if energy < min(accuracy.flat * moved, _ISOLATED * stiffest * xpx) else ending
             if ending == SOLVED or watch(residual) or iterations == max_iterations:
                 break
             previous, rz = rz, square if precondition is None else _preconditioned(precondition, r, z, space)
@@ -156,7 +143,6 @@ def truncated_cg(
                 ending = SOLVED
                 break
             xx, xd, dd = space.conjugate_step(x, d, z, alpha, rz / previous)
-            xpd, dpd = xpd * (rz / previous), rz + dpd * (rz / previous) * (rz / previous)
         length, ending = sqrt(combine(x, 1.0, x, alpha, d)), "solved" if ending == SOLVED else "cut short"
         return Descent(ending, iterations, length, slope, energy, residual, sqrt(xmx) or None)
 

@@ -17,9 +17,9 @@ from ..errors import DataError
 # Format 1: an .npz with "header", UTF-8 JSON of all but the point, and "x" for the point,
 # or "x0", "x1", … for the variables that the header names. Format 2 adds "setups", "timings" and "advice".
 # Format 3 adds "violation", and "multipliers" as counts by kind; `multiplier_files` has their arrays.
-FORMAT = 3
-# Format 4 is written only with `rs.Rows`. The rows that were split lie before the archive, as "split" says.
-SPREAD_FORMAT = 4
+# Format 4 was written only with `rs.Rows`. The rows that were split lie before the archive, as "split" says.
+# Format 5 adds "plan", and has "split" or not.
+FORMAT = 5
 _KIND = "riemann_symbolic result"
 
 

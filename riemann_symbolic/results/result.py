@@ -19,7 +19,7 @@ from ..native.store import write_atomically
 from ..runtime.constraints import KINDS, Multipliers
 from ..runtime.variables import Ambient
 from . import multiplier_files
-from .archive import SPREAD_FORMAT, opened, packed, require_replaceable
+from .archive import FORMAT, opened, packed, require_replaceable
 from .row_files import Extent
 
 
@@ -65,7 +65,7 @@ class Step:
     """One iteration. `residual_norm` and `fun` are those of the point it reached."""
 
     # "newton", "gradient", "levenberg-marquardt", "look-ahead", "escape", "trust-region boundary",
-    # "negative curvature", "subspace" or "zeros"
+    # "negative curvature", "subspace", "boundary entries" or "zeros"
     direction: str
     # The multiple α of the direction that was taken, and the length of that step in the metric.
     step_length: float
@@ -122,11 +122,17 @@ class Result:
     # The largest |h| or max(0, g); and λ and μ with grad f + Σ λ·grad h + Σ μ·grad g = 0.
     violation: float = 0.0
     multipliers: Multipliers = field(default_factory=lambda: {kind: [] for kind in KINDS})
+    # What was chosen before the first step, in words.
+    plan: dict[str, str] = field(default_factory=dict)
 
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> NoReturn:
             raise no_attribute("a Result", name, RESULT_NAMES, dir(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The pickles of earlier releases have no plan."""
+        vars(self).update({"plan": {}} | state)
 
     @property
     def success(self) -> bool:
@@ -145,8 +151,9 @@ class Result:
         ) + "".join(f"\n  advice         {line}" for line in self.advice)
 
     def report(self) -> str:
-        """The summary, then where the time went, and what became of each preconditioner."""
-        lines = [repr(self), "Time"]
+        """The summary, the plan, where the time went, and what became of each preconditioner."""
+        lines = [repr(self), *["Plan"] * bool(self.plan)]
+        lines += [*(f"  {choice:15}{words}" for choice, words in self.plan.items()), "Time"]
         for phase, seconds in sorted(self.timings.items(), key=lambda item: -item[1]):
             lines.append(f"  {phase:15}{seconds:8.3f} s {seconds / (self.time or 1.0):5.0%}")
         lines.append("Preconditioners" if self.setups else "No preconditioner was set up")
@@ -218,9 +225,9 @@ def with_blocks(result: Result, blocks: Mapping[str, np.ndarray]) -> Result:
 def read_result(path: str | os.PathLike[str]) -> tuple[Result, dict[str, Extent]]:
     """Without the variables that were split, and where those lie."""
     with opened(path) as (header, arrays):
-        if (version := header.pop("format")) > SPREAD_FORMAT:
+        if (version := header.pop("format")) > FORMAT:
             raise DataError(
-                f"{path} has format {version}, and this release reads up to {SPREAD_FORMAT}; "
+                f"{path} has format {version}, and this release reads up to {FORMAT}; "
                 "upgrade riemann_symbolic"
             )
         names = header.pop("variables")

@@ -17,7 +17,7 @@ from ..distributed.communicator import Communicator, communicator
 from ..distributed.spread import Spread
 from ..native.spans import ALONE, Ranks
 from ..runtime.spread.data import require_same
-from .archive import SPREAD_FORMAT, require_replaceable
+from .archive import require_replaceable
 from .result import Result, read_result, with_blocks
 from .row_files import Extent, checksum, read_rows, require_intact, write_rows
 
@@ -92,9 +92,7 @@ class SpreadResult(Result):
         rest = with_blocks(self, dict.fromkeys(extents, np.zeros(0)))
         with open(partial, "r+b") as file:
             file.seek(end)
-            file.write(
-                rest._archive(format=SPREAD_FORMAT, split={k: e._asdict() for k, e in extents.items()})
-            )
+            file.write(rest._archive(split={k: e._asdict() for k, e in extents.items()}))
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, path.resolve())

@@ -1,1 +1,1 @@
-"""One Newton loop (`loop`), with its directions, step rules, stopping and preconditioning as parts."""
+"""`plan` chooses a method, made of a direction, a globalisation and the verdict, and `driver` runs it."""

@@ -1,10 +1,10 @@
-"""The Newton loop that every method runs in."""
+"""The one loop that every method runs in: history, callback, interrupts, and the result."""
 
 from __future__ import annotations
 
-import math
 import time
-from typing import Protocol
+from collections.abc import Generator
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -12,162 +12,96 @@ from ..results.result import MESSAGES, Iterate, Result, Status, Step
 from ..runtime.variables import Ambient
 from .advice import advice
 from .breakdown import is_breakdown
-from .globalization.boundary import Boundary
-from .globalization.zeros import Zeros
-from .options import Callback, Options
-from .state import Halt, Move, State
-from .verdict.stopping import Stopping
+from .monitor import Halt, Monitor
+from .options import Options
+from .state import Move
 
 
-class Stepper(Protocol):
-    """Leaves the next iterate in the run's trial point, or raises Halt."""
+class Method(Protocol):
+    """What it reports is in the user's units, and the cost is the one that the user wrote."""
 
-    def advance(self) -> Move: ...
+    def steps(self) -> Generator[Move, None, str]:
+        """Yields after each step. Returns a message at a solution, and otherwise raises Halt.
 
-    def leave_critical_point(self, has_moved: bool) -> Move | None: ...
+        A halt or an interrupt that arises in the driver is thrown in at the last `yield`.
+        """
+
+    def point(self) -> Ambient:
+        """A copy of the present one."""
+
+    def measures(self) -> tuple[float, float]:
+        """`fun` and `residual_norm` there."""
+
+    def outcome(self, status: Status) -> dict[str, Any]:
+        """The fields of the result that describe its point."""
 
 
-class Loop:
-    def __init__(self, state: State, stopping: Stopping, stepper: Stepper, options: Options) -> None:
-        self.state, self.stopping, self.stepper, self.options = state, stopping, stepper, options
-        self.history: list[Step] = []
-        self._initial_residual = math.nan
-        self.zeros = Zeros(state, stopping)
-        self.boundary = Boundary(state, options)
+def drive(method: Method, monitor: Monitor, options: Options, plan: dict[str, str]) -> Result:
+    try:
+        status, message = Status.CONVERGED, _iterate(method, monitor, options)
+    except Halt as halt:
+        status, message = halt.status, halt.message or MESSAGES[halt.status]
+    except (ArithmeticError, ValueError) as error:
+        if not is_breakdown(error):
+            raise
+        status, message = Status.NON_FINITE, f"{MESSAGES[Status.NON_FINITE]} ({error!r})"
+    except KeyboardInterrupt:
+        status, message = Status.INTERRUPTED, MESSAGES[Status.INTERRUPTED]
+    outcome, history = method.outcome(status), monitor.history
+    monitor.progress.show(len(history), outcome["fun"], outcome["residual_norm"])
+    monitor.progress.activity = status.name.lower().replace("_", " ")
+    return Result(
+        **outcome,
+        status=status,
+        message=message.replace("unbounded below", "unbounded above") if options.is_negated else message,
+        nit=len(history),
+        nfev=monitor.evaluations,
+        nmatvec=monitor.products,
+        history=history,
+        initial_residual_norm=monitor.initial_residual,
+        time=time.perf_counter() - monitor.started,
+        setups=monitor.setups,
+        timings=monitor.clock.read(),
+        advice=advice(status, history, monitor.setups, options, monitor.products),
+        plan=plan,
+    )
 
-    def solve(self) -> Result:
-        try:
-            self._iterate()
-        except Halt as halt:
-            return self._result(halt.status, halt.message)
-        except (ArithmeticError, ValueError) as error:
-            if not is_breakdown(error):
-                raise
-            return self._result(Status.NON_FINITE, f"{MESSAGES[Status.NON_FINITE]} ({error!r})")
-        except KeyboardInterrupt:
-            return self._result(Status.INTERRUPTED)
-        return self._result(Status.CONVERGED)
 
-    def _iterate(self) -> None:
-        state, callback = self.state, self.options.callback
-        is_finite = state.begin()
-        self._initial_residual = state.reported_residual()
-        if not is_finite:
-            raise Halt(Status.NON_FINITE)
-        has_settled = False
+def _iterate(method: Method, monitor: Monitor, options: Options) -> str:
+    steps, ending = method.steps(), None
+    try:
         while True:
-            shown = self.history[-1].residual_norm if self.history else self._initial_residual
-            state.progress.show(len(self.history), self._as_written(state.fun()), shown)
-            previous = state.point.residual_norm
-            if (move := self._next_move(has_settled)) is None:
-                return
-            self._accept(move)
-            if callback is not None:
-                self._call(callback)
-            has_settled = self._record(move, previous)
-
-    def _record(self, move: Move, previous_residual: float) -> bool:
-        """Gives whether the residual has settled at its rounding error. The point may still be a saddle."""
-        try:
-            self.stopping.record(move, previous_residual)
-        except Halt as halt:
-            if halt.status is not Status.CONVERGED:
-                raise
-            return True
-        return False
-
-    def _next_move(self, has_settled: bool) -> Move | None:
-        """None at a solution."""
-        is_out_of_steps = len(self.history) >= self.options.max_iterations
-        with self.state.clock("stopping test"):
-            is_converged = has_settled or self.stopping.is_converged()
-        if (move := self.boundary.move(is_converged)) is not None:
-            if is_out_of_steps:
-                raise Halt(Status.MAX_ITERATIONS)
-            return move
-        if not is_converged:
-            if is_out_of_steps:
-                raise Halt(Status.MAX_ITERATIONS)
-            self.state.check_time()
             try:
-                return self.zeros.move() or self._advance()
-            except Halt as halt:
-                if halt.status is not Status.CONVERGED:
-                    raise
-        move = self.stepper.leave_critical_point(bool(self.history) and not self.zeros.may_hide_saddle)
-        if move is not None and is_out_of_steps:
-            raise Halt(Status.MAX_ITERATIONS)
-        return move
+                move = next(steps) if ending is None else steps.throw(ending)
+            except StopIteration as end:
+                return str(end.value)
+            try:
+                _record(move, method, monitor, options)
+            except (Halt, KeyboardInterrupt) as error:
+                ending = error
+    finally:
+        steps.close()
 
-    def _advance(self) -> Move:
-        with self.stopping.on_unresolved_entries():
-            return self.stepper.advance()
 
-    def _accept(self, move: Move) -> None:
-        trial = self.state.trial
-        if not self.options.minimizes and trial.residual_norm > self.state.point.residual_norm:
-            self.state.remember()
-        self.state.accept()
-        self.state.steps += 1
-        self.history.append(
-            Step(
-                move.direction,
-                move.step_length,
-                move.step_norm,
-                self.state.reported_residual(),
-                self._as_written(self.state.fun()),
-                move.inner_iterations,
-                move.linear_solver,
-                move.preconditioner,
-            )
-        )
-
-    def _call(self, callback: Callback) -> None:
-        step = self.history[-1]
-        try:
-            answer = callback(
-                Iterate(
-                    self._ambient(self.state.point.x), step.fun, step.residual_norm, len(self.history), step
-                )
-            )
-        except StopIteration:
-            answer = True
-        if isinstance(answer, bool | np.bool_) and answer:
-            raise Halt(Status.STOPPED)
-
-    def _as_written(self, fun: float) -> float:
-        return 0.0 - fun if self.options.is_negated else fun
-
-    def _ambient(self, coordinates: np.ndarray) -> Ambient:
-        return self.state.variables.wrap(self.state.reported_point(coordinates))
-
-    def _result(self, status: Status, message: str | None = None) -> Result:
-        state = self.state
-        x, fun, residual, best = state.point.x, state.fun(), state.reported_residual(), state.best
-        if (
-            status is not Status.CONVERGED
-            and best is not None
-            and best.residual_norm < state.point.residual_norm
-        ):
-            x, fun, residual = best.x, best.fun, best.reported_residual
-        fun, message = self._as_written(fun), message or MESSAGES[status]
-        if self.options.is_negated:
-            message = message.replace("unbounded below", "unbounded above")
-        state.progress.show(len(self.history), fun, residual)
-        state.progress.activity = status.name.lower().replace("_", " ")
-        return Result(
-            self._ambient(x),
-            status,
-            message,
-            fun,
-            residual,
-            len(self.history),
-            state.evaluations,
-            state.products,
-            self.history,
-            self._initial_residual,
-            time.perf_counter() - state.started,
-            state.setups,
-            state.clock.read(),
-            advice(status, self.history, state.setups, self.options, state.products),
-        )
+def _record(move: Move, method: Method, monitor: Monitor, options: Options) -> None:
+    fun, residual = method.measures()
+    step = Step(
+        move.direction,
+        move.step_length,
+        move.step_norm,
+        residual,
+        fun,
+        move.inner_iterations,
+        move.linear_solver,
+        move.preconditioner,
+    )
+    monitor.history.append(step)
+    monitor.progress.show(len(monitor.history), fun, residual)
+    if options.callback is None:
+        return
+    try:
+        answer = options.callback(Iterate(method.point(), fun, residual, len(monitor.history), step))
+    except StopIteration:
+        answer = True
+    if isinstance(answer, bool | np.bool_) and answer:
+        raise Halt(Status.STOPPED)

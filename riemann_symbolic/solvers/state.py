@@ -1,9 +1,8 @@
-"""The state of one run: the current and the trial point, their memory, and the counters."""
+"""The present and the trial point of one problem, and their memory."""
 
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,26 +14,17 @@ from scipy.linalg import norm
 
 from ..linear.vectors import Workspace
 from ..manifolds.base import RESTING
-from ..native.clock import Clock
 from ..preconditioning.control import Preconditioning
 from ..preconditioning.handover import Handover
 from ..results.result import Setup, Status
 from ..runtime.binding import Binding
 from ..runtime.instance import Instance
 from ..runtime.point import Point, Temporaries
-from ..runtime.rescaling import Units
-from .progress import Progress
+from .monitor import Halt, Monitor
 
 Vector = np.ndarray
 # A point that passes near the origin has not become small, so `length` falls by at most this factor a step.
 _FASTEST_SHRINKING = 1e-3
-
-
-class Halt(Exception):
-    """Ends a run from wherever its reason shows."""
-
-    def __init__(self, status: Status, message: str | None = None) -> None:
-        self.status, self.message = status, message
 
 
 @dataclass(slots=True)
@@ -56,7 +46,6 @@ class Snapshot(NamedTuple):
     fun: float
     residual_norm: float
     length: float
-    reported_residual: float
 
 
 class Memory:
@@ -96,11 +85,10 @@ class State:
         memory: Memory,
         retractions: list[str],
         rng: np.random.Generator,
-        max_time: float | None,
-        progress: Progress,
+        monitor: Monitor,
     ) -> None:
         self.variables, self.has_cost = instance.variables, instance.has_cost
-        self.retractions, self.rng, self.progress = retractions, rng, progress
+        self.retractions, self.rng, self.monitor, self.clock = retractions, rng, monitor, monitor.clock
         (self.point, self.trial), self.space = memory.points, memory.space
         self.binding, self.layout, self.manifolds = (
             self.point.binding,
@@ -109,34 +97,23 @@ class State:
         )
         # Each variable's place in a vector.
         self.parts = [slice(a, b) for a, b in pairwise(self.layout.starts)]
-        self.point.products = self.trial.products = self.evaluations = 0
+        self.point.products = self.trial.products = 0
         # Changes whenever the current point does.
         self.visits = 0
-        self.started, self.clock = time.perf_counter(), Clock("other")
         self.steps = 0
-        self.setups: list[Setup] = []
-        self.deadline = self.started + (math.inf if max_time is None else max_time)
-        self.ranks = self.binding.ranks
-        self.ranks.watch(self.deadline)
         self.dimension = sum(manifold.dimension for manifold in self.manifolds)
         self.is_bounded = all(manifold.is_bounded for manifold in self.manifolds)
         # Off the Frobenius metric, a polynomial retraction leaves the manifold or turns back on a long step.
         pairs = zip(self.manifolds, retractions, strict=True)
         self.can_overshoot = any(not (f.has_ambient_metric or name.startswith("exp")) for f, name in pairs)
-        # The point of least residual, kept only once the run has left it for a worse one.
-        self.best: Snapshot | None = None
         # For each unbounded variable, its first value that is not zero.
         self.start: dict[int, np.ndarray] = {}
         self.length = self.start_size = 1.0
         self._has_fixed_length = self.is_bounded and all(manifold.B is None for manifold in self.manifolds)
-        self.initial_residual = math.nan
         self._noise: Vector | None = None
         # The parts whose entries may rest on the boundary at zero, which then bears their field.
         self.bounded_below: list[slice] = []
         self.rescaled_at = -1
-        # If the run is in other units than the user's: those, and a point of the user's own problem.
-        self._units: Units = {}
-        self._original: Point | None = None
         # From an earlier run that ended at the start, and for a later one.
         self.inherited: Handover | None = None
         self.starts_at_minimum = False
@@ -152,22 +129,23 @@ class State:
         return max(self.length, self.start_size)
 
     def seconds_left(self) -> float:
-        return self.ranks.seconds_until(self.deadline)
+        return self.monitor.ranks.seconds_until(self.monitor.deadline)
 
     def check_time(self) -> None:
-        if self.ranks.is_late(self.deadline):
-            raise Halt(Status.MAX_TIME)
+        self.monitor.check_time()
 
     def announce(self, activity: str) -> None:
-        self.progress.activity = activity
+        self.monitor.progress.activity = activity
 
     def tick(self, residual: float) -> None:
         """After each Krylov iteration."""
-        self.progress.inner = residual
+        self.monitor.progress.inner = residual
         self.check_time()
 
     def record(self, preconditioner: str, outcome: str, detail: str, seconds: float) -> None:
-        self.setups.append(Setup(self.steps + 1, preconditioner, outcome, detail, seconds))
+        self.monitor.setups.append(
+            Setup(len(self.monitor.history) + 1, preconditioner, outcome, detail, seconds)
+        )
 
     def carry(self, preconditioning: Preconditioning) -> None:
         """Makes it the one that passes from run to run."""
@@ -175,14 +153,17 @@ class State:
         if self.inherited is not None:
             preconditioning.take_over(self.inherited)
 
-    def begin(self) -> bool:
-        """Evaluate the start, which is in `point` already; gives whether it is finite."""
+    def close(self) -> None:
+        self.monitor.products += self.products
+
+    def begin(self) -> None:
+        """Evaluates the start, which is in `point` already."""
         with self.clock("evaluations"):
             is_finite = self._evaluate(self.point)
+        if not is_finite:
+            raise Halt(Status.NON_FINITE)
         self._note_start()
-        self.length = self.start_size = self._length() or (self._length_at_origin() if is_finite else 1.0)
-        self.initial_residual = self.point.residual_norm
-        return is_finite
+        self.length = self.start_size = self._length() or self._length_at_origin()
 
     def _note_start(self) -> None:
         for k, (manifold, x) in enumerate(zip(self.manifolds, self.point.blocks, strict=True)):
@@ -211,7 +192,7 @@ class State:
         )
 
     def _evaluate(self, point: Point) -> bool:
-        self.evaluations += 1
+        self.monitor.evaluations += 1
         if not point.evaluate():
             return False
         if self._noise is not None:
@@ -279,12 +260,12 @@ class State:
     @contextmanager
     def ignoring(self, noise: Vector) -> Iterator[None]:
         """For one step, entries of the field that are within `noise` count as zero."""
-        self._noise, best = noise, self.best
+        self._noise = noise
         self._evaluate(self.point)
         try:
             yield
         finally:
-            self._noise, self.best = None, best
+            self._noise = None
             self._evaluate(self.point)
         self._evaluate(self.trial)
 
@@ -292,37 +273,12 @@ class State:
         point = self.point
         return point.cost if self.has_cost else 0.5 * point.residual_norm * point.residual_norm
 
-    def take_over(self, other: State, units: Units) -> None:
-        """Starts where `other` would, whose variables are these multiples of this run's."""
-        self._units, self._original = units, other.point
-        self.started, self.deadline, self.clock = other.started, other.deadline, other.clock
-        self.evaluations = other.evaluations
-        for k, (x, target) in enumerate(zip(other.point.blocks, self.point.blocks, strict=True)):
-            target[...] = x / units.get(k, 1.0)
+    def present(self) -> Snapshot:
+        """It shares the point's memory."""
+        return Snapshot(self.point.x, self.fun(), self.point.residual_norm, self.length)
 
-    def reported_point(self, x: Vector) -> list[np.ndarray]:
-        """A copy, in the user's units."""
-        blocks = self.layout.blocks(x.copy())
-        for k, unit in self._units.items():
-            blocks[k] *= unit
-        return blocks
-
-    def reported_residual(self) -> float:
-        """In the user's units."""
-        if self._original is None:
-            return self.point.residual_norm
-        self.layout.join(self.reported_point(self.point.x), self._original.x)
-        self._original.evaluate()
-        return self._original.residual_norm
-
-    def remember(self) -> Snapshot:
-        """Before a step that may raise the residual."""
-        snapshot = Snapshot(
-            self.point.x.copy(), self.fun(), self.point.residual_norm, self.length, self.reported_residual()
-        )
-        if self.best is None or snapshot.residual_norm < self.best.residual_norm:
-            self.best = snapshot
-        return snapshot
+    def snapshot(self) -> Snapshot:
+        return self.present()._replace(x=self.point.x.copy())
 
     def return_to(self, snapshot: Snapshot) -> None:
         self.trial.x[:] = snapshot.x
@@ -335,18 +291,6 @@ class State:
         return min(manifold.longest_fraction(x, v) for manifold, x, v in rows) * (
             0.9 if self.can_overshoot else 1
         )
-
-    def growth(self, k: int) -> float:
-        """Of an unbounded variable's largest entry, since the start."""
-        span = self.manifolds[k].span
-        return (
-            float(span.max(np.abs(self.point.blocks[k])) / span.max(np.abs(self.start[k])))
-            if k in self.start
-            else 1.0
-        )
-
-    def has_escaped(self) -> bool:
-        return any(self.manifolds[k].has_escaped(self.point.blocks[k], x) for k, x in self.start.items())
 
     def random_tangent(self, out: Vector) -> Vector:
         """Of unit length, unless the tangent space is empty."""

@@ -5,7 +5,6 @@ It is kept beside the result and not in it, so a result is saved, copied and pic
 
 from __future__ import annotations
 
-import math
 import threading
 import weakref
 import zlib
@@ -23,7 +22,7 @@ _KEPT = 2
 
 
 @dataclass
-class _Legacy:
+class _WarmStart:
     # Weak, so that a result does not keep its model's data alive.
     program: weakref.ref[object]
     binding: weakref.ref[object]
@@ -33,36 +32,34 @@ class _Legacy:
     handover: Handover | None
 
 
-_legacies: weakref.WeakKeyDictionary[Result, _Legacy] = weakref.WeakKeyDictionary()
+_warm_starts: weakref.WeakKeyDictionary[Result, _WarmStart] = weakref.WeakKeyDictionary()
 _latest: list[weakref.ref[Result]] = []
 _lock = threading.Lock()
 
 
-def inherit(state: State, start: object, options: Options) -> None:
+def resume(state: State, start: object, options: Options) -> None:
     """Tells a run that has not begun what is known of its start."""
     # What ranks still hold of an earlier run depends on each one's garbage collector.
     if not isinstance(start, Result) or state.layout.span.is_split:
         return
     with _lock:
-        if (legacy := _legacies.get(start)) is None:
+        if (known := _warm_starts.get(start)) is None:
             return
-        handover = legacy.handover
+        handover = known.handover
         _keep(start)
-    if legacy.program() is not state.binding.program or legacy.shapes != state.layout.shapes:
+    if known.program() is not state.binding.program or known.shapes != state.layout.shapes:
         return
     state.inherited = handover
-    if options.minimizes and legacy.binding() is state.binding:
-        state.starts_at_minimum = legacy.checksum == _checksum(start)
+    if options.minimizes and known.binding() is state.binding:
+        state.starts_at_minimum = known.checksum == _checksum(start)
 
 
-def bequeath(state: State, result: Result, options: Options) -> None:
+def leave_for_later(state: State, result: Result, options: Options) -> None:
     if state.layout.span.is_split:
         return
-    # Factors that are held by another process would go on watching this run's clock.
-    state.deadline = math.inf
     handover = state.inherited if state.preconditioning is None else state.preconditioning.hand_over()
     state.preconditioning = None
-    legacy = _Legacy(
+    known = _WarmStart(
         weakref.ref(state.binding.program),
         weakref.ref(state.binding),
         state.layout.shapes,
@@ -70,16 +67,16 @@ def bequeath(state: State, result: Result, options: Options) -> None:
         handover,
     )
     with _lock:
-        _legacies[result] = legacy
+        _warm_starts[result] = known
         _keep(result)
 
 
 def _keep(result: Result) -> None:
-    if _legacies[result].handover is None:
+    if _warm_starts[result].handover is None:
         return
     others = [other for reference in _latest if (other := reference()) is not None and other is not result]
     while len(others) >= _KEPT:
-        _legacies[others.pop(0)].handover = None
+        _warm_starts[others.pop(0)].handover = None
     _latest[:] = map(weakref.ref, [*others, result])
 
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol, runtime_checkable
 
-from ..analysis.restrict import Restriction, restriction_of
 from ..analysis.structure import Structure, analyse, multiplied_out
 from ..ir import Node, postorder
 from ..ir import algebra as al
@@ -221,14 +220,6 @@ class Derivation:
     @cached_property
     def moves_items(self) -> bool:
         return moves_items(self.variables, self.expressions)
-
-    @cached_property
-    def restriction(self) -> Restriction | None:
-        return (
-            None
-            if self.cost is None or self.moves_items
-            else restriction_of(self.cost, self.variables, self.scales)
-        )
 
     @cached_property
     def ambient_derivative(self) -> list[Node]:

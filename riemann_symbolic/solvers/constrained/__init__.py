@@ -1,5 +1,5 @@
 """Equalities and inequalities, by the method of multipliers."""
 
-from .api import solve_constrained
+from .multipliers import Multipliers
 
-__all__ = ["solve_constrained"]
+__all__ = ["Multipliers"]

@@ -8,50 +8,36 @@ from __future__ import annotations
 
 import dataclasses
 
+import numpy as np
+
 from ...linear.cg import Descent
 from ..globalization.acceptance import Acceptance, Accepted
 from ..globalization.radius import Radius
 from ..globalization.trust_region import TrustRegion
+from ..globalization.watchdog import Watchdog
 from ..options import Options
-from ..state import Move, Snapshot, State
-from ..verdict.stopping import Stopping
+from ..state import Move, State
+from ..verdict.tolerance import Tolerance
 
 # A line search ends at this share of the first slope, or after so many more points.
 _LEVEL, _MOST_POINTS = 0.1, 12
 # It looks for a rising slope by this factor at a time, and cuts at least this share off a bracket.
 _STRETCH, _LEAST_CUT = 3.0, 0.3
-# A step creeps below this share of its length. After so many a leap is tried, and this many times as many
-# must pass after each that fails.
-_CREEPING, _FIRST_WAIT, _LONGER = 0.1, 5, 4
-# A leap has so many steps to get below where it began. To see which constraints pull the wrong way, their
-# solves leave only this share of the gradient that it began with.
-_LEAP_STEPS, _LEAP_ACCURACY = 10, 0.03
-
-
-class Patience:
-    """When to leap. It outlasts the subproblems, since leaps suit a problem or do not."""
-
-    def __init__(self) -> None:
-        self._wait = self._left = _FIRST_WAIT
-
-    def has_run_out(self) -> bool:
-        """After a step that crept."""
-        self._left -= 1
-        return self._left <= 0
-
-    def disappoint(self) -> None:
-        self._wait = self._left = _LONGER * self._wait
+# A step creeps below this share of its length.
+_CREEPING = 0.1
+# To see which constraints pull the wrong way, the watchdog's solves leave this share of the first gradient.
+_WATCHDOG_ACCURACY = 0.03
 
 
 class _LastingRadius(Radius):
     """A convex model fails where inequalities become active. The next one knows them, and deserves as much
     trust. A shorter radius would turn Newton's direction towards the gradient."""
 
-    def hear(self, descent: Descent, accepted: Accepted) -> None:
+    def update(self, descent: Descent, accepted: Accepted) -> None:
         if descent.ending == "negative curvature" or accepted.is_blocked:
-            super().hear(descent, accepted)
+            super().update(descent, accepted)
         elif accepted.alpha == 1:
-            super().hear(descent, accepted._replace(ratio=1.0))
+            super().update(descent, accepted._replace(ratio=1.0))
 
 
 class _ToTheMinimum(Acceptance):
@@ -92,50 +78,37 @@ class _ToTheMinimum(Acceptance):
 
 
 class AcrossKinks(TrustRegion):
-    """During a leap, `anchor` is where the line search would have gone."""
-
     acceptance: _ToTheMinimum
 
-    def __init__(self, state: State, stopping: Stopping, options: Options, patience: Patience) -> None:
-        super().__init__(state, stopping, options, is_random_start=False)
+    def __init__(self, state: State, tolerance: Tolerance, options: Options, watchdog: Watchdog) -> None:
+        super().__init__(state, tolerance, options, is_random_start=False)
         self.radius = _LastingRadius(state, self.quadratic.norm)
         # Without variable projection, since its search must stay on one line.
-        self.acceptance = _ToTheMinimum(state, stopping, self.quadratic.step)
-        self.anchor: Snapshot | None = None
-        self._patience, self._steps_left = patience, 0
+        self.acceptance = _ToTheMinimum(state, tolerance, self.quadratic.step)
+        self._watchdog = watchdog
 
     def advance(self) -> Move:
-        if self.anchor is not None:
-            return self._leap_on(self.anchor)
         move = super().advance()
-        creeps = self.acceptance.has_met_kink and move.step_length < _CREEPING
-        return self._leap(move) if creeps and self._patience.has_run_out() else move
+        self._watchdog.poor_steps += self.acceptance.has_met_kink and move.step_length < _CREEPING
+        return self._look_ahead(move) if self._watchdog.is_due else move
 
-    def _leap(self, move: Move) -> Move:
-        state, step = self.state, self.quadratic.step
+    def _look_ahead(self, move: Move) -> Move:
+        state, quadratic, origin = self.state, self.quadratic, self.state.visits
+        short, cost = state.trial.x.copy(), state.trial.cost
         residual = min(state.point.residual_norm, state.trial.residual_norm)
-        anchor = Snapshot(
-            state.trial.x.copy(), state.trial.cost, residual, state.length, state.trial.residual_norm
-        )
-        if not state.try_step(step, 1.0):
-            self._give_up(anchor)
-            return move
-        self.anchor, self._steps_left = anchor, _LEAP_STEPS
-        return dataclasses.replace(move, step_length=1.0, step_norm=move.step_norm / move.step_length)
 
-    def _leap_on(self, anchor: Snapshot) -> Move:
-        state, quadratic = self.state, self.quadratic
-        goal = _LEAP_ACCURACY * min(anchor.residual_norm, state.point.residual_norm)
-        descent = quadratic.descend(goal, self.radius.length, 0.0, may_stop_early=False)
-        self._steps_left -= 1
-        is_finite = state.try_step(quadratic.step, 1.0)
-        if is_finite and state.trial.cost < anchor.fun:
-            self.anchor = None
-        elif not (is_finite and self._steps_left and descent.ending in ("solved", "boundary")):
-            self._give_up(anchor)
-        return quadratic.move("newton", 1.0, descent)
+        def whole_step() -> bool:
+            if state.visits != origin:
+                goal = _WATCHDOG_ACCURACY * min(residual, state.point.residual_norm)
+                descent = quadratic.descend(goal, self.radius.length, 0.0, may_stop_early=False)
+                move.inner_iterations += descent.iterations
+                if descent.ending not in ("solved", "boundary"):
+                    return False
+            return state.try_step(quadratic.step, 1.0)
 
-    def _give_up(self, anchor: Snapshot) -> None:
-        self.state.trial.x[:], self.anchor = anchor.x, None
-        self.state.try_point()
-        self._patience.disappoint()
+        if self._watchdog.succeeds(state, whole_step, lambda: state.trial.cost < cost):
+            length = float(np.linalg.norm(state.trial.x - state.point.x))
+            return dataclasses.replace(move, direction="look-ahead", step_length=1.0, step_norm=length)
+        state.trial.x[:] = short
+        state.try_point()
+        return move

@@ -13,12 +13,12 @@ import numpy as np
 
 from ...results.result import Status
 from ...runtime.constraints import Blocks
-from ..state import Halt
+from ..monitor import Halt
 from ..verdict.rounding import EPSILON
 from .feasibility import FATAL, Ended, Feasibility
 from .gauge import CLOSED, Gauge, length_of
 from .penalty import Penalty
-from .subproblems import Ending, Subproblems
+from .subproblems import Ending, Steps, Subproblems
 
 # A gap is also closed within the rounding error of its shift.
 _OF_SHIFT = 1e-13
@@ -68,16 +68,15 @@ class Method:
         self._softness = sum(manifold.dimension for manifold in factors) if is_soft else 1
         self._first_length = length_of(x)
 
-    def solve(self) -> None:
+    def solve(self) -> Steps[None]:
         """Returns at a KKT point, and otherwise raises Halt."""
         try:
             self.subproblems.cost_scales(self.x)
-            self._begin(
-                self._feasibility.near(self.x, _NEAR_FLAT if self._is_flat else _NEAR), self.multipliers
-            )
-            while not self._update():
+            x = yield from self._feasibility.near(self.x, _NEAR_FLAT if self._is_flat else _NEAR)
+            self._begin(x, self.multipliers)
+            while not (yield from self._update()):
                 if self._idle > _MOST_IDLE:
-                    self._give_up()
+                    yield from self._give_up()
         except Ended as ended:
             self.x, self.multipliers, self.residual_norm = ended.x, self._zeros, math.nan
             raise
@@ -94,17 +93,17 @@ class Method:
         self._least = self._proven = self._ceiling = self._last_distance = math.inf
         self._idle, self._margin, self._rounding = 0, 1.0, 0.0
 
-    def _update(self) -> bool:
+    def _update(self) -> Steps[bool]:
         """One subproblem; gives whether it has reached a solution."""
         subproblems, gauge = self.subproblems, self.gauge
         weights = np.repeat(self.penalty.values, self.constraints.counts) / gauge.slopes**2
-        self._shifts, steps_before = self.multipliers / weights, len(subproblems.history)
+        self._shifts, steps_before = self.multipliers / weights, len(subproblems.monitor.history)
         self._leash = max(
             gauge.length * (_LEASH_FLAT if self._is_flat else _LEASH), 2 * gauge.distance(gauge.gaps(self.x))
         )
-        ending = subproblems.solve(self.x, self.sense, weights, self._shifts, self._allowance)
+        ending = yield from subproblems.solve(self.x, self.sense, weights, self._shifts, self._allowance)
         if ending.status not in FATAL and (ending.allowed == math.inf or ending.status is Status.UNBOUNDED):
-            self._recover(ending)
+            yield from self._recover(ending)
             return False
         gaps = gauge.gaps(ending.x, self._shifts)
         self.x, self.residual_norm = ending.x, ending.residual_norm
@@ -120,12 +119,12 @@ class Method:
             and not (self.tol is None and self._cap())
         ):
             return True
-        steps = len(subproblems.history) - steps_before
+        steps = len(subproblems.monitor.history) - steps_before
         self._ceiling = math.inf if self.penalty.is_soft else _TIGHTER * (ending.allowed or math.inf)
         self._last_distance = gauge.distance(gaps) or math.inf
-        if self.penalty.hear(gauge.distances(gaps), ending.products / (steps + 1)):
+        if self.penalty.update(gauge.distances(gaps), ending.products / (steps + 1)):
             self._cap()
-        self._watch(gauge.distance(gaps))
+        yield from self._watch(gauge.distance(gaps))
         return False
 
     def _are_closed(self, gaps: np.ndarray, margin: float = 1.0) -> bool:
@@ -151,7 +150,7 @@ class Method:
         reach = self.gauge.distance(self.gauge.sizes * is_active)
         return self.penalty.cap(self.subproblems.cost_scales(self.x), reach, self.tol)
 
-    def _watch(self, distance: float) -> None:
+    def _watch(self, distance: float) -> Steps[None]:
         """For a run that makes no progress."""
         gauge = self.gauge
         self._idle = 0 if distance < _PROGRESS * self._least else self._idle + 1
@@ -165,36 +164,40 @@ class Method:
         violation = gauge.distance(gauge.gaps(self.x))
         if self.penalty.outweighs_cost and CLOSED * length < violation < self._proven:
             self._proven = _PROOF * violation
-            if (elsewhere := self._feasibility.confirm(self.x, self._proven / gauge.length)) is not None:
+            if (
+                elsewhere := (yield from self._feasibility.confirm(self.x, self._proven / gauge.length))
+            ) is not None:
                 self._begin(elsewhere, self._zeros)
 
-    def _recover(self, ending: Ending) -> None:
+    def _recover(self, ending: Ending) -> Steps[None]:
         """The penalty was too weak, or the solution is at another scale, or there is none."""
         if ending.status is Status.UNBOUNDED and ending.allowed == 0:
-            self._diverge(ending.x)
+            yield from self._diverge(ending.x)
             return
         far, cost = _OTHER_SCALE * self.gauge.length, self.constraints.cost
         found = None
         if length_of(ending.x) > far:
-            found = self._feasibility.reached(ending.x, CLOSED)
+            found = yield from self._feasibility.reached(ending.x, CLOSED)
             if found is None and self._is_flat:
-                self._feasibility.confirm(self._start, CLOSED)
+                yield from self._feasibility.confirm(self._start, CLOSED)
         if found is None or length_of(found) < far or self.sense * cost(found) >= self.sense * cost(self.x):
             self.penalty.strengthen()
             self._idle += 1
         elif length_of(found) > _FARTHEST * self._first_length:
-            self._diverge(found)
+            yield from self._diverge(found)
         else:
             self._begin(found, self._zeros)
 
-    def _give_up(self) -> None:
+    def _give_up(self) -> Steps[None]:
         share = _PROOF * self.gauge.distance(self.gauge.gaps(self.x)) / self.gauge.length
-        if (elsewhere := self._feasibility.confirm(self.x, max(share, CLOSED), _LAST_SEARCH)) is None:
+        if (
+            elsewhere := (yield from self._feasibility.confirm(self.x, max(share, CLOSED), _LAST_SEARCH))
+        ) is None:
             raise Halt(Status.STEP_TOO_SMALL, _STALLED)
         self._begin(elsewhere, self._zeros)
 
-    def _diverge(self, x: Blocks) -> None:
+    def _diverge(self, x: Blocks) -> Steps[None]:
         """Far out, any constant in the constraints is lost in rounding, so they are tested near the start."""
-        if (elsewhere := self._feasibility.confirm(self._start, CLOSED)) is None:
+        if (elsewhere := (yield from self._feasibility.confirm(self._start, CLOSED))) is None:
             raise Ended(x, Status.UNBOUNDED)
         self._begin(elsewhere, self._zeros)

@@ -41,7 +41,7 @@ class Penalty:
     def outweighs_cost(self) -> bool:
         return self.is_capped or self._weakest >= _STIFFEST * self._curvature
 
-    def hear(self, distances: np.ndarray, products_per_step: float) -> bool:
+    def update(self, distances: np.ndarray, products_per_step: float) -> bool:
         """After a subproblem; gives whether it has grown."""
         growth, rate = (_GROWTH, _FAST) if products_per_step < _CHEAP else (_SLIGHT_GROWTH, _FAIR)
         distance, self._lags = float(np.linalg.norm(distances)), ~(distances < _LAGGING * distances.max())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,9 +15,13 @@ from ...linear.minres import minres
 from ...preconditioning.control import Preconditioning
 from ...preconditioning.interface import Need
 from ...results.result import Status
+from ..monitor import Halt
 from ..options import Options
-from ..state import Halt, State
+from ..state import State
+from ..verdict.correction import SHALLOW, Depth
+from ..verdict.rounding import EPSILON
 from .user_solver import UserSolver
+from .watching import watch_for
 
 # A restart that leaves this share of the residual has stalled. Below the second, the direction will do.
 _STALLED, _ENOUGH = 0.9, 1e-4
@@ -63,39 +68,67 @@ class Directions:
             raise DataError('linear_solver="sylvester" needs a matrix variable; use "auto" for vectors')
         self._max_iterations = min(_PER_UNKNOWN * state.dimension + _FEWEST, _MOST)
 
-    def _measured(self, kind: str, iterations: int, solver: str, preconditioner: str | None) -> Direction:
-        """Makes the step tangent, and leaves the true residual −X − ∇X·v in `residual`."""
+    def _measured(
+        self, field: Vector, kind: str, iterations: int, solver: str, preconditioner: str | None
+    ) -> Direction:
+        """Makes the step tangent, and leaves the true residual −field − ∇X·v in `residual`."""
         point, space = self.state.point, self.state.space
         with space.borrow(1) as (clean,):
             length = math.sqrt(space.combine(self.step, 1.0, point.project(self.step, clean)))
         point.product(self.step, self.residual)
-        slope = space.dot(point.field, self.residual)
-        norm = math.sqrt(space.combine(self.residual, -1.0, self.residual, -1.0, point.field))
-        relative = norm / point.residual_norm if math.isfinite(norm + length) else math.inf
+        slope = space.dot(field, self.residual)
+        norm = math.sqrt(space.combine(self.residual, -1.0, self.residual, -1.0, field))
+        whole = point.residual_norm if field is point.field else math.sqrt(space.dot(field, field))
+        relative = norm / (whole or 1.0) if math.isfinite(norm + length) else math.inf
         return Direction(kind, length, slope, relative, iterations, solver, preconditioner)
 
     def newton(self, forcing: float, goal: float) -> Direction:
-        """Solves ∇X·v = −X to the relative residual `forcing`, restarting on the true residual."""
-        state, point, preconditioning = self.state, self.state.point, self.preconditioning
+        """Solves ∇X·v = −X to the relative residual `forcing`."""
+        point = self.state.point
+        return self._solve(
+            point.field, forcing, forcing * point.residual_norm, goal, self.preconditioning.watch
+        )
+
+    def least_curvature(self) -> float | None:
+        return None
+
+    def correct(self, field: Vector, out: Vector) -> bool:
+        state, depth = self.state, Depth(self.state, field)
+        watch = watch_for(state, depth, self.preconditioning)
+        left = self._solve(field, SHALLOW, depth.target, depth.target, watch).relative_residual
+        out[:] = self.step
+        if left <= SHALLOW or not math.isfinite(left):
+            return left <= SHALLOW
+        # Rounding errors outside the range of a singular derivative stay, and say nothing about the point.
+        with state.space.borrow(1) as (image,):
+            state.point.adjoint(self.residual, image)
+            rest = state.space.dot(image, image)
+            state.point.adjoint(field, image)
+            return rest <= EPSILON * state.space.dot(image, image)
+
+    def _solve(
+        self, field: Vector, forcing: float, tolerance: float, goal: float, watch: Callable[..., bool]
+    ) -> Direction:
+        """Restarts on the true residual until that is `forcing` of the field. Each aims at `tolerance`."""
+        state, preconditioning = self.state, self.preconditioning
         if self._must_check_symmetry:
             self._require_self_adjoint()
         self.step.fill(0.0)
-        state.space.combine(self.residual, -1.0, point.field)
-        previous, iterations, tolerance = 1.0, 0, forcing * point.residual_norm
+        state.space.combine(self.residual, -1.0, field)
+        previous, iterations = 1.0, 0
         while True:
             preconditioning.before_solve(goal)
             try:
                 with state.clock("linear solves"):
-                    solver, count = self._improve(tolerance, self._max_iterations - iterations)
+                    solver, count = self._improve(tolerance, self._max_iterations - iterations, watch)
             except NotDefinite:
                 preconditioning.reject()
                 solver, count = "minres", 1
                 previous = math.inf
             iterations += count
             self.iterations += count
-            direction = self._measured(
-                "newton", iterations, solver, None if solver == "sylvester" else preconditioning.applied
-            )
+            applied = None if solver == "sylvester" else preconditioning.applied
+            direction = self._measured(field, "newton", iterations, solver, applied)
             reached = direction.relative_residual
             if reached <= forcing or iterations >= self._max_iterations:
                 return direction
@@ -104,10 +137,10 @@ class Directions:
                 return direction
             if not reached <= 1:
                 self.step.fill(0.0)
-                state.space.combine(self.residual, -1.0, point.field)
+                state.space.combine(self.residual, -1.0, field)
             previous = min(reached, 1.0)
 
-    def _improve(self, tolerance: float, budget: int) -> tuple[str, int]:
+    def _improve(self, tolerance: float, budget: int, watch: Callable[..., bool]) -> tuple[str, int]:
         """Adds to `step` a solution for `residual`."""
         state, preconditioning = self.state, self.preconditioning
         if self._user is not None:
@@ -127,7 +160,7 @@ class Directions:
             state.space,
             tolerance=_SAFETY * tolerance,
             max_iterations=budget,
-            watch=preconditioning.watch,
+            watch=watch,
             precondition=preconditioning.apply,
         )
         return name, max(count, 1)
@@ -205,4 +238,6 @@ class Directions:
             iterations += descent.iterations
             self.iterations += descent.iterations
             if not preconditioning.has_next:
-                return self._measured("levenberg-marquardt", iterations, "cg", preconditioning.applied)
+                return self._measured(
+                    point.field, "levenberg-marquardt", iterations, "cg", preconditioning.applied
+                )

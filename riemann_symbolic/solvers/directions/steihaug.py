@@ -1,17 +1,18 @@
-"""The quadratic model of the cost, and how accurately it deserves to be solved."""
+"""Steps for the quadratic model of a cost, by the truncated conjugate gradients of Steihaug and Toint."""
 
 from __future__ import annotations
 
 import math
 
 from ...linear.cg import Accuracy, Descent, Stretch, truncated_cg
-from ...linear.krylov import NotDefinite, Vector
+from ...linear.krylov import NotDefinite, Preconditioner, Vector, Watcher
 from ...preconditioning.control import Preconditioning
 from ...preconditioning.interface import Need
-from ..globalization.projection import Projection
 from ..options import Options
 from ..state import Move, State
+from ..verdict.correction import FLAT, SHALLOW, Depth
 from .norm import StepNorm
+from .watching import watch_for
 
 # Every solve leaves at most this share of the gradient, however poor the model.
 _LOOSEST = 0.3
@@ -25,23 +26,54 @@ _RAISE = 2.0
 _DELAY, MOST_ITERATIONS = 4, 100_000
 
 
+def flat_shift(state: State, field: Vector, norm: float, scratch: Vector) -> float:
+    """The curvature that rounding, or the distance from a solution, can give a symmetry."""
+    state.point.product(field, scratch)
+    return FLAT * math.sqrt(state.space.dot(scratch, scratch)) / (norm or 1.0) + 2 * norm / state.length
+
+
+def corrected(
+    state: State,
+    field: Vector,
+    out: Vector,
+    depth: Depth,
+    shift: float,
+    watch: Watcher,
+    precondition: Preconditioner | None,
+) -> Descent:
+    with state.space.borrow(1) as (residual,):
+        return truncated_cg(
+            state.point.product,
+            field,
+            out,
+            residual,
+            state.space,
+            Accuracy(depth.target),
+            max_iterations=MOST_ITERATIONS,
+            watch=watch,
+            shift=shift,
+            precondition=precondition,
+        )
+
+
 class Quadratic:
     """Leaves each solution in `step`."""
 
     def __init__(self, state: State, options: Options) -> None:
         self.state, self.step, self._residual = state, state.space.take(), state.space.take()
-        self._preconditioning = Preconditioning(
+        self.preconditioning = Preconditioning(
             state, options.preconditioner, Need(definite=True), may_start_at_once=True
         )
-        state.carry(self._preconditioning)
-        self.projection = Projection(state, self._preconditioning)
+        state.carry(self.preconditioning)
         self.norm, self._shift = StepNorm(state), 0.0
         # The model's error in the gradient, per unit of a step's curvature.
         self._nonlinearity: float | None = None
+        # Whether the last correction met negative curvature.
+        self.is_indefinite = False
 
     @property
     def is_by_rows(self) -> bool:
-        return self._preconditioning.wants_shift
+        return self.preconditioning.wants_shift
 
     def descend(self, goal: float, radius: float, ridge: float, may_stop_early: bool = True) -> Descent:
         """For the cost plus ½·ridge·‖x‖². `goal` is a residual below which no solve need go."""
@@ -65,7 +97,7 @@ class Quadratic:
                 # Such a direction lies in a few rows, and following it would waste the step for all others.
                 shift = _RAISE * (self._shift - min(descent.curvature / descent.length**2, 0.0))
             descent = descent._replace(iterations=spent)
-        self._preconditioning.after_solve(max(descent.iterations, 1), -descent.slope - descent.curvature / 2)
+        self.preconditioning.after_solve(max(descent.iterations, 1), -descent.slope - descent.curvature / 2)
         if not self._shift:
             return descent
         # The shift stands in for the radius, so a step that it has held back counts as one to the boundary.
@@ -87,7 +119,7 @@ class Quadratic:
         shift: float = 0.0,
         phase: str = "linear solves",
     ) -> Descent:
-        state, preconditioning = self.state, self._preconditioning
+        state, preconditioning = self.state, self.preconditioning
         while True:
             # This much keeps the solution of a convex model inside the radius.
             offered = shift or state.point.residual_norm / radius * (self.norm.unit / state.length)
@@ -119,9 +151,37 @@ class Quadratic:
             except NotDefinite:
                 preconditioning.reject()
 
+    def least_curvature(self) -> float | None:
+        return None
+
+    def correct(self, field: Vector, out: Vector) -> bool:
+        state, preconditioning, depth = self.state, self.preconditioning, Depth(self.state, field)
+        shift, self.is_indefinite = flat_shift(state, field, depth.norm, out), False
+        while True:
+            preconditioning.before_solve(depth.target, shift)
+            try:
+                descent = corrected(
+                    state,
+                    field,
+                    out,
+                    depth,
+                    shift,
+                    watch_for(state, depth, preconditioning),
+                    preconditioning.apply,
+                )
+            except NotDefinite:
+                preconditioning.reject()
+                continue
+            if descent.ending == "negative curvature":
+                # The search for a saddle's way out decides whether it is real.
+                shift, self.is_indefinite = _RAISE * (shift - descent.curvature), True
+            elif not preconditioning.has_next:
+                state.hold_resting(out)
+                return descent.residual_norm <= SHALLOW * depth.norm
+
     def _count(self, products: int, lowest: float) -> None:
         self.state.point.products += products
-        self._preconditioning.count_unwatched(products - 1, lowest)
+        self.preconditioning.count_unwatched(products - 1, lowest)
 
     def learn(self, descent: Descent) -> None:
         """After a full step: what the model missed of the new gradient tells the next solve when to stop."""
@@ -132,5 +192,5 @@ class Quadratic:
 
     def move(self, kind: str, alpha: float, descent: Descent) -> Move:
         return Move(
-            kind, alpha, alpha * descent.length, descent.iterations, "cg", self._preconditioning.applied
+            kind, alpha, alpha * descent.length, descent.iterations, "cg", self.preconditioning.applied
         )

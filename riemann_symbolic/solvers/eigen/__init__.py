@@ -1,15 +1,9 @@
-"""Steps that minimise the cost over a small basis, where the compiler can restrict it to one."""
+"""Steps for costs whose minimum is made of eigenvectors or singular vectors."""
 
-from .acceleration import Accelerated, restriction_for
-from .davidson import SubspaceSteps
+from .davidson import DavidsonSteps
+from .fallback import Fallback
 from .lanczos import LanczosSteps, suits_lanczos
 from .problems import eigenproblem_of
+from .whole import WholeSolve
 
-__all__ = [
-    "Accelerated",
-    "LanczosSteps",
-    "SubspaceSteps",
-    "eigenproblem_of",
-    "restriction_for",
-    "suits_lanczos",
-]
+__all__ = ["DavidsonSteps", "Fallback", "LanczosSteps", "WholeSolve", "eigenproblem_of", "suits_lanczos"]

@@ -1,24 +1,24 @@
-"""Subspace steps for an eigenproblem. Newton's method takes over if they stall short of the tolerance."""
+"""Steps of the block Davidson method."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
 
 from ...linear.basis import Breakdown
 from ...linear.davidson import Davidson
-from ...native.spans import total_of
+from ...linear.krylov import Preconditioner, Vector
 from ...results.result import Status
-from ..driver import Stepper
 from ..globalization.saddles import NOISE, UNFINISHED, is_rough
+from ..monitor import Halt
 from ..options import Options
-from ..state import Halt, Move, State
+from ..state import Move
 from ..verdict.rounding import EPSILON
-from ..verdict.stopping import Stopping
+from ..verdict.tolerance import Tolerance
 from .corrections import Corrections
+from .eigensolver import EQUAL, Eigensolver
 from .problems import Eigenproblem
 
 Array = np.ndarray
@@ -40,23 +40,13 @@ _CLUSTER = 1e-4
 _DEFLATED_BELOW = 100 * EPSILON
 
 
-class SubspaceSteps:
+class DavidsonSteps(Eigensolver):
     def __init__(
-        self,
-        state: State,
-        stopping: Stopping,
-        options: Options,
-        problem: Eigenproblem,
-        is_random_start: bool,
-        newton: Callable[[bool], Stepper],
+        self, tolerance: Tolerance, problem: Eigenproblem, is_random_start: bool, options: Options
     ) -> None:
-        """`newton` makes the other method, given whether its start is known to have no symmetry."""
-        self.state, self.stopping, self.options, self.problem = state, stopping, options, problem
-        self.panels, self.wanted = problem.panels[problem.variable], problem.wanted
-        self._is_whole = problem.is_small
-        self._is_generic, self._new_newton = is_random_start, newton
-        self._newton: Stepper | None = None
-        self._stalls, self._products, self._is_started = 0, 0.0, False
+        super().__init__(tolerance, problem)
+        self.options, self.panels = options, problem.panels[problem.variable]
+        self._is_generic, self._stalls, self._products = is_random_start, 0, 0.0
         # Since the cost last fell. Only a new record is progress, since rounding errors rise and fall.
         self._least_residual = math.inf
 
@@ -68,45 +58,55 @@ class SubspaceSteps:
     def corrections(self) -> Corrections:
         return Corrections(self.state, self.davidson, self.options.preconditioner)
 
-    def advance(self) -> Move:
-        if self._newton is None:
-            try:
-                with self.state.clock("subspace"):
-                    move = self._solve_whole() if self._is_whole else self._iterate()
-            except Breakdown:
-                move = None
-            if move is not None:
-                return move
-            self._hand_over()
-        assert self._newton is not None
-        return self._newton.advance()
+    def search(self) -> Move | None:
+        """Noise converges to the lowest eigenvalue that the point lacks."""
+        if self.is_certain() if self.is_started else self.state.starts_at_minimum:
+            return None
+        move = self._search_from_noise()
+        return move if self._is_lower() else None
 
-    def _hand_over(self) -> None:
-        self._newton = self._new_newton(self._is_started and self._is_certain())
-        for name in ("davidson", "corrections"):
-            self.__dict__.pop(name, None)
+    def least_curvature(self) -> float | None:
+        if not self.is_started:
+            return None
+        values = self.davidson.ritz.values
+        copies = _CLUSTER * (values[-1] - values[0]) / len(values)
+        return self._curvature(values, copies, self.corrections.form.mean_mass)
 
-    def leave_critical_point(self, has_moved: bool) -> Move | None:
-        if self._newton is None:
-            if self._is_certain() if self._is_started else self.state.starts_at_minimum:
-                return None
-            try:
-                with self.state.clock("saddle search"):
-                    return self._search()
-            except Breakdown:
-                self._is_generic = False
-                self._hand_over()
-        assert self._newton is not None
-        return self._newton.leave_critical_point(has_moved)
+    def preconditioner(self) -> Preconditioner | None:
+        state, width = self.state, self.davidson.width
+        if not self.is_started or len(state.manifolds) > 1:
+            return None
+        inverse, source, image = (
+            self.corrections.preconditioning,
+            self.panels.new(width),
+            self.panels.new(width),
+        )
+        if inverse.name is None or inverse.scaling is not None:
+            return None
 
-    def _is_certain(self) -> bool:
+        def apply(r: Vector, out: Vector) -> None:
+            with state.space.borrow(1) as (raw,):
+                given, target = (
+                    self.problem.unweighted(state.layout.blocks(r)[0]),
+                    state.layout.blocks(raw)[0],
+                )
+                for first in range(0, self.wanted, width):
+                    count = min(width, self.wanted - first)
+                    source[:, :count], source[:, count:] = given[:, first : first + count], 0
+                    solved = source if inverse.solve(source, image) is None else image
+                    target[:, first : first + count] = solved[:, :count]
+                state.point.project(raw, out)
+
+        return apply
+
+    def is_certain(self) -> bool:
         """A basis that grew from a panel of noise holds each eigenvalue as often as the panel is wide."""
-        if self._is_whole or not self._is_generic:
-            return self._is_generic
+        if not (self.is_started and self._is_generic):
+            return False
         values, width = self.davidson.ritz.values[: self.wanted], self.davidson.width
         if self.wanted <= width:
             return True
-        close = _CLUSTER * (values[-1] - values[0]) / self.wanted + 10 * self._error()
+        close = _CLUSTER * (values[-1] - values[0]) / self.wanted + EQUAL * self._error()
         return not (values[width - 1 : -1] - values[:-width] <= close).any()
 
     def _error(self) -> float:
@@ -114,34 +114,23 @@ class SubspaceSteps:
         norms = self.davidson.norms[: self.wanted]
         return float(norms.max() / math.sqrt(self.corrections.form.mean_mass))
 
-    def _solve_whole(self) -> Move | None:
-        if self._is_started:
-            return None
-        pencil, span, rows = self.problem.pencil, self.panels.span, total_of(self.panels.rows)
-        identity = span.own(np.eye(rows, dtype=self.panels.dtype))
-        a, b = map(span.whole, (pencil.a @ identity, identity if pencil.b is None else pencil.b @ identity))
-        self.state.point.products += -(-rows // self.wanted)
-        vectors = span.own(pencil.pairs(a, b, self.wanted, count=self.wanted).vectors[:, : self.wanted])
-        self._is_started = self._is_generic = True
-        return self._move(np.ascontiguousarray(vectors), 1, "lapack", None)
-
-    def _iterate(self) -> Move | None:
-        state, stopping, davidson = self.state, self.stopping, self.davidson
-        if not self._is_started:
-            noise = NOISE if not self._is_generic and is_rough(state, stopping) else 0.0
+    def advance(self) -> Move:
+        state, tolerance, davidson = self.state, self.tolerance, self.davidson
+        if not self.is_started:
+            noise = NOISE if not self._is_generic and is_rough(state, tolerance) else 0.0
             davidson.start(state.point.blocks[self.problem.variable], noise)
-            self._is_started, self._is_generic = True, self._is_generic or bool(noise)
+            self.is_started, self._is_generic = True, self._is_generic or bool(noise)
         elif self._stalls > 1:
-            return None
+            raise Breakdown
         elif self._stalls or state.point.residual_norm > self._believed() / _PROGRESS:
             if self._stalls:
                 davidson.refresh()
             davidson.forget()
-        goal = stopping.inner_target() or stopping.floor()
+        goal = tolerance.inner_target() or tolerance.floor()
         pause = state.point.residual_norm / _STEP_GAIN
         iterations, _ = self._converge(goal, pause if pause > _LAST_STRETCH * goal else 0.0, self.wanted)
         move = self._move_to_ritz_vectors(iterations)
-        gain, noise = state.point.cost - state.trial.cost, stopping.floor() * state.length
+        gain, noise = state.point.cost - state.trial.cost, tolerance.floor() * state.length
         self._least_residual = (
             math.inf if gain > noise else min(self._least_residual, state.point.residual_norm)
         )
@@ -194,7 +183,7 @@ class SubspaceSteps:
                 )
                 if distance < _PROGRESS ** (1 / count) * record:
                     record, idle = distance, 0
-                idle += believed < _NEAR_FLOOR * self.stopping.floor()
+                idle += believed < _NEAR_FLOOR * self.tolerance.floor()
                 if (
                     is_paused
                     or idle > _IDLE + count // davidson.width
@@ -202,11 +191,11 @@ class SubspaceSteps:
                 ):
                     davidson.basis.give_back(window.residuals)
                     break
-                state.progress.inner = float(window.norms.max())
+                state.monitor.progress.inner = float(window.norms.max())
                 davidson.expand(window, corrections(window, limits, distance))
                 iterations += 1
         except Halt:
-            # The loop halts again, once it has what was gained.
+            # The iteration halts again, once it has what was gained.
             if not iterations or count > self.wanted:
                 raise
         finally:
@@ -216,43 +205,13 @@ class SubspaceSteps:
         return iterations, 0.0 if window is None else record
 
     def _move_to_ritz_vectors(self, iterations: int) -> Move:
-        corrections, values = self.corrections, self.davidson.ritz.values
-        vectors = self.davidson.lowest(self.panels.new(self.wanted))
-        move = self._move(vectors, iterations, corrections.solver, corrections.preconditioning.name)
-        weights, gaps = (
-            self.problem.weights(values[: self.wanted]),
-            values[self.wanted :] - values[self.wanted - 1],
-        )
-        if (gaps := gaps[gaps > _CLUSTER * (values[-1] - values[0]) / len(values)]).size:
-            move.stiffness = float(gaps[0] * weights[weights > 0].min() * corrections.form.mean_mass)
-        return move
-
-    def _move(self, vectors: Array, iterations: int, solver: str, preconditioner: str | None) -> Move:
-        state = self.state
-        self.problem.lift(vectors, state.point.blocks, state.trial.blocks)
-        if not state.try_point():
-            raise Breakdown
-        with state.space.borrow(1) as (step,):
-            length = math.sqrt(state.space.combine(step, 1.0, state.trial.x, -1.0, state.point.x))
-        return Move("subspace", 1.0, length, iterations, solver, preconditioner)
-
-    def _search(self) -> Move | None:
-        """For a lower eigenvalue than those of the point: noise converges to the lowest one that it lacks."""
-        move = self._solve_whole() if self._is_whole else self._search_from_noise()
-        if move is None or not self._is_lower():
-            return None
-        move.direction = "negative curvature"
-        return move
-
-    def _is_lower(self) -> bool:
-        state = self.state
-        noise = (2 * state.point.residual_norm + self.stopping.floor()) * state.length
-        return state.point.cost - state.trial.cost > noise
+        vectors, corrections = self.davidson.lowest(self.panels.new(self.wanted)), self.corrections
+        return self._move(vectors, iterations, corrections.solver, corrections.preconditioning.name)
 
     def _search_from_noise(self) -> Move:
         self.davidson.start(self.state.point.blocks[self.problem.variable], spare_panels=1)
-        goal, iterations = max(self.stopping.target(), self.stopping.floor()), 0
-        self._is_started, self._is_generic = True, False
+        goal, iterations = max(self.tolerance.target(), self.tolerance.floor()), 0
+        self.is_started, self._is_generic = True, False
         least, stalls = math.inf, 0
         for _ in range(self.options.max_iterations + 1):
             done, distance = self._converge(goal, 0.0, self.wanted + 1)

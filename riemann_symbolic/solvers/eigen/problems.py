@@ -14,6 +14,7 @@ from ...linear.davidson import Pencil, capacity, panel_width
 from ...linear.operators import Operator, Product, Sum
 from ...linear.panels import Panel, Panels
 from ...linear.ritz import cholesky, lower_solve, spectrum
+from ...manifolds import Grassmann, Sphere, Stiefel
 from ...manifolds.frames import Frames
 from ...native.spans import total_of
 from ...preconditioning.control import Choice
@@ -59,6 +60,10 @@ class Eigenproblem(ABC):
     def lift(self, vectors: Panel, old: Sequence[Array], new: Sequence[Array]) -> None:
         """Writes to `new` the point nearest to `old` that is made of these Ritz vectors."""
 
+    def unweighted(self, block: Array) -> Array:
+        """Roughly undoes what the cost's weights do to the columns of a gradient."""
+        return block
+
     def _orthonormalizing(self, k: int, vectors: Panel, b: Operator | None) -> Array:
         """The triangular matrix that does so. If they are far from that, the vectors are changed instead."""
         gram = self.panels[k].gram([vectors], [vectors if b is None else b @ vectors])
@@ -94,6 +99,11 @@ class Eigenpairs(Eigenproblem):
 
     def weights(self, values: Array) -> Array:
         return self._weights
+
+    def unweighted(self, block: Array) -> Array:
+        return block @ (
+            self._axes / np.where(self._weights, self._weights, self._weights[0]) @ adjoint(self._axes)
+        )
 
     def lift(self, vectors: Panel, old: Sequence[Array], new: Sequence[Array]) -> None:
         change = self._orthonormalizing(0, vectors, self.pencil.b)
@@ -147,7 +157,11 @@ def eigenproblem_of(state: State, preconditioner: Choice) -> Eigenproblem | None
 
 
 def _read(state: State) -> Eigenproblem | None:
-    if not all(isinstance(factor, Frames) for factor in state.manifolds) or state.dimension == 0:
+    # Not their subclasses, such as rotations, whose further constraints an eigenvector need not meet.
+    if (
+        not all(type(manifold) in (Sphere, Stiefel, Grassmann) for manifold in state.manifolds)
+        or state.dimension == 0
+    ):
         return None
     gradients = state.binding.program.linear_gradients
     sources = [gradient.source for gradient in gradients or ()]

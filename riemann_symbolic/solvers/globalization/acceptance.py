@@ -8,9 +8,10 @@ from typing import NamedTuple
 from ...linear.cg import Descent
 from ...linear.krylov import Vector
 from ...results.result import Status
-from ..state import Halt, State
+from ..monitor import Stalled
+from ..state import State
 from ..verdict.rounding import EPSILON
-from ..verdict.stopping import Stopping
+from ..verdict.tolerance import Tolerance
 from .projection import Projection
 
 # The customary bounds on the ratio of the true decrease to the model's.
@@ -41,9 +42,9 @@ class Accepted(NamedTuple):
 
 class Acceptance:
     def __init__(
-        self, state: State, stopping: Stopping, step: Vector, projection: Projection | None = None
+        self, state: State, tolerance: Tolerance, step: Vector, projection: Projection | None = None
     ) -> None:
-        self.state, self.stopping, self.step, self.projection = state, stopping, step, projection
+        self.state, self.tolerance, self.step, self.projection = state, tolerance, step, projection
 
     def search(self, descent: Descent, ridge: float) -> Accepted:
         """Leaves the accepted point in the run's trial point, or halts. The cost gets ½·ridge·‖x‖² added."""
@@ -67,8 +68,7 @@ class Acceptance:
             if predicted < 1e-300:
                 break
         is_finite = math.isfinite(state.trial.residual_norm + state.trial.cost)
-        self.stopping.halt_if_at_noise()
-        raise Halt(Status.STEP_TOO_SMALL if is_finite else Status.NON_FINITE)
+        raise Stalled(Status.STEP_TOO_SMALL if is_finite else Status.NON_FINITE)
 
     def longest(self, descent: Descent) -> float:
         state = self.state
@@ -87,7 +87,7 @@ class Acceptance:
             )
         if abs(decrease - predicted) < _AGREEMENT * predicted:
             return decrease
-        noise = _COST_NOISE * (abs(state.point.cost) + self.stopping.sensitivity() * state.length)
+        noise = _COST_NOISE * (abs(state.point.cost) + self.tolerance.sensitivity() * state.length)
         is_short = length < _SHORT * state.length or predicted < _COST_NOISE * abs(state.point.cost)
         # A short step whose gain drowns in the rounding of the cost is judged by its slopes at both ends.
         if is_short and (max(predicted, abs(decrease)) < noise or length < _TINY * state.length):

@@ -13,8 +13,9 @@ import numpy as np
 
 from ...manifolds.base import LEAST_ENTRY, RESTING
 from ...results.result import Status
+from ..monitor import Halt
 from ..options import Options
-from ..state import Halt, Move, State, Vector
+from ..state import Move, State, Vector
 from ..verdict.rounding import FLOOR
 
 # An entry is near zero below this share of its variable's largest, now or at the start.

@@ -6,9 +6,14 @@ import math
 
 from ...results.result import Status
 from ..directions.newton_krylov import Direction, Directions
+from ..monitor import Halt, Stalled
 from ..options import Options
-from ..state import Halt, Move, State
-from ..verdict.stopping import Stopping
+from ..state import Move, State
+from ..verdict.judge import Verdict
+from ..verdict.tolerance import Tolerance
+from .refinement import whole_correction
+from .stepper import Stepper
+from .watchdog import Watchdog
 
 # The published least multiple of a direction, and the default angle test of Algorithm 3.
 SMALLEST_STEP, _THETA = 1e-10, 1e-3
@@ -29,10 +34,8 @@ _FORCING_FACTOR, _LOOSEST, _TIGHTEST = 0.9, 0.1, 1e-12
 _LONGEST_PAUSE = 4
 # A shortened step is slow if it leaves more than the first share of the residual, and a full one the second.
 _SLOW_IF_SHORT, _SLOW_IF_FULL = 0.7, 0.9
-# A look-ahead comes after this many slow steps, solves to this accuracy, and must leave this share.
-_PATIENCE, _LOOK_AHEAD_FORCING, _LOOK_AHEAD_GAIN = 3, 1e-3, 0.5
-# Its number of steps, which doubles with each failure.
-_FIRST_HORIZON, _LAST_HORIZON = 16, 64
+# The watchdog's steps are solved to this accuracy, and must leave this share of the residual.
+_LOOK_AHEAD_FORCING, _LOOK_AHEAD_GAIN = 1e-3, 0.5
 # A damped step that promises a smaller relative decrease of φ than this promises only rounding.
 _NOTHING = 1e-14
 # The damping rises below the first share of the promised decrease, and falls above the second.
@@ -47,12 +50,16 @@ _CORRECTIONS, _ESCAPES = 3, 3
 _BUDGET, _LEAST_BUDGET = 10, 500
 
 
-class _MeritDescent:
-    def __init__(self, state: State, stopping: Stopping, directions: Directions, options: Options) -> None:
-        self.state, self.stopping, self.directions, self.sigma = state, stopping, directions, options.sigma
+class _MeritDescent(Stepper):
+    def __init__(self, state: State, tolerance: Tolerance, directions: Directions, options: Options) -> None:
+        self.state, self.tolerance, self.directions, self.sigma = state, tolerance, directions, options.sigma
 
-    def leave_critical_point(self, has_moved: bool) -> Move | None:
-        return None
+    @property
+    def equation(self) -> Directions:
+        return self.directions
+
+    def refine(self, verdict: Verdict) -> Move | None:
+        return whole_correction(self.state, verdict)
 
     def _armijo(self, direction: Direction, first: float, last: float) -> float | None:
         """The largest α = first·2⁻ʲ, down to `last`, with φ(R(αv)) ≤ φ + σα⟨grad φ, v⟩."""
@@ -80,12 +87,11 @@ class _MeritDescent:
         state, gradient = self.state, self.directions.merit_gradient()[1]
         residual = state.point.residual_norm
         return gradient * state.extent <= residual * max(
-            _NO_PROMISE * residual, _NO_RESPONSE * self.stopping.sensitivity()
+            _NO_PROMISE * residual, _NO_RESPONSE * self.tolerance.sensitivity()
         )
 
-    def _stuck(self) -> Halt:
-        self.stopping.halt_if_at_noise()
-        return Halt(Status.STATIONARY if self._is_stationary() else Status.STEP_TOO_SMALL)
+    def _stuck(self) -> Stalled:
+        return Stalled(Status.STATIONARY if self._is_stationary() else Status.STEP_TOO_SMALL)
 
 
 class Published(_MeritDescent):
@@ -94,24 +100,21 @@ class Published(_MeritDescent):
     # They assume an exact solve. A Newton equation whose residual stays above _NO_SOLUTION has none.
     _FORCING, _NO_SOLUTION = 1e-10, 1e-3
 
-    def __init__(self, state: State, stopping: Stopping, directions: Directions, options: Options) -> None:
-        super().__init__(state, stopping, directions, options)
+    def __init__(self, state: State, tolerance: Tolerance, directions: Directions, options: Options) -> None:
+        super().__init__(state, tolerance, directions, options)
         theta = _THETA if options.theta is None else options.theta
         self.method, self.theta = options.method, theta if options.method == "modified" else 0.0
-        # As published they have no such stop, and a fixed tolerance cannot be met by running away.
-        stopping.halts_divergence &= stopping.tol is None
 
     def advance(self) -> Move:
-        state, goal = self.state, self.stopping.inner_target()
+        state, goal = self.state, self.tolerance.inner_target()
         forcing = max(self._FORCING, min(0.1 * goal / state.point.residual_norm, 0.1 * self._NO_SOLUTION))
         direction = self.directions.newton(forcing, goal)
         is_solved = direction.relative_residual <= self._NO_SOLUTION
         if self.method == "newton":
             if not is_solved:
-                self.stopping.halt_if_at_noise()
                 # Ends the run as NON_FINITE if the derivative is at fault.
                 self.directions.merit_gradient()
-                raise Halt(Status.SINGULAR)
+                raise Stalled(Status.SINGULAR)
             if not state.try_step(self.directions.step, 1.0):
                 raise Halt(Status.NON_FINITE)
             return self._move(direction, 1.0)
@@ -129,8 +132,8 @@ class Safeguarded(_MeritDescent):
     earns. The gradient, the published safeguard, crawls near a singular zero; the damped step does not.
     """
 
-    def __init__(self, state: State, stopping: Stopping, directions: Directions, options: Options) -> None:
-        super().__init__(state, stopping, directions, options)
+    def __init__(self, state: State, tolerance: Tolerance, directions: Directions, options: Options) -> None:
+        super().__init__(state, tolerance, directions, options)
         self.theta, self.forcing, self.damping = options.theta or 0.0, _LOOSEST, 1.0
         self.failures = self.pause = self.escapes = 0
         self.longest = 1.0
@@ -141,13 +144,11 @@ class Safeguarded(_MeritDescent):
         # all, short Newton steps are the better bargain.
         self._budget: int | None = None
         self._is_damping_dear = False
-        # Poor steps in a row, and how many of them call for a look ahead.
-        self.slow_steps, self.patience = 0, _PATIENCE
-        self.horizon = _FIRST_HORIZON
+        self.watchdog = Watchdog()
 
     def advance(self) -> Move:
         residual, before = self.state.point.residual_norm, self.directions.iterations
-        move = self._look_ahead() if self.slow_steps >= self.patience else None
+        move = self._look_ahead() if self.watchdog.is_due else None
         if move is None and not self.pause:
             direction = self._newton(self.forcing)
             if direction is None or self.state.is_bounded:
@@ -164,12 +165,12 @@ class Safeguarded(_MeritDescent):
         ratio = min(self.state.trial.residual_norm / residual, 1.0)
         is_short = move.direction != "newton" or move.step_length < self.longest
         is_slow = ratio > _SLOW_IF_SHORT if is_short else ratio > _SLOW_IF_FULL and self.longest == 1
-        self.slow_steps = self.slow_steps + 1 if is_slow else 0
+        self.watchdog.poor_steps = self.watchdog.poor_steps + 1 if is_slow else 0
         self.forcing = max(min(_LOOSEST, _FORCING_FACTOR * ratio**2), _TIGHTEST)
         return move
 
     def _newton(self, forcing: float) -> Direction | None:
-        goal = self.stopping.inner_target()
+        goal = self.tolerance.inner_target()
         least = goal / self.state.point.residual_norm
         direction, proof = self.directions.newton(max(forcing, least), goal), max(_PROOF, least)
         if direction.length > _HUGE * self.state.extent and direction.relative_residual > proof:
@@ -200,23 +201,18 @@ class Safeguarded(_MeritDescent):
         return None if state.is_bounded and is_poor else self._move(direction, alpha)
 
     def _look_ahead(self) -> Move | None:
-        """Undamped Newton steps, kept as one step if they end well below where they began (a watchdog).
+        state, goal, directions = self.state, _LOOK_AHEAD_GAIN * self.state.point.residual_norm, []
 
-        In a narrow curved valley of φ every monotone step is short, while these cut across it.
-        """
-        state, origin = self.state, self.state.remember()
-        self.slow_steps = 0
-        for _ in range(self.horizon):
-            direction = self._newton(_LOOK_AHEAD_FORCING)
-            if direction is None or not state.try_step(self.directions.step, self.longest):
-                break
-            if state.trial.residual_norm < _LOOK_AHEAD_GAIN * origin.residual_norm:
-                self.patience, self.failures = 1, 0
-                return self._move(direction._replace(kind="look-ahead"), self.longest)
-            state.accept()
-        self.patience, self.horizon = max(_PATIENCE, 2 * self.patience), min(2 * self.horizon, _LAST_HORIZON)
-        state.return_to(origin)
-        return None
+        def whole_step() -> bool:
+            if (direction := self._newton(_LOOK_AHEAD_FORCING)) is None:
+                return False
+            directions.append(direction)
+            return state.try_step(self.directions.step, self.longest)
+
+        if not self.watchdog.succeeds(state, whole_step, lambda: state.trial.residual_norm < goal):
+            return None
+        self.failures = 0
+        return self._move(directions[-1]._replace(kind="look-ahead"), self.longest)
 
     def _damped_step(self) -> Move:
         state, residual = self.state, self.state.point.residual_norm
@@ -231,12 +227,12 @@ class Safeguarded(_MeritDescent):
             # The zero may lie at a far larger scale than the start.
             self.damping *= _SLIGHT_DAMPING
         if not promised > _NOTHING:
-            return self._escape(self._stuck())
+            raise self._stuck()
         first = min(1.0, state.longest_fraction(self.directions.step))
         alpha = self._armijo(direction, first, first) or self._corrected(first, promised)
         alpha = alpha or self._armijo(direction, first / 2, SMALLEST_STEP * first)
         if alpha is None:
-            return self._escape(self._stuck())
+            raise self._stuck()
         gained = 1 - (state.trial.residual_norm / residual) ** 2
         if alpha < 1 or gained < _POOR * promised:
             self.damping *= 2 / math.sqrt(alpha) if alpha < 1 else 1.5
@@ -249,7 +245,7 @@ class Safeguarded(_MeritDescent):
         state = self.state
         if not math.isfinite(state.trial.residual_norm) or promised < _WORTH_CORRECTING:
             return None
-        origin, step = state.remember(), self.directions.step.copy()
+        origin, step = state.snapshot(), self.directions.step.copy()
         for _ in range(_CORRECTIONS):
             state.accept()
             self.directions.levenberg_marquardt(state.point.residual_norm / state.extent)
@@ -258,6 +254,10 @@ class Safeguarded(_MeritDescent):
             ):
                 break
             if 1 - (state.trial.residual_norm / origin.residual_norm) ** 2 > _MENDED * promised:
+                mended = state.trial.x.copy()
+                state.return_to(origin)
+                state.trial.x[:] = mended
+                state.try_point()
                 return alpha
             if state.trial.residual_norm > 0.5 * state.point.residual_norm:
                 break
@@ -265,17 +265,17 @@ class Safeguarded(_MeritDescent):
         self.directions.step[:] = step
         return None
 
-    def _escape(self, halt: Halt) -> Move:
+    def recover(self, stall: Stalled) -> Move:
         """A minimum of φ that is no zero says nothing about the rest of the manifold: jump, a few times."""
         state = self.state
         # With equations in very different units, φ can reject every step although Newton's method converges.
-        if halt.status is Status.STEP_TOO_SMALL and (move := self._look_ahead()) is not None:
+        if stall.status is Status.STEP_TOO_SMALL and (move := self._look_ahead()) is not None:
             return move
-        if self.escapes < _ESCAPES and halt.status is Status.STATIONARY:
+        if self.escapes < _ESCAPES and stall.status is Status.STATIONARY:
             self.escapes += 1
             step = state.random_tangent(self.directions.step)
             length = min(self.escapes * state.extent, state.longest_fraction(step))
             self.damping, self.failures, self.pause = 1.0, 0, 0
             if state.try_step(step, length):
                 return Move("escape", 1.0, length, 0, "none", None)
-        raise halt
+        raise stall

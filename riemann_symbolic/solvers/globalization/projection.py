@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...preconditioning.control import Preconditioning
+from .. import tuning
 from ..state import State
 
 
@@ -21,7 +22,9 @@ class Projection:
         """Gives how much it has lowered the cost of the trial point. It tries for no gain below `noise`."""
         # It begins at a step that fell short of the model's decrease, or at an indefinite Hessian.
         self._is_wanted |= fell_short or self._preconditioning.is_modified
-        if not (self._is_wanted and self._preconditioning.has_flat_block):
+        if not (
+            tuning.paths.variable_projection and self._is_wanted and self._preconditioning.has_flat_block
+        ):
             return 0.0
         state, trial, cost = self.state, self.state.trial, self.state.trial.cost
         with state.space.borrow(2) as (step, before):

@@ -28,7 +28,11 @@ class Radius:
         """From a Euclidean length."""
         self._length = length * (self.norm.unit / self.state.length)
 
-    def hear(self, descent: Descent, accepted: Accepted) -> None:
+    def cover(self, length: float) -> None:
+        """After a good step of this Euclidean length, which the radius did not bound."""
+        self._length = max(self.length, length * (self.norm.unit / self.state.length))
+
+    def update(self, descent: Descent, accepted: Accepted) -> None:
         """At the edge of the cost's domain the radius grows: only Newton's own direction respects it."""
         state, (alpha, ratio, is_blocked) = self.state, accepted
         length = descent.reach or descent.length

@@ -8,6 +8,7 @@ is left alone.
 
 from __future__ import annotations
 
+from .. import tuning
 from ..state import State
 
 # It ends once the gradient is below this share of its peak, or after so many steps. Convergence is then fast.
@@ -20,7 +21,7 @@ class Ridge:
         self.state, self._peak, self._steps_left = (
             state,
             0.0,
-            _MOST_STEPS if is_random_start and is_flat else 0,
+            _MOST_STEPS if is_random_start and is_flat and tuning.paths.ridge else 0,
         )
 
     def weight(self, is_wanted: bool) -> float:

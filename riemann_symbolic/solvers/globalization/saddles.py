@@ -1,33 +1,34 @@
 """Keeps a run from ending at a saddle.
 
 A symmetric start can hold every iterate in a subspace whose best point is one. A random start cannot, nor can
-one that has been stirred. Any other needs a search for negative curvature at the end.
+one that has been perturbed. Any other needs a search for negative curvature at the end.
 """
 
 from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from ...compiler.ir.signs import is_nonnegative
 from ...linear.cg import Accuracy, Descent
 from ...results.result import Status
+from .. import tuning
 from ..directions.steihaug import MOST_ITERATIONS, Quadratic
-from ..state import Halt, Move, State
+from ..monitor import Halt
+from ..state import Move, State
+from ..verdict.correction import FLAT, RISK
 from ..verdict.dominance import is_dominant
-from ..verdict.rounding import EPSILON
-from ..verdict.stopping import Stopping
+from ..verdict.judge import Verdict
+from ..verdict.modes import Modes
+from ..verdict.rounding import EPSILON, scales
+from ..verdict.tolerance import Tolerance
 
 # A start is as rough as noise if its first step is this share of the point, and its gradient this share of
 # what noise would give.
 _LONG_STEP, _ROUGH_GRADIENT = 0.1, 0.2
 # The noise added to such a step, and the least multiple of the step that leaves enough of it.
-NOISE, _STIRRED_FROM = 0.01, 0.01
-# Curvature above this fraction of the Hessian's size counts as zero, not as negative.
-_FLAT = 500 * EPSILON
-# A solution with no more curvature than this many shifts is a flat direction.
-_ISOLATED = 30
-# The chance, roughly, that the random probe has too little of a direction of negative curvature.
-_RISK = 0.01
+NOISE, _PERTURBED_FROM = 0.01, 0.01
 # A step along negative curvature must gain this share of its prediction, and more than the cost's rounding.
 _LEAST_GAIN, _COST_NOISE = 0.1, 10 * EPSILON
 _SHORTEST = 1e-14
@@ -39,41 +40,59 @@ UNFINISHED = (
 )
 
 
-def is_rough(state: State, stopping: Stopping) -> bool:
+def is_rough(state: State, tolerance: Tolerance) -> bool:
     # Where every entry has the scale of the diagonal, the sensitivity is to √n times the point's length.
     excess = math.sqrt(max(f.rows if f.is_two_sided else 1 for f in state.manifolds))
-    return excess * state.point.residual_norm >= _ROUGH_GRADIENT * stopping.sensitivity()
+    return excess * state.point.residual_norm >= _ROUGH_GRADIENT * tolerance.sensitivity()
 
 
 class Saddles:
-    def __init__(self, state: State, stopping: Stopping, quadratic: Quadratic, is_random_start: bool) -> None:
-        self.state, self.stopping, self.quadratic = state, stopping, quadratic
-        self._is_generic, self._is_stirred = is_random_start, False
+    def __init__(
+        self, state: State, tolerance: Tolerance, quadratic: Quadratic, is_random_start: bool
+    ) -> None:
+        self.state, self.tolerance, self.quadratic = state, tolerance, quadratic
+        self._is_generic, self._is_perturbed = is_random_start, False
 
-    def stir(self, descent: Descent) -> None:
+    def perturb(self, descent: Descent) -> None:
         """For the first step. A start that is as rough as noise loses nothing by a little more."""
         state, step = self.state, self.quadratic.step
         if self._is_generic or descent.length < _LONG_STEP * state.length:
             return
-        if is_rough(state, self.stopping):
+        if tuning.paths.perturbed_start and is_rough(state, self.tolerance):
             with state.space.borrow(1) as (noise,):
                 # Uphill noise could outweigh the slope of a step along a nearly flat direction.
                 slope = state.space.dot(state.point.field, state.random_tangent(noise))
                 state.space.combine(step, 1.0, step, -math.copysign(NOISE * descent.length, slope), noise)
-            self._is_stirred = True
+            self._is_perturbed = True
 
-    def hear(self, alpha: float) -> None:
-        self._is_generic |= self._is_stirred and alpha > _STIRRED_FROM
-        self._is_stirred = False
+    def update(self, alpha: float) -> None:
+        self._is_generic |= self._is_perturbed and alpha > _PERTURBED_FROM
+        self._is_perturbed = False
 
-    def leave(self, has_moved: bool) -> Move | None:
-        """At a point that passes the stopping test: a step along negative curvature, if there is any."""
-        if (self._is_generic and has_moved) or self.state.dimension == 0 or self._is_lowest():
+    def leave(self, verdict: Verdict, has_moved: bool) -> Move | None:
+        """At a critical point: a step along negative curvature, if there is any."""
+        state = self.state
+        if state.dimension == 0 or self._is_lowest():
             return None
-        if self.state.starts_at_minimum and not self.state.steps:
+        if verdict.modes is not None:
+            return self._leave_by_modes(verdict.modes, verdict.cost_noise)
+        is_generic = (self._is_generic and has_moved) or (state.starts_at_minimum and not state.steps)
+        if is_generic and not self.quadratic.is_indefinite:
             return None
         descent = self._negative_curvature()
-        return None if descent is None else self._follow(descent)
+        return None if descent is None else self._follow(descent, verdict.cost_noise)
+
+    def _leave_by_modes(self, modes: Modes, cost_noise: float) -> Move | None:
+        if not (is_negative := (modes.values < 0) & ~modes.is_null).any():
+            return None
+        is_negative &= ~modes.are_flat(is_negative, modes.errors(scales(self.state)))
+        for j in np.flatnonzero(is_negative):
+            length = float(np.linalg.norm(modes.right[j]))
+            self.quadratic.step[:] = modes.right[j] / -math.copysign(length, modes.shares[j])
+            descent = Descent("negative curvature", 0, 1.0, 0.0, modes.values[j] / length / length, 0.0)
+            if (move := self._follow(descent, cost_noise)) is not None:
+                return move
+        return None
 
     def _is_lowest(self) -> bool:
         """Whether a cost that cannot be negative is already zero, as nearly as the gradient is."""
@@ -90,20 +109,19 @@ class Saddles:
         So it either meets some, or reaches a residual that leaves no room for such a component.
         """
         state, step = self.state, self.quadratic.step
-        size = max(self.stopping.sensitivity(fresh=True), state.point.ambient_norm) / state.length
+        size = max(self.tolerance.sensitivity(fresh=True), state.point.ambient_norm) / state.length
         with state.space.borrow(1) as (probe,):
             state.random_tangent(probe)
             if size == 0:
                 # The point may be the origin, where a relative change is none.
                 state.point.product(probe, step)
                 size = math.sqrt(state.space.dot(step, step))
-            shift = _FLAT * size + 2 * state.point.residual_norm / state.length
+            shift = FLAT * size + 2 * state.point.residual_norm / state.length
             with state.clock("saddle search"):
-                if is_dominant(state, shift):
+                if tuning.paths.diagonal_dominance and is_dominant(state, shift):
                     return None
-            # A flat direction keeps the residual up. But once CG has isolated one, it has also amplified any
-            # negative curvature still more.
-            accuracy = Accuracy(_RISK / math.sqrt(state.dimension), flat=_ISOLATED * shift)
+            # A flat direction keeps the residual up until CG has resolved the shift itself.
+            accuracy = Accuracy(RISK / math.sqrt(state.dimension))
             while True:
                 descent = self.quadratic.solve(
                     probe, accuracy, math.inf, MOST_ITERATIONS, shift, "saddle search"
@@ -118,16 +136,17 @@ class Saddles:
         state.space.combine(step, -math.copysign(1.0, slope), step)
         return descent._replace(slope=-abs(slope), curvature=descent.curvature - shift)
 
-    def _follow(self, descent: Descent) -> Move | None:
+    def _follow(self, descent: Descent, cost_noise: float) -> Move | None:
+        """Both ways, since a kink or the edge of the domain may block one."""
         state, step = self.state, self.quadratic.step
         length = min(state.length, state.longest_fraction(step))
-        noise = _COST_NOISE * abs(state.point.cost)
+        noise = max(cost_noise, _COST_NOISE * abs(state.point.cost))
         # The origin has no length to compare with, and the way out may be as short as the data is small.
         shortest = _SHORTEST * state.length if state.is_bounded or not noise else 0.0
         while (predicted := -0.5 * length**2 * descent.curvature) > noise and length > shortest:
-            if state.try_step(step, length) and state.point.cost - state.trial.cost > max(
-                _LEAST_GAIN * predicted, noise
-            ):
-                return self.quadratic.move("negative curvature", length, descent)
+            wanted = max(_LEAST_GAIN * predicted, noise)
+            for alpha in (length, -length):
+                if state.try_step(step, alpha) and state.point.cost - state.trial.cost > wanted:
+                    return self.quadratic.move("negative curvature", length, descent)
             length /= 2
         return None

@@ -2,7 +2,7 @@
 
 Where those entries are all that the field depends on, as at the origin or at the null vector of an empty row,
 the residual and its rounding error shrink together and no relative test is ever met. An absolute one would
-take a tiny solution for zero. So the zeros are tried, and kept only if that point passes the test.
+take a tiny solution for zero. So the zeros are tried, and kept if each entry of X vanishes there.
 """
 
 from __future__ import annotations
@@ -12,7 +12,10 @@ import math
 import numpy as np
 
 from ..state import Move, State
-from ..verdict.stopping import Stopping
+from ..verdict.entries import Entries
+from ..verdict.judge import Verdict
+from ..verdict.rounding import FLOOR
+from ..verdict.tolerance import Tolerance
 
 # Entries below this share of their variable's largest one, now or at the start, may be zeros.
 _VANISHING = 1e-10
@@ -21,32 +24,36 @@ _FALLEN, _UNEXPLAINED = 1e-6, 1e-5
 
 
 class Zeros:
-    def __init__(self, state: State, stopping: Stopping) -> None:
-        self.state, self.stopping = state, stopping
+    def __init__(self, state: State, tolerance: Tolerance) -> None:
+        self.state, self.tolerance = state, tolerance
         # The origin is a critical point of many costs, and from afar looks like their minimum.
         self.may_hide_saddle = False
         self._highest = 0.0
 
-    def move(self) -> Move | None:
-        state, stopping, residual = self.state, self.stopping, self.state.point.residual_norm
-        if stopping.tol is not None:
+    def move(self, verdict: Verdict) -> Move | None:
+        state, tolerance, residual = self.state, self.tolerance, self.state.point.residual_norm
+        if tolerance.tol is not None:
             return None
         self._highest = max(self._highest, residual)
-        has_vanished = _UNEXPLAINED * stopping.sensitivity() < residual < _FALLEN * self._highest
-        if not has_vanished and stopping.unresolved_tails is None:
+        has_vanished = _UNEXPLAINED * tolerance.sensitivity() < residual < _FALLEN * self._highest
+        if not has_vanished and verdict.entries is None and verdict.correction is None:
             return None
         with state.clock("stopping test"):
-            if not (length := self._write_trial()) or not state.try_point():
+            if not (length := self._write_trial(verdict.entries and verdict.entries.tails)):
+                return None
+            if not state.try_point():
                 return None
             with state.visiting_trial():
-                if not stopping.is_solution():
+                if state.point.residual_norm and not (
+                    tolerance.is_met() and Entries(state, FLOOR).unresolved() is None
+                ):
                     return None
         self.may_hide_saddle = not state.is_bounded or length > _VANISHING * state.length
         return Move("zeros", 1.0, length, 0, "none", None)
 
-    def _write_trial(self) -> float:
+    def _write_trial(self, tails: np.ndarray | None) -> float:
         """Gives its distance from the point."""
-        state, length, tails = self.state, 0.0, self.stopping.unresolved_tails
+        state, length = self.state, 0.0
         # A run that goes on after its zeros has left a saddle, and must not be sent back.
         starts = {} if self.may_hide_saddle else state.start
         state.trial.x[:] = state.point.x

@@ -14,13 +14,39 @@ import numpy as np
 from ...compiler.evaluation.evaluate import dense
 from ...manifolds.base import ONE_UNIT
 from ...manifolds.frames import Frames
+from ...runtime.point import Point
 from ...runtime.rescaling import Units
 from ..options import Options
-from ..state import State
+from ..state import Snapshot, State, Vector
 from ..verdict import rounding
 
 # A small variable may be about to grow, and a trust region serves it anyway. A line search fails below this.
 _TINY = 1e-12
+
+
+class UserUnits:
+    """The way back from a run whose variables are the user's, divided by `sizes`."""
+
+    def __init__(self, sizes: Units, original: Point) -> None:
+        """`original` is a point of the user's own problem, and holds the start."""
+        self.sizes, self._original = sizes, original
+
+    def convert(self, start: Point) -> None:
+        for k, (x, target) in enumerate(zip(self._original.blocks, start.blocks, strict=True)):
+            target[...] = x / self.sizes.get(k, 1.0)
+
+    def point(self, x: Vector) -> list[np.ndarray]:
+        blocks = self._original.layout.blocks(x.copy())
+        for k, unit in self.sizes.items():
+            blocks[k] *= unit
+        return blocks
+
+    def residual(self, at: Snapshot) -> float:
+        if not self.sizes:
+            return at.residual_norm
+        self._original.layout.join(self.point(at.x), self._original.x)
+        self._original.evaluate()
+        return self._original.residual_norm
 
 
 def shared_units(state: State, options: Options) -> Units:

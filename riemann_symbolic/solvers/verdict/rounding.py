@@ -1,34 +1,28 @@
-"""Measures how much of the field at the current point is rounding error.
-
-Every measure is a response to relative changes, so each entry comes out in its own units.
-"""
+"""The sizes that errors are measured against. As responses to relative changes, they have X's units."""
 
 from __future__ import annotations
 
 import math
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
-from ...compiler.evaluation.evaluate import dense, evaluate
-from ...compiler.ir import Node, postorder
+from ...compiler.evaluation.evaluate import dense
 from ...manifolds.frames import Frames
-from ...native.spans import Span, span_of
+from ...native.spans import Span, total_of
 from ..state import State, Vector
 
 EPSILON = float(np.finfo(float).eps)
 # The rounding error of a sum of some dozen terms.
 FLOOR = 24 * EPSILON
+# The relative error that is aimed at, and the largest that a solution may have.
+TIGHT, LIMIT = 1e-10, 1e-6
 # With this many random draws, no entry is small by chance.
 DRAWS = 3
-# Intermediate values are disturbed by this share: far above rounding, and small enough to act linearly.
-_DISTURBANCE = 1e-13
 
 
 @lru_cache(maxsize=DRAWS)
 def _draw(span: Span, size: int, number: int) -> np.ndarray:
-    """First signs; then weights up to 127, with which the terms of a stencil rarely cancel."""
     low, stop = (-127, 128) if number else (0, 2)
     draw = span.draw(
         np.random.default_rng(number), lambda rng, shape: rng.integers(low, stop, shape, np.int8), (size,)
@@ -36,24 +30,28 @@ def _draw(span: Span, size: int, number: int) -> np.ndarray:
     return draw if number else draw * np.int8(2) - np.int8(1)
 
 
-def _sizes(state: State, out: Vector) -> Vector:
+def draw(state: State, number: int) -> np.ndarray:
+    """Number 0 has signs, and the others weights from −1 to 1, with which a stencil's terms rarely cancel."""
+    whole = _draw(state.layout.span, state.layout.size, number)
+    return whole * np.float32(1 / 127) if number else whole
+
+
+def sizes(state: State, out: Vector | None = None) -> Vector:
     """Of each entry of x, in its own units."""
-    np.abs(state.point.x, out=out)
+    out = np.abs(state.point.x, out=out)
     if state.binding.program.has_coordinates:
         for manifold, x, part in zip(state.manifolds, state.point.blocks, state.parts, strict=True):
-            if (scales := manifold.entry_scales(x)) is not None:
-                out[part] = scales.repeat(1 + manifold.is_complex)
+            if (own := manifold.entry_scales(x)) is not None:
+                out[part] = own.repeat(1 + manifold.is_complex)
     return out
 
 
-def _respond(state: State, number: int, sizes: Vector) -> Vector:
-    """Replaces them by ∇X·(sizes∘draw)."""
-    sizes *= _draw(state.layout.span, len(sizes), number)
-    if number:
-        sizes /= 127
+def response(state: State, number: int, changes: Vector) -> Vector:
+    """Replaces them by the change in X when the entries of x change by that much, times a draw."""
+    changes *= draw(state, number)
     with state.space.borrow(1) as (change,):
-        state.point.product(state.point.apply("to_coordinates", sizes, change), sizes)
-    return sizes
+        state.point.product(state.point.apply("to_coordinates", changes, change), changes)
+    return changes
 
 
 def typical(entries: Vector, span: Span) -> float:
@@ -65,26 +63,51 @@ def sensitivity(state: State, only: int | None = None) -> float:
 
     With `only`, the change in that variable's field when it alone changes.
     """
-    with state.space.borrow(1) as (response,):
-        _sizes(state, response)
+    with state.space.borrow(1) as (changes,):
+        sizes(state, changes)
         if only is not None:
-            response[: state.parts[only].start] = response[state.parts[only].stop :] = 0
-        own = _respond(state, 0, response)[slice(None) if only is None else state.parts[only]]
+            changes[: state.parts[only].start] = changes[state.parts[only].stop :] = 0
+        own = response(state, 0, changes)[slice(None) if only is None else state.parts[only]]
         square = (
             state.space.dot(own, own) if only is None else float(state.manifolds[only].span.sum(own @ own))
         )
     return math.sqrt(square) if math.isfinite(square) else 0.0
 
 
-def raise_to_response(state: State, draw: int, scales: Vector, changes: Vector | None = None) -> Vector:
-    """Raises each of `scales` to the change in that entry of X, when x changes by these sizes or its own."""
-    with state.space.borrow(1) as (response,):
-        if changes is None:
-            _sizes(state, response)
-        else:
-            np.copyto(response, changes)
-        np.abs(_respond(state, draw % DRAWS, response), out=response)
-        return np.fmax(scales, response, out=scales, where=response < np.inf)
+def has_unit(state: State, k: int) -> bool:
+    """Whether the geometry says what a large change is, as on a sphere, or the entries' own sizes must."""
+    manifold = state.manifolds[k]
+    return not manifold.has_positive_entries and (manifold.has_one_unit or not manifold.has_ambient_metric)
+
+
+def scales(state: State, of_spread: bool = False) -> Vector:
+    """For each coordinate, a change that is as large as the point.
+
+    With `of_spread`, a common offset of a variable's rows or items, as in map coordinates, does not count.
+    """
+    out = np.abs(state.point.x)
+    for k, (manifold, part) in enumerate(zip(state.manifolds, state.parts, strict=True)):
+        own, span = out[part], manifold.span
+        if not (manifold.has_ambient_metric or manifold.has_positive_entries):
+            own[:] = 1.0
+        elif of_spread and manifold.is_flat and total_of(manifold.shape[0]) > 1:
+            rows = state.point.x[part].reshape(-1, math.prod(manifold.shape[1:]) * (1 + manifold.is_complex))
+            own[:] = typical((rows - span.sum(rows.sum(axis=0)) / total_of(manifold.shape[0])).ravel(), span)
+        elif has_unit(state, k) or not manifold.has_one_unit or manifold.has_positive_entries:
+            np.maximum(own, typical(own, span), out=own)
+        if manifold.has_positive_entries:
+            own *= in_coordinates(state, k) / state.point.x[part]
+    return out
+
+
+def in_coordinates(state: State, k: int) -> Vector:
+    """The size of each coordinate of a change of a variable's entries by their own sizes."""
+    changes = sizes(state)
+    if not state.manifolds[k].has_ambient_metric:
+        if not state.manifolds[k].has_positive_entries:
+            changes *= draw(state, 1)
+        changes = np.abs(state.point.apply("to_coordinates", changes, np.empty_like(changes)))
+    return changes[state.parts[k]]
 
 
 def projection_error(state: State, scales: Vector) -> Vector:
@@ -116,45 +139,6 @@ def stiffness(state: State, k: int) -> float:
     part = state.parts[k]
     with state.space.borrow(2) as (move, image):
         image.fill(0.0)
-        image[part] = _draw(state.layout.span, len(image), 1)[part]
+        image[part] = draw(state, 1)[part]
         state.point.product(state.point.project(image, move), image)
         return float(state.manifolds[k].span.norm(image[part]) / state.layout.span.norm(move))
-
-
-def _evenly(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-    return rng.uniform(-1, 1, shape)
-
-
-def internal_sensitivity(state: State) -> Vector:
-    """For each entry of X, the change when x and every intermediate value change by their own size.
-
-    This sees cancellation inside the expression, as in exp(x) − 1, at the price of some NumPy evaluations.
-    """
-    binding, rng = state.binding, np.random.default_rng(0)
-    program = binding.program
-    field = program.lower(program.derivation.field)
-    for node in postorder(field):
-        if node.op == "places":
-            # Indices are exact.
-            binding.value(node)
-    known = binding.known_values() | dict(zip(program.derivation.variables, state.point.blocks, strict=True))
-
-    def disturb(node: Node, value: Any) -> Any:
-        if not isinstance(value, np.ndarray):
-            return value
-        rows, cols = (span_of(binding.sizes.get(str(dim))) for dim in node.shape)
-        if cols.is_split:
-            return value * (1 + _DISTURBANCE * cols.draw(rng, _evenly, value.shape[::-1]).T)
-        return value * (1 + _DISTURBANCE * rows.draw(rng, _evenly, value.shape))
-
-    # The one draw of `sensitivity` can fall into a null space. An SPD matrix could leave its cone.
-    movable = [x for x, f in zip(state.variables.nodes, state.manifolds, strict=True) if not f.is_two_sided]
-    plain, largest = (
-        state.layout.join(evaluate(field, dict(known), binding.sizes)),
-        np.zeros(state.layout.size),
-    )
-    for _ in range(DRAWS):
-        moved = known | {x: disturb(x, known[x]) for x in movable}
-        disturbed = state.layout.join(evaluate(field, moved, binding.sizes, disturb))
-        np.fmax(largest, np.abs(disturbed - plain), out=largest)
-    return np.nan_to_num(largest / _DISTURBANCE, posinf=0.0)

@@ -1,0 +1,42 @@
+"""Steps along the judge's Newton correction, from a point whose residual is already near rounding."""
+
+from __future__ import annotations
+
+import math
+
+from ..state import Move, State
+from ..verdict.judge import Verdict
+
+# Near a minimum the cost drowns in rounding before its slope does, so a step is accepted by the approximate
+# Wolfe condition, with its authors' constant (Hager and Zhang, 2005).
+_DECREASE = 0.1
+_HALVINGS = 60
+
+
+def whole_correction(state: State, verdict: Verdict) -> Move | None:
+    """Iterative refinement. The residual's norm cannot judge such a step, and the next verdict does."""
+    assert verdict.correction is not None
+    alpha = min(1.0, state.longest_fraction(verdict.correction))
+    return _move(state, verdict, alpha) if state.try_step(verdict.correction, alpha) else None
+
+
+def descent_along_correction(state: State, verdict: Verdict) -> Move | None:
+    assert verdict.correction is not None
+    step, point, trial = verdict.correction, state.point, state.trial
+    slope, alpha = state.space.dot(point.field, step), min(1.0, state.longest_fraction(step))
+    for _ in range(_HALVINGS if slope < 0 else 0):
+        if state.try_step(step, alpha):
+            decrease, wanted = point.cost - trial.cost, -_DECREASE * alpha * slope
+            if decrease > max(wanted, verdict.cost_noise) or (
+                decrease >= -verdict.cost_noise
+                and state.space.dot(trial.field, step) <= (2 * _DECREASE - 1) * slope
+            ):
+                return _move(state, verdict, alpha)
+        alpha /= 2
+    return None
+
+
+def _move(state: State, verdict: Verdict, alpha: float) -> Move:
+    assert verdict.correction is not None
+    length = math.sqrt(state.space.dot(verdict.correction, verdict.correction))
+    return Move("newton", alpha, alpha * length, 0, "refinement", None)
