@@ -38,9 +38,9 @@ class Borrowed(Inverse):
         inverse = self._inverse.moved(site)
         return inverse and Borrowed(inverse, self._lock)
 
-    def follow(self) -> None:
+    def update(self) -> None:
         with self._lock:
-            self._inverse.follow()
+            self._inverse.update()
 
     def apply(self, b: np.ndarray, out: Vector) -> None:
         with self._lock:

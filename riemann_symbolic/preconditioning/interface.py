@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from enum import Enum, auto
 from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
@@ -18,20 +19,27 @@ from ..runtime.variables import Variables
 
 
 class Site(Protocol):
-    """The run that is being served."""
+    """What a kind may read of the run that it serves."""
 
     point: Point
     # Changes whenever the point does.
     visits: int
-    # The last visit that changed some rows' scales beyond what an earlier set-up can serve.
-    rescaled_at: int
     length: float
-    is_bounded: bool
     binding: Binding
     layout: Layout
-    variables: Variables
     manifolds: list[Manifold]
     space: Workspace
+
+    def check_time(self) -> None:
+        """Raises if the run must end. Nothing else may depend on the clock."""
+
+
+class Host(Site, Protocol):
+    """What the holder of a run's preconditioner needs besides."""
+
+    # The last visit that changed some rows' scales beyond what an earlier set-up can serve.
+    rescaled_at: int
+    variables: Variables
     clock: Clock
 
     @property
@@ -39,10 +47,6 @@ class Site(Protocol):
 
     def hold_resting(self, step: Vector) -> None:
         """Zeroes it in the entries that rest on a boundary."""
-
-    def seconds_left(self) -> float: ...
-
-    def check_time(self) -> None: ...
 
     def announce(self, activity: str) -> None: ...
 
@@ -56,14 +60,14 @@ class Need(NamedTuple):
 
     # Symmetric and positive definite, for CG and MINRES.
     definite: bool = False
-    # Whether it may vary from one application to the next, as flexible GMRES allows.
+    # Whether it may vary from one application to the next, as flexible GMRES allows. No kind does.
     may_vary: bool = False
     # Whether the operator is Levenberg and Marquardt's ∇X*∇X + shift·I.
     damped: bool = False
 
 
-class Price(NamedTuple):
-    """In the units of `ledger`: the work of a set-up, and of the iterations that a solve then needs."""
+class Cost(NamedTuple):
+    """In the units of `costs`: the work of a set-up, and of the iterations that a solve then needs."""
 
     setup: float
     solves: float = 0.0
@@ -84,8 +88,8 @@ class Inverse(ABC):
     is_tangent = False
     # The factor of each row, if it is diagonal.
     scaling: np.ndarray | None = None
-    # Whether springs stand in for the pivots that a symmetry leaves zero.
-    is_anchored = False
+    # Whether it has replaced the pivots that a symmetry leaves zero.
+    fixes_gauge = False
     # Whether the derivative proved indefinite, so that this is of a matrix near it.
     is_modified = False
     # The inverse of the Euclidean variables' own block, if there are others too. It raises SetupFailed.
@@ -95,12 +99,23 @@ class Inverse(ABC):
     def apply(self, b: np.ndarray, out: Vector) -> None:
         """The caller projects the result onto the tangent space."""
 
-    def follow(self) -> None:  # noqa: B027
-        """Updates whatever is cheap to update. Called before the first solve at each point."""
+    def update(self) -> None:  # noqa: B027
+        """Brings whatever is cheap up to date. Called before the first solve at each point."""
 
     def moved(self, site: Site | None) -> Inverse | None:
         """The same for another run of the problem, or for none yet. None if it is tied to its own."""
         return None
+
+
+class Lifetime(Enum):
+    """How long a set-up serves while the point moves."""
+
+    # It is renewed at every point, as far as the iterations' work allows.
+    POINT = auto()
+    # It inverts the derivative itself, so a fresh one also saves Newton steps.
+    SHORT = auto()
+    # It captures only what changes slowly.
+    LONG = auto()
 
 
 class Kind(ABC):
@@ -110,19 +125,16 @@ class Kind(ABC):
     name: ClassVar[str]
     # A run moves on only to a stronger kind.
     strength: int
-    # A stopgap is cheap, but leaves most of the ill-conditioning. Any other kind that is due goes first.
-    is_stopgap = False
-    # Whether a set-up is worthless at another point.
-    is_fleeting = False
-    # Whether one that wears out within a step will do so in every step.
-    is_brittle = False
-    # Whether solves may turn out to be faster without it.
-    may_pause = False
+    lifetime = Lifetime.LONG
+    # Relaxation is cheap, but leaves most of the ill-conditioning. Any other kind that is due goes first.
+    is_relaxation = False
     # Whether it can be worse than none, on a matrix that does not suit it.
     may_diverge = False
-    # Whether a trust region should shift its model while this is applied. Without a preconditioner, CG's
-    # early steps avoid nearly flat directions; one that inverts the flat rows exactly takes that away.
-    wants_shift = False
+
+    @property
+    def is_scalable(self) -> bool:
+        """Whether it is multigrid on a matrix that suits it."""
+        return False
 
     @property
     @abstractmethod
@@ -131,11 +143,11 @@ class Kind(ABC):
 
     @abstractmethod
     def applies(self) -> bool:
-        """What it needs: whether it can serve this run at all."""
+        """Whether it can serve this run at all."""
 
     @abstractmethod
-    def quotes(self) -> Iterator[Price]:
-        """What it costs: estimates, each dearer to work out than the last. None if it would not help.
+    def estimates(self) -> Iterator[Cost]:
+        """Each is sharper than the last, and dearer to work out. There are none if it would not help.
 
         Raises SetupFailed if it is out of the question.
         """
@@ -149,18 +161,3 @@ class Kind(ABC):
 
     def is_wanted_at_once(self) -> bool:
         return False
-
-    def retreat(self) -> bool:
-        """Its set-up was not definite after all. Gives whether another would be more careful."""
-        return False
-
-    def loyalty(self) -> float:
-        """How many times its own price a successor must be expected to save."""
-        return 1.0
-
-    def shelf_life(self, refreshes: int) -> float:
-        """A set-up is kept until this many times its work has gone on iterations.
-
-        By default that grows, since refreshing one that stays as good would never end.
-        """
-        return 4.0 * 2**refreshes

@@ -9,12 +9,13 @@ from scipy.sparse.linalg import aslinearoperator
 
 from ..errors import DataError, SetupFailed
 from ..linear.panels import Panel
-from .control import Choice, Preconditioning
-from .interface import Kind, Site
+from ..native.spans import total_of
+from .control import FAILURES, NOT_DEFINITE, UNUSABLE, Choice, Preconditioning
+from .interface import Host, Kind
 from .kinds import kinds_for_panels
-from .ledger import Ledger
 from .systems.matrix_free import outweighs_matrices
 from .systems.pencil import Shifted
+from .work import WorkCount
 
 # While Ritz values still collapse, residuals fall this many times as fast as they later will.
 _COLLAPSE = 2.0
@@ -28,13 +29,14 @@ def serves_panels(choice: Choice, rows: int) -> bool:
 
 
 class PanelPreconditioning(Preconditioning):
-    def __init__(self, site: Site, choice: Choice, form: Shifted) -> None:
+    def __init__(self, site: Host, choice: Choice, form: Shifted) -> None:
         self.form, is_name = form, choice is None or isinstance(choice, str)
         self._operator = None if is_name else aslinearoperator(choice)
         super().__init__(site, choice if is_name else None, form.need)
 
-    def _new_ledger(self) -> Ledger:
-        return Ledger(self.site, self.form.plain_work, self.form.assembly_work, _COLLAPSE * self.form.windows)
+    def _new_work_count(self) -> WorkCount:
+        form, size = self.form, total_of(self.site.layout.size)
+        return WorkCount(size, form.plain_work, form.assembly_work, _COLLAPSE * form.windows)
 
     @cached_property
     def _is_mostly_matrix_free(self) -> bool:
@@ -46,7 +48,7 @@ class PanelPreconditioning(Preconditioning):
 
     @property
     def _is_stale(self) -> bool:
-        return self._spent_elsewhere is not None or self.form.has_better_shift
+        return self._spent_elsewhere is not None or self.form.is_singular
 
     @property
     def name(self) -> str | None:
@@ -59,23 +61,29 @@ class PanelPreconditioning(Preconditioning):
     def spend(self, work: float, residual: float) -> bool:
         """Counts work towards a goal of 1. True means that the solve should make way for a set-up."""
         self.site.check_time()
-        return self._ledger.spend(work, residual) and self._review(has_stalled=False)
+        return self._work.add(work, residual) and self._review(has_stalled=False)
 
     def solve(self, residuals: Panel, out: Panel) -> float | None:
         """Gives the work, or None if nothing stronger than a diagonal is held."""
         if self._operator is not None:
             out[...] = self._operator @ residuals.copy()
-            energies = self.form.span.sum(np.einsum("ij,ij->j", residuals.conj(), out).real)
-            if (energies < 0).any() or not self.form.span.all(np.isfinite(out)):
-                raise DataError(
-                    "the preconditioner must be positive definite on the tangent space, and is not"
-                )
+            if not self._is_usable(out):
+                self._operator = None
+                self.site.record("user", "dropped", UNUSABLE, 0.0)
+                return None
+            if (self.form.span.sum(np.einsum("ij,ij->j", residuals.conj(), out).real) < 0).any():
+                raise DataError(NOT_DEFINITE)
             return self.form.plain_work
         if self._inverse is None or self.scaling is not None:
             return None
         try:
             self._inverse.apply(residuals, out)
-        except SetupFailed as error:
+            if not self._is_usable(out):
+                raise SetupFailed(UNUSABLE)
+        except FAILURES as error:
             self._drop(error)
             return None
         return self._inverse.work
+
+    def _is_usable(self, panel: Panel) -> bool:
+        return bool(0 < self.form.davidson.basis.panels.norms(panel).sum() < np.inf)

@@ -35,7 +35,7 @@ class Rows(NamedTuple):
 WEAK = 0.25
 _SAMPLES, _LARGE_BALL, _FASTER_THAN_A_MESH = 5, 2000, 1.5
 # Entries per row of what is nearly a tree, and entries in all of what is small.
-_TREE, _SMALL = 4, 1e5
+NEARLY_A_TREE, _SMALL = 4, 1e5
 
 
 @ordered_kernel
@@ -114,7 +114,7 @@ def is_local(matrix: Any, back: Any = None) -> bool:
 
 def is_scattered(matrix: Any) -> bool:
     """Whether it is large, and neither local nor nearly a tree, so that its factors fill in."""
-    if matrix.size <= max(_TREE * min(matrix.shape), _SMALL):
+    if matrix.size <= max(NEARLY_A_TREE * min(matrix.shape), _SMALL):
         return False
     rows = sparse.csr_array(matrix)
     if rows.shape[0] == rows.shape[1]:

@@ -45,7 +45,7 @@ def test_chebyshevs_iteration_solves_each_columns_own_system(width):
 @pytest.mark.parametrize("pattern", ["grid", "chain", "pieces", "star"])
 @pytest.mark.parametrize("branched_from", [0, np.inf])
 def test_triangular_solves_on_any_elimination_tree(pattern, columns, branched_from, monkeypatch):
-    monkeypatch.setattr(triangular, "_BRANCHED_FROM", branched_from)
+    monkeypatch.setattr(triangular, "SHARED_FROM", branched_from)
 
     def line(size):
         return sparse.diags_array([-1, 2.1, -1], offsets=[-1, 0, 1], shape=(size, size))

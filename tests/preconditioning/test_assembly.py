@@ -49,6 +49,7 @@ def form_of(model):
     site = types.SimpleNamespace(
         point=point,
         visits=0,
+        check_time=lambda: None,
         binding=point.binding,
         layout=point.layout,
         manifolds=instance.variables.factors,

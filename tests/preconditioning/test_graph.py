@@ -10,6 +10,7 @@ from compiler.stacked import R, W, a, b, e, edges, i, items, k, s, t, v
 from preconditioning.test_assembly import check_whole, form_of
 
 import riemann_symbolic as rs
+from riemann_symbolic.preconditioning.systems import graph
 
 flat = rs.Variable("flat", rs.Euclidean(k, 2))
 BY_KERNELS = {
@@ -55,3 +56,17 @@ def test_clamping_gives_a_semidefinite_matrix_above_the_derivative():
     assert np.linalg.eigvalsh(true)[0] < -0.1
     np.testing.assert_allclose(clamped, clamped.T, atol=1e-12)
     assert min(np.linalg.eigvalsh(matrix)[0] for matrix in (clamped, clamped - true)) > -1e-12
+
+
+def test_terms_in_batches_give_the_same_matrices(monkeypatch):
+    def matrices():
+        form = form_of(stacked.bind(stacked.case("poses")[0]))
+        whole = form.whole()
+        return form.graph.fits_in_a_batch, [whole.values, whole.own, whole.clamped(), form.by_rows().values]
+
+    fits, at_once = matrices()
+    monkeypatch.setattr(graph, "_BATCH", 300)
+    still_fits, in_batches = matrices()
+    assert fits and not still_fits
+    for got, expected in zip(in_batches, at_once, strict=True):
+        np.testing.assert_allclose(got, expected, atol=1e-12)

@@ -7,8 +7,8 @@ from support import poisson, recirculation, truss
 from riemann_symbolic.linear.gmres import gmres
 from riemann_symbolic.linear.vectors import Workspace
 from riemann_symbolic.preconditioning.multigrid import modes, nodal
-from riemann_symbolic.preconditioning.multigrid.k_cycle import KCycle
 from riemann_symbolic.preconditioning.multigrid.products import product
+from riemann_symbolic.preconditioning.multigrid.w_cycle import WCycle
 from riemann_symbolic.preconditioning.rows import is_local
 
 
@@ -27,8 +27,8 @@ def system(name, side):
     return sparse.csr_array(sum(sparse.kron(a, np.array(b)) for a, b in parts)), len(parts[0][1])
 
 
-def iterations(matrix, width, may_vary=True):
-    size, cycle = matrix.shape[0], KCycle(nodal.hierarchy(matrix, width), may_vary)
+def iterations(matrix, width):
+    size, cycle = matrix.shape[0], WCycle(nodal.hierarchy(matrix, width))
     b, x = matrix @ np.random.default_rng(0).random(size), np.zeros(size)
 
     def operator(v, out):
@@ -55,22 +55,22 @@ def test_iterations_hardly_grow_with_the_mesh(name):
     assert fine <= min(coarse + 10, 28)
 
 
-def test_the_cycle_is_linear_for_a_solver_that_needs_it():
+def test_the_cycle_is_linear():
     matrix = recirculation(100, 1e-3)
     cycle, (a, b), out = (
-        KCycle(nodal.hierarchy(matrix, 1), False),
+        WCycle(nodal.hierarchy(matrix, 1)),
         np.random.default_rng(0).random((2, 10_000)),
         np.empty((3, 10_000)),
     )
     for v, image in zip((a, b, a - 2 * b), out, strict=True):
         cycle(v, image)
     np.testing.assert_allclose(out[2], out[0] - 2 * out[1], atol=1e-10)
-    assert iterations(matrix, 1, may_vary=False) < 35
+    assert iterations(matrix, 1) < 35
 
 
 def test_a_small_matrix_is_inverted():
     matrix, out = recirculation(10, 0.1), np.empty(100)
-    KCycle(nodal.hierarchy(matrix, 1), True)(np.ones(100), out)
+    WCycle(nodal.hierarchy(matrix, 1))(np.ones(100), out)
     np.testing.assert_allclose(out, spsolve(matrix, np.ones(100)), rtol=1e-5)
 
 

@@ -1,5 +1,3 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 import scipy.sparse as sparse
@@ -10,10 +8,10 @@ from riemann_symbolic.errors import SetupFailed
 from riemann_symbolic.preconditioning.factors.direct import Factorizer
 from riemann_symbolic.preconditioning.factors.sylvester import sylvester_inverse
 from riemann_symbolic.preconditioning.kinds.shifted import Columns
-from riemann_symbolic.preconditioning.ledger import Ledger
 from riemann_symbolic.preconditioning.multigrid.coarsening import hierarchy
 from riemann_symbolic.preconditioning.multigrid.v_cycle import Multigrid
 from riemann_symbolic.preconditioning.systems.columns import ColumnSystems, Part
+from riemann_symbolic.preconditioning.work import WorkCount
 
 rng = np.random.default_rng(0)
 
@@ -83,7 +81,7 @@ def test_shifted_columns_solve_a_constrained_sylvester_equation(self_adjoint):
     )
     normals, b = np.linalg.qr(rng.standard_normal((25, 3)))[0], rng.standard_normal((25, 3))
     inverse = Columns(systems, Factorizer(False), lambda: (normals, list(np.eye(9).reshape(9, 3, 3))))
-    inverse.follow()
+    inverse.update()
     v = applied(inverse, b)
     residual = matrix @ v @ weights - v @ shifts - b
     np.testing.assert_allclose(normals.T @ v, 0, atol=1e-10)
@@ -107,16 +105,11 @@ def test_two_term_sylvester_equations_are_solved_exactly(kind):
     np.testing.assert_allclose(sum(left @ v @ right for left, right in terms), right_side, atol=1e-7)
 
 
-def test_a_solve_that_overshot_does_not_make_the_next_look_stalled():
-    def remaining(rebases):
-        ledger = Ledger(SimpleNamespace(layout=SimpleNamespace(size=0)), plain=1.0, assembly=1.0)
-        ledger.goal = 2.0**-60
-        for steps in (20, 18):
-            ledger.rebases = rebases
-            for k in range(steps):
-                ledger.count(2.0**-k, 0)
-                prediction = ledger.remaining()
-        return prediction
-
+def test_the_remaining_work_follows_the_rate_of_convergence():
+    work = WorkCount(size=0, plain=1.0, assembly=1.0)
+    work.goal = 2.0**-60
+    for k in range(18):
+        work.count(2.0**-k, 0)
+        prediction = work.remaining()
     # Each iteration halves the residual, so 43 are left.
-    assert 40 < remaining(rebases=True) < 60 < remaining(rebases=False)
+    assert 40 < prediction < 60

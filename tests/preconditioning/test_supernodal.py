@@ -49,8 +49,8 @@ def values_of(pattern, matrix):
     return np.concatenate([np.zeros(0), *blocks])
 
 
-def factorize(elimination, matrix, floor=0.0, lowest=0.0, spring=1.0, **options):
-    pivots = [np.broadcast_to(limit, len(matrix)) for limit in (floor, lowest, spring)]
+def factorize(elimination, matrix, floor=0.0, lowest=0.0, substitute=1.0, **options):
+    pivots = [np.broadcast_to(limit, len(matrix)) for limit in (floor, lowest, substitute)]
     return elimination.factorize(values_of(elimination.pattern, matrix), *pivots, **options)
 
 
@@ -114,11 +114,11 @@ def test_each_components_gauge_is_held_at_its_last_node():
     graph = sparse.block_diag([grid(9, 8), grid(1), grid(30)], format="csr")
     elimination = analysed(graph, 3)
     matrix = np.kron(laplacian(graph).toarray(), [[2, 1, 0], [1, 3, 1], [0, 1, 2]])
-    springs = rng.uniform(1, 2, len(matrix))
-    factors, b = factorize(elimination, matrix, 1e-9, -1e-9, springs), rng.normal(size=len(matrix))
+    substitutes = rng.uniform(1, 2, len(matrix))
+    factors, b = factorize(elimination, matrix, 1e-9, -1e-9, substitutes), rng.normal(size=len(matrix))
     assert factors.held.sum() == 9
     np.testing.assert_array_equal(factors.held, elimination.last_unknowns(1))
-    expected = np.linalg.solve(matrix + np.diag(springs * factors.held), b)
+    expected = np.linalg.solve(matrix + np.diag(substitutes * factors.held), b)
     np.testing.assert_allclose(solved(factors, b), expected, atol=1e-8)
 
 
@@ -130,7 +130,7 @@ def test_each_unknown_has_its_own_limits_and_both_ends_are_held():
     with pytest.raises(SetupFailed, match="unknown 2"):
         factorize(elimination, np.diag(pivots), 0, [-9, -9, -1.9, -9])
     with pytest.raises(SetupFailed, match="unknown 2"):
-        factorize(elimination, np.diag(pivots), 0, -9, spring=0)
+        factorize(elimination, np.diag(pivots), 0, -9, substitute=0)
 
 
 @pytest.mark.parametrize("entry", [1e3, np.nan, np.inf])
@@ -198,7 +198,7 @@ def test_arrays_that_do_not_fit_are_refused():
     elimination, ones = analysed(grid(2), 2), np.ones(4)
     with pytest.raises(ValueError, match="values"):
         elimination.factorize(np.ones(15), ones, ones, ones)
-    with pytest.raises(ValueError, match="springs"):
+    with pytest.raises(ValueError, match="substitutes"):
         elimination.factorize(np.ones(16), ones, ones, ones[:3])
     factors = factorize(elimination, np.eye(4))
     for out in (np.ones(3), np.ones(8)[::2], np.ones(4, complex)):

@@ -6,8 +6,7 @@ import scipy.sparse.linalg as sla
 from support import RAYLEIGH, Q, n, poisson
 
 import riemann_symbolic as rs
-from riemann_symbolic.preconditioning import control
-from riemann_symbolic.preconditioning.factors import direct, fill, remote, superlu
+from riemann_symbolic.preconditioning.factors import direct, fill, remote
 
 u, b = rs.Variable("u", rs.Euclidean(n)), rs.Parameter("b", (n,))
 LINEAR = rs.Problem(field=Q * u - b)
@@ -61,14 +60,6 @@ def test_a_stalled_solve_gets_a_stronger_preconditioner_before_a_damped_step():
     assert result.success and [(s.direction, s.preconditioner) for s in result.history] == [
         ("newton", "direct")
     ]
-
-
-def test_a_set_up_that_cannot_end_in_time_is_not_begun(monkeypatch):
-    monkeypatch.setattr(control, "SECONDS_PER_WORK", 1.0)
-    monkeypatch.setattr(superlu, "splu", lambda *given, **options: pytest.fail("factorised"))
-    result = rs.find_zero(*line(200), tol=0, preconditioner="direct", max_time=1000, max_iterations=1)
-    assert [(s.outcome, "max_time" in s.detail) for s in result.setups[:1]] == [("refused", True)]
-    assert "max_time" in str(result) and result.history[0].preconditioner is None
 
 
 def test_a_failure_says_what_to_try(monkeypatch):

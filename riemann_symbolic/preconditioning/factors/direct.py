@@ -40,7 +40,7 @@ _SINGULAR, _NUDGE = 1e-3, 1e-12
 
 class Estimate(NamedTuple):
     entries: float
-    # Of one factorisation, in the ledger's units.
+    # Of one factorisation, in the units of `costs`.
     work: float
 
 

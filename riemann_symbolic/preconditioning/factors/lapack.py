@@ -10,12 +10,13 @@ import scipy.linalg as la
 
 from ...compiler.evaluation.evaluate import dense
 from ...errors import SetupFailed
+from ..costs import MULTIPLY_ADD, WRITE
 from .fill import Fill
 from .library import Analysis, Factors, Library, Matrix, Pivots
 
 
 class Lapack(Library):
-    name, order_work, entry_work, flop_work = "LAPACK", 0, 5, 0.1
+    name, order_work, entry_work, flop_work = "LAPACK", 0, WRITE, MULTIPLY_ADD
 
     def analyse(self, matrix: Matrix, pivots: Pivots) -> Analysis:
         n = float(matrix.shape[0])

@@ -49,7 +49,7 @@ class Library(ABC):
     """It has no state, so that it can be sent to another process."""
 
     name: str
-    # In the ledger's units: the work of ordering, per stored entry; and of factorising, per entry of the
+    # In the units of `costs`: the work of ordering, per stored entry; and of factorising, per entry of the
     # factors and per multiply-add.
     order_work: float
     entry_work: float

@@ -32,7 +32,7 @@ _METIS, _USE_ORDER, _RETURN_ORDER = 2, 1, 2
 _TINY_PIVOT = 13
 _ERRORS = {-4: "the matrix is singular, or not positive definite", -7: "the matrix is singular"}
 _TOO_LARGE = (-2, -8, -9)
-# In the ledger's units, for each row: what its ordering, and a solve for one column, take beyond SuperLU's.
+# In the units of `costs`, for each row: what its ordering, and a solve for one column, take beyond SuperLU's.
 SLOWER_ORDER, SLOWER_SOLVE = 3000, 100
 
 

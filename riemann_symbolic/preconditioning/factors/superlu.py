@@ -11,6 +11,7 @@ from scipy.sparse.linalg import spilu, splu
 
 from ...compiler.evaluation.evaluate import row_indices
 from ...errors import SetupFailed, TooLarge
+from ..costs import ANALYSE
 from .fill import counted_fill, graph_of, hubs_of, pivoted_fill
 from .library import Analysis, Factors, Library, Matrix, Pivots
 from .tree import by_branches
@@ -19,21 +20,19 @@ from .triangular import SymmetricFactors
 _INTEGERS = 2**31 - 1
 # SuperLU first allocates this many times the matrix's entries, and counts them in 32 bits.
 _FILL_GUESS = 30
-# It also counts the factors' entries so, and grows their arrays by half.
-_MOST_ENTRIES = 1e9
-# Columns per panel. Narrow ones were measured a third faster below this many multiply-adds per entry.
-_NARROW, _WIDE, _WIDE_FROM = 4, 20, 200
+# Columns per panel. Its default of 20 was measured to be slower, on 3-D grids too.
+_PANEL = 4
 # Beyond this many multiply-adds per stored entry, METIS saves more than it takes: a third on 3-D grids.
 _DISSECT_FROM = 10_000
 
 
 class SuperLU(Library):
-    name, order_work, entry_work, flop_work = "SuperLU", 300, 70, 0.6
+    name, order_work, entry_work, flop_work = "SuperLU", ANALYSE, 70, 0.6
     counts_pivots, orders_itself_up_to = False, 10_000
 
     @staticmethod
     def takes(matrix: Matrix) -> bool:
-        return _FILL_GUESS * (matrix.size + matrix.shape[0]) <= _INTEGERS and _has_room(matrix, _NARROW)
+        return _FILL_GUESS * (matrix.size + matrix.shape[0]) <= _INTEGERS and _has_room(matrix)
 
     def analyse(self, matrix: Matrix, pivots: Pivots) -> Analysis:
         n = matrix.shape[0]
@@ -54,20 +53,20 @@ class SuperLU(Library):
                 )
             change, branches = by_branches(tree)
             order = order[change]
-        if fill.entries > _MOST_ENTRIES:
+        # It counts the factors' entries so too, and their arrays may be up to twice as long.
+        if 2 * fill.entries > _INTEGERS:
             raise TooLarge(f"factors of {fill.entries:.1e} entries overflow SuperLU's 32-bit integers")
         return Analysis(pivots, order, fill, branches)
 
     def factorize(self, matrix: Matrix, analysis: Analysis) -> Factors:
-        pivots, order, fill, branches = analysis
+        pivots, order, _, branches = analysis
         own_order = "COLAMD" if pivots is Pivots.FREE else "MMD_AT_PLUS_A"
-        is_wide = fill.flops > _WIDE_FROM * fill.entries and _has_room(matrix, _WIDE)
         try:
             lu = splu(
                 sparse.csc_array(matrix) if order is None else _permuted(matrix, order),
                 own_order if order is None else "NATURAL",
                 diag_pivot_thresh=1.0 if pivots is Pivots.FREE else 0.0,
-                panel_size=_WIDE if is_wide else _NARROW,
+                panel_size=_PANEL,
                 # Relaxed supernodes store zeros, without bound where the elimination tree is bushy.
                 relax=1,
                 options={"SymmetricMode": True},
@@ -98,9 +97,9 @@ class _Permuted(Factors):
         return x
 
 
-def _has_room(matrix: Matrix, panel: int) -> bool:
+def _has_room(matrix: Matrix) -> bool:
     """The bytes of its two work arrays are counted in 32 bits, unchecked: beyond them it fails or aborts."""
-    return matrix.shape[0] * max(4 * (2 * panel + 8), matrix.dtype.itemsize * (panel + 1)) < _INTEGERS
+    return matrix.shape[0] * max(4 * (2 * _PANEL + 8), matrix.dtype.itemsize * (_PANEL + 1)) < _INTEGERS
 
 
 def _permuted(matrix: csr_array, order: np.ndarray) -> sparse.csc_array:

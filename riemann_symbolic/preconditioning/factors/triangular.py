@@ -19,14 +19,13 @@ from ...native.launch import Launch, Plan, address, empty, run_once
 from ...native.pointers import integers, reals, words
 from ...native.store import inlined, ordered_kernel
 from ...native.tiles import row_times
+from ..costs import SHARED_FROM
 from .library import Factors
 from .tree import GROUPS
 
 Pointer = Any
 _B, _OUT, _DATA, _PIVOTS, _INDPTR, _INDICES, _ORDER, _BOUNDS, _Y, _COLUMNS, _SWEEP = range(11)
 _FORWARD, _TRUNK, _BACKWARD, _WHOLE = range(4)
-# Smaller factors are solved in one piece, since threads would mostly hand cache lines to each other.
-_BRANCHED_FROM = 100_000
 
 
 @ordered_kernel
@@ -135,7 +134,7 @@ class SymmetricFactors(Factors):
         self, upper: Any, pivots: np.ndarray, order: np.ndarray, branches: np.ndarray | None
     ) -> None:
         n = self._n = upper.shape[0]
-        branches = branches if upper.nnz >= _BRANCHED_FROM else None
+        branches = branches if upper.nnz >= SHARED_FROM else None
         self._sweeps = (
             [(_WHOLE, 1)] if branches is None else [(_FORWARD, GROUPS), (_TRUNK, 1), (_BACKWARD, GROUPS)]
         )

@@ -8,55 +8,37 @@ import numpy as np
 
 from ...compiler.analysis.structure import is_low_rank
 from ...compiler.ir import postorder
+from ..costs import WRITE
 from ..factors.blocks import BlockDiagonal, inverses
 from ..factors.schur import Array
-from ..interface import Inverse, Price
-from ..ledger import assembly_work
+from ..interface import Cost, Inverse, Lifetime
 from ..systems.coupled import Coupled, InNodes
 from ..systems.nodes import Nodes
 from .common import OnForm
 
-# The work of inverting a block, per multiply-add.
-_INVERT = 6
-# The iterations that a solve may still need where sparse terms couple the rows.
-_ON_A_MESH = 500
-
 
 class BlockJacobi(OnForm[Coupled]):
-    name, method, strength, is_stopgap = "block-jacobi", "the rows' blocks", 2, True
-    # The blocks change with the point, and cost only a few products.
-    is_fleeting = wants_shift = True
+    name, method, strength, is_relaxation = "block-jacobi", "the rows' blocks", 2, True
+    lifetime = Lifetime.POINT
 
     def applies(self) -> bool:
         return self.form.is_possible and not self.need.damped
 
-    def quotes(self) -> Iterator[Price]:
+    def estimates(self) -> Iterator[Cost]:
         if self.form.is_graph:
-            yield Price(self.setup_work())
+            yield Cost(self.setup_work())
             return
-        structure, shapes = self.form.derivation.structure, self.site.layout.shapes
-        is_coupled = any(
-            b.target != b.source and shapes[b.target][0] == shapes[b.source][0] for b in structure.blocks
-        )
-        # Otherwise they hold no more than the diagonal does.
-        terms = [node for _, node in structure.remainder]
+        # Without such terms they hold no more than the diagonal does.
+        terms = [node for _, node in self.form.derivation.structure.remainder]
         pairs = zip(terms, self.site.binding.program.lower(terms), strict=True)
         rest = (term for term, lowered in pairs if not is_low_rank(lowered, self.form.derivation.scales))
-        is_local = any(node.sparse or self.site.layout.has_matrices for node in postorder(rest))
-        if is_local:
-            yield Price(self.setup_work())
-        elif is_coupled:
-            # On a mesh they do little, so they wait until multigrid would have been due.
-            yield Price(self.setup_work(), _ON_A_MESH * self.plain_work)
+        if any(node.sparse or self.site.layout.has_matrices for node in postorder(rest)):
+            yield Cost(self.setup_work())
 
     def setup_work(self) -> float:
-        if (graph := self.form.graph) is not None:
-            return graph.work / 2 + _INVERT * sum(
-                group.nodes * group.width**3 for group in graph.nodes.groups
-            )
-        return assembly_work(self.site) + _INVERT * sum(
-            rows * columns**3 for rows, columns in self.site.layout.shapes
-        )
+        graph, shapes = self.form.graph, self.site.layout.shapes
+        blocks = shapes if graph is None else [(group.nodes, group.width) for group in graph.nodes.groups]
+        return self.form.rows_work + WRITE * sum(count * width**3 for count, width in blocks)
 
     def set_up(self, shift: float) -> Inverse:
         whole = self.form.by_rows()

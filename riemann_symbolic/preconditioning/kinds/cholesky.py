@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
+from ..costs import FEW
 from ..factors.direct import Factorizer
 from ..factors.library import Factors, Matrix
 from ..factors.schur import Array
 from ..interface import Inverse
-from ..ledger import FEW
 from ..systems.columns import ColumnSystems
 from ..systems.form import Form
 from .common import Shared, first_that_works
@@ -19,7 +19,7 @@ _REGULARITY = 1e-13
 
 
 class Cholesky(Factorization[Form]):
-    method, may_pause = "Cholesky factors", True
+    method = "Cholesky factors"
 
     def __init__(self, form: Form) -> None:
         super().__init__(form)

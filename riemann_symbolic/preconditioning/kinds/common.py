@@ -83,7 +83,7 @@ class Bordered(Inverse):
         other._site = site
         return other
 
-    def follow(self) -> None:
+    def update(self) -> None:
         assert self._site is not None
         found = border(self._site, self._nodes, self._low_rank)
         # Low-rank terms stay those of the set-up, like the matrix.

@@ -7,10 +7,10 @@ import math
 import numpy as np
 import scipy.sparse as sparse
 
+from ..costs import SERIAL
 from ..factors.library import Factors, Matrix
 from ..factors.schur import Array
 from ..interface import Inverse
-from ..ledger import SERIAL
 from ..systems.bordering import Border
 from ..systems.coupled import Coupled, InNodes
 from ..systems.nodes import Nodes

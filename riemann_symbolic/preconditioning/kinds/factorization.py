@@ -1,4 +1,4 @@
-"""What the kinds that factorise share: their price, and an ordering that outlives each set-up."""
+"""What the kinds that factorise share: their cost, and an ordering that outlives each set-up."""
 
 from __future__ import annotations
 
@@ -8,16 +8,18 @@ from functools import cache
 
 from scipy import sparse
 
+from ..costs import ANALYSE, SCATTERED
 from ..factors.direct import Estimate, Factorizer
 from ..factors.library import Matrix
-from ..interface import Price
+from ..interface import Cost, Lifetime
 from ..rows import is_scattered
+from ..systems.form import Form
 from .common import AnyForm, OnForm
 
-# Even the rough estimate of the fill costs a fair part of this, per stored entry.
-_LEAST = 600
-# A graph without locality fills in, unless it is nearly a tree, and estimating that takes this much longer.
-_SCATTERED = 10
+
+def least_work(form: Form) -> float:
+    """Its graph is analysed twice: for a rough estimate of the fill, and for the order."""
+    return 2 * ANALYSE * form.entries
 
 
 class Factorization(OnForm[AnyForm]):
@@ -30,7 +32,7 @@ class Factorization(OnForm[AnyForm]):
         self.strength = 7 + form.rank
         self._factorizers: dict[int, Factorizer] = {}
         # Those that have been worked out, so that a review needs no new assembly.
-        self._estimates: list[Estimate] = []
+        self._known: list[Estimate] = []
         self._is_scattered: bool | None = None
 
     @property
@@ -61,27 +63,27 @@ class Factorization(OnForm[AnyForm]):
         return self._factorizers[k]
 
     def _estimate(self, is_exact: bool, matrices: Callable[[], list[Matrix]]) -> Estimate:
-        if len(self._estimates) <= is_exact:
+        if len(self._known) <= is_exact:
             parts = [self.factorizer(k).estimate(m, is_exact) for k, m in enumerate(matrices())]
             total = Estimate(sum(part.entries for part in parts), sum(part.work for part in parts))
-            self._estimates += [total] * (1 + is_exact - len(self._estimates))
-        return self._estimates[is_exact]
+            self._known += [total] * (1 + is_exact - len(self._known))
+        return self._known[is_exact]
 
-    def quotes(self) -> Iterator[Price]:
+    def estimates(self) -> Iterator[Cost]:
         if not self.form.entries:
             return
-        yield Price(self.form.assembly_work + _LEAST * self.form.entries * (not self.form.has_dense_data))
+        yield Cost(self.form.assembly_work + least_work(self.form) * (not self.form.has_dense_data))
         matrices = cache(self.matrices)
         if self._is_scattered is None:
             self._is_scattered = self.form.has_scattered_data or any(
                 sparse.issparse(m) and is_scattered(m) for m in matrices()
             )
         if self._is_scattered:
-            yield Price(self.form.assembly_work + _SCATTERED * _LEAST * self.form.entries)
+            yield Cost(self.form.assembly_work + SCATTERED * least_work(self.form))
         for is_exact in (False, True):
             entries, work = self._estimate(is_exact, matrices)
             each = self.iteration_work(entries)
-            yield Price(self.form.assembly_work + self.copies * work, self.iterations() * each)
+            yield Cost(self.form.assembly_work + self.copies * work, self.iterations() * each)
 
     def setup_work(self) -> float:
         return self.form.assembly_work + self.copies * self._estimate(True, self.matrices).work
@@ -90,7 +92,4 @@ class Factorization(OnForm[AnyForm]):
 class ExactFactorization(Factorization[AnyForm]):
     """Of the derivative itself and not of a definite matrix near it, so it soon goes stale."""
 
-    is_brittle = True
-
-    def shelf_life(self, refreshes: int) -> float:
-        return 1.0
+    lifetime = Lifetime.SHORT

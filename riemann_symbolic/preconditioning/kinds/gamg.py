@@ -14,10 +14,10 @@ from ...distributed.ghosts import Columns
 from ...distributed.matrix import SpreadMatrix
 from ...distributed.spread import Spread
 from ...errors import SetupFailed
+from ..costs import CYCLE_PRODUCTS, SERIAL
 from ..factors.library import Matrix
 from ..factors.schur import Array
 from ..interface import Inverse
-from ..ledger import SERIAL
 from ..multigrid import modes
 from ..systems.columns import ColumnSystems
 from ..systems.form import Form
@@ -27,8 +27,6 @@ from .petsc import has_petsc, started_petsc
 
 # Its set-up takes this many times as long as ours.
 _DEARER = 4
-# Products with the finest matrix, or their equal on the others, in one cycle.
-_PRODUCTS = 7
 _PREFIX = "rs_"
 # The default smoother, Chebyshev's, needs a real spectrum, and diverges under convection.
 _GAUSS_SEIDEL = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": "1", "mg_levels_pc_type": "sor"}
@@ -47,7 +45,7 @@ class Gamg(SpreadMultigrid):
     def setup_work(self) -> float:
         return _DEARER * super().setup_work()
 
-    def cycle_of(self, k: int, systems: ColumnSystems, matrix: Matrix, is_alone: bool) -> Inverse:
+    def cycle_of(self, systems: ColumnSystems, matrix: Matrix, is_alone: bool) -> Inverse:
         ranks, span = ranks_of(self.form), systems.span
         assert isinstance(span, Spread)
         if not isinstance(matrix, SpreadMatrix):
@@ -113,7 +111,7 @@ class _Cycle(Shared):
             self._cycle.setFromOptions()
             self._cycle.setUp()
         self._source, self._target = whole.createVecs()
-        self.work = _PRODUCTS * SERIAL / 2 * matrix.size * systems.shape[1] * (1 + systems.is_complex)
+        self.work = CYCLE_PRODUCTS * SERIAL * matrix.size * systems.shape[1] * (1 + systems.is_complex)
 
     def apply(self, b: Array, out: Array) -> None:
         b = b * self.factor if self.factor is not None else b @ self.right

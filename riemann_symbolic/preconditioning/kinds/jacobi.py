@@ -1,4 +1,4 @@
-"""The diagonal, column by column after the small factors are diagonalised."""
+"""The diagonal, column by column after the small matrices on the right are diagonalised."""
 
 from __future__ import annotations
 
@@ -7,10 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
+from ...errors import SetupFailed
 from ...linear.vectors import Workspace
+from ..costs import FEW, SERIAL
 from ..factors.schur import Array
-from ..interface import Inverse, Price
-from ..ledger import FEW, SERIAL
+from ..interface import Cost, Inverse
 from ..systems.columns import ColumnSystems
 from ..systems.form import Form
 from .common import OnForm, assign
@@ -20,15 +21,15 @@ _WORTH_SCALING = 10.0
 
 
 class Jacobi(OnForm[Form]):
-    name, method, strength, is_stopgap = "jacobi", "the diagonal", 1, True
+    name, method, strength, is_relaxation = "jacobi", "the diagonal", 1, True
 
     def applies(self) -> bool:
         return self.form.applies
 
-    def quotes(self) -> Iterator[Price]:
+    def estimates(self) -> Iterator[Cost]:
         if not self.form.is_two_sided and self._is_badly_scaled:
             # Blocks do better, where there are any.
-            yield Price(self.setup_work(), 0 if self.form.is_faithful else FEW * self.plain_work)
+            yield Cost(self.setup_work(), 0 if self.form.is_faithful else FEW * self.plain_work)
 
     @cached_property
     def _is_badly_scaled(self) -> bool:
@@ -41,9 +42,6 @@ class Jacobi(OnForm[Form]):
     def setup_work(self) -> float:
         return self.form.assembly_work
 
-    def shelf_life(self, refreshes: int) -> float:
-        return super().shelf_life(refreshes) if self.need.definite else 2.0
-
     def set_up(self, shift: float) -> Inverse:
         return self.form.joined(lambda k, systems: Diagonal(systems, self.site.space))
 
@@ -55,6 +53,8 @@ class Diagonal(Inverse):
         self._space = space
         self.forth, self.back = systems.forth, systems.back
         self.reciprocals = 1 / systems.positive_diagonals()
+        if not systems.span.all(np.isfinite(np.square(self.reciprocals))):
+            raise SetupFailed("the diagonal's reciprocals overflow")
         self.scaling = self.reciprocals[:, 0]
         self.work = systems.span.sum(self.reciprocals.size) * SERIAL * (1 if systems.shape[1] == 1 else 4)
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sparse
 
+from ..costs import SERIAL
 from ..factors.library import Matrix
 from ..factors.schur import Array
 from ..interface import Inverse
-from ..ledger import SERIAL
 from ..systems.coupled import Coupled, InNodes
 from .common import Bordered
 from .factorization import ExactFactorization
@@ -30,7 +30,8 @@ class LU(ExactFactorization[Coupled]):
     def set_up(self, shift: float) -> Inverse:
         (matrix,), nodes = self.matrices(), self.form.whole().nodes
         # At an eigenvector the matrix is singular, and the constraint takes its null vector out.
-        factors = self.factorizer(0).factorize(matrix, may_be_singular=self.site.is_bounded)
+        is_bounded = all(manifold.is_bounded for manifold in self.site.manifolds)
+        factors = self.factorizer(0).factorize(matrix, may_be_singular=is_bounded)
 
         def solve_complex(b: Array) -> Array:
             x = factors.solve(b[0::2] + 1j * b[1::2])

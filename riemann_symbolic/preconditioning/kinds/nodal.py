@@ -8,19 +8,14 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
+from ...compiler.assembly.assemble import MAX_BORDERS
+from ..costs import ANALYSE, FEW, HIERARCHY_CALL, MANY
 from ..factors.schur import Array, around_hubs
-from ..interface import Inverse, Price
-from ..ledger import FEW, MANY
+from ..interface import Cost, Inverse
 from ..multigrid import nodal
-from ..multigrid.k_cycle import KCycle
+from ..multigrid.w_cycle import WCycle
 from ..systems.coupled import Coupled, InNodes
 from .common import Bordered, OnForm
-from .smoothed import COARSEN, HIERARCHY, LOYALTY
-
-# Variables that do not live on the mesh are borders, up to this many unknowns.
-_MAX_HUBS = 64
-# An iteration with a cycle costs about this many without.
-_CYCLE = 4
 
 
 class NodalMultigrid(OnForm[Coupled]):
@@ -29,31 +24,29 @@ class NodalMultigrid(OnForm[Coupled]):
     def applies(self) -> bool:
         return self.form.is_possible and not (self.need.definite or self.need.damped)
 
-    def quotes(self) -> Iterator[Price]:
+    def estimates(self) -> Iterator[Cost]:
         if not self.form.has_dense_data:
-            yield Price(self.setup_work(), FEW * _CYCLE * self.plain_work)
+            yield Cost(self.setup_work(), FEW * self.form.cycle_work)
             if self.form.has_scattered_data or not self._is_local:
-                yield Price(self.setup_work(), MANY * _CYCLE * self.plain_work)
+                yield Cost(self.setup_work(), MANY * self.form.cycle_work)
 
     @cached_property
     def _is_local(self) -> bool:
         return self.form.whole().is_local()
 
     def setup_work(self) -> float:
-        return self.form.assembly_work + HIERARCHY + COARSEN / 2 * self.form.entries
+        return self.form.assembly_work + HIERARCHY_CALL + ANALYSE / 2 * self.form.entries
 
-    def loyalty(self) -> float:
-        return LOYALTY
-
-    def shelf_life(self, refreshes: int) -> float:
-        return 3.0 * 1.5**refreshes
+    @property
+    def is_scalable(self) -> bool:
+        return True
 
     def _main(self) -> tuple[csr_array, int, csr_array | None]:
         """The matrix on the mesh, the unknowns of a node, and the rows and columns of any others."""
         whole = self.form.whole()
         nodes = whole.ambient_nodes
         size, width = nodes.groups[0].span.stop, nodes.groups[0].width
-        if 0 < nodes.size - size <= _MAX_HUBS:
+        if 0 < nodes.size - size <= MAX_BORDERS:
             matrix, edges = whole.split(nodes)
             return matrix, width, edges
         # Variables on different meshes share no nodes.
@@ -62,7 +55,7 @@ class NodalMultigrid(OnForm[Coupled]):
     def set_up(self, shift: float) -> Inverse:
         (matrix, width, edges), nodes = self._main(), self.form.whole().ambient_nodes
         levels, size = nodal.hierarchy(matrix, width), matrix.shape[0]
-        cycle = KCycle(levels, self.need.may_vary, self.site.space.threaded)
+        cycle = WCycle(levels, self.site.space.threaded)
 
         def solve(b: Array) -> Array:
             out = np.empty(b.shape, order="F")

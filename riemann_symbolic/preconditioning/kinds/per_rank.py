@@ -1,7 +1,7 @@
 """Multigrid or factors for each rank's block on the diagonal.
 
 Nothing joins the blocks, so they need no communication, and their iterations grow with the ranks.
-Every method is collective, and every price is that of all ranks.
+Every method is collective, and every cost is that of all ranks.
 """
 
 from __future__ import annotations
@@ -17,18 +17,18 @@ import numpy as np
 
 from ...distributed.communicator import Communicator
 from ...distributed.matrix import SpreadMatrix
+from ..costs import FEW, MANY
 from ..factors.direct import Estimate, Factorizer
 from ..factors.library import Matrix
 from ..factors.schur import Array
-from ..interface import Inverse, Price
-from ..ledger import FEW, MANY
+from ..interface import Cost, Inverse
 from ..multigrid import modes
 from ..rows import has_smooth_constants, is_local
 from ..systems.columns import ColumnSystems, Part
 from ..systems.form import Form
 from .cholesky import _REGULARITY, _DefiniteFactors
 from .common import OnForm, first_that_works
-from .factorization import _LEAST
+from .factorization import least_work
 from .jacobi import Diagonal
 from .petsc import has_petsc
 from .shifted import Columns
@@ -92,15 +92,15 @@ class SpreadMultigrid(SmoothedAggregation):
 class RankMultigrid(SpreadMultigrid):
     method = "each rank's smoothed aggregation"
 
-    def quotes(self) -> Iterator[Price]:
+    def estimates(self) -> Iterator[Cost]:
         ranks = ranks_of(self.form)
         if not has_petsc(ranks):
             apart = 1 if ranks.size == 1 else _APART
-            yield from (price._replace(solves=apart * price.solves) for price in super().quotes())
+            yield from (cost._replace(solves=apart * cost.solves) for cost in super().estimates())
 
-    def cycle_of(self, k: int, systems: ColumnSystems, matrix: Matrix, is_alone: bool) -> Inverse:
+    def cycle_of(self, systems: ColumnSystems, matrix: Matrix, is_alone: bool) -> Inverse:
         # Each rank's cycle has a factor of its own, so none may be left out.
-        build = partial(super().cycle_of, k, systems)
+        build = partial(super().cycle_of, systems)
         return _OnEachRank(systems, lambda: build(own_block(matrix), False))
 
 
@@ -115,7 +115,7 @@ class RankFactors(OnForm[Form]):
 
     def __init__(self, form: Form) -> None:
         super().__init__(form)
-        self._ranks, self.may_pause = ranks_of(form), self.need.definite
+        self._ranks = ranks_of(form)
         self._copies = 1 if self.need.definite else form.columns
         self._factorizers: dict[int, Factorizer] = {}
 
@@ -139,13 +139,13 @@ class RankFactors(OnForm[Form]):
 
         return Estimate(*self._copies * self._ranks.sum(self._ranks.call(own)))
 
-    def quotes(self) -> Iterator[Price]:
+    def estimates(self) -> Iterator[Cost]:
         form, is_alone = self.form, self._ranks.size == 1
         # They are no step up from a multigrid that joins the ranks.
         if form.entries and (is_alone or not (self.need.definite and has_petsc(self._ranks))):
-            yield Price(form.assembly_work + _LEAST * form.entries)
+            yield Cost(form.assembly_work + least_work(form))
             iterations = FEW * (1 if is_alone else _APART) * form.rounds(is_exact=False)
-            yield Price(self.setup_work(), iterations * form.solve_work(self._estimate.entries))
+            yield Cost(self.setup_work(), iterations * form.solve_work(self._estimate.entries))
 
     def setup_work(self) -> float:
         return self.form.assembly_work + self._estimate.work

@@ -6,11 +6,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..costs import MANY, SERIAL
 from ..factors.direct import Factorizer
 from ..factors.library import Matrix
 from ..factors.schur import Array, Solve
 from ..interface import Inverse
-from ..ledger import MANY, SERIAL
 from ..systems.bordering import bordered_columns
 from ..systems.columns import ColumnSystems
 from ..systems.separate import Separate
@@ -59,7 +59,7 @@ class Columns(Inverse):
         self._solves, self.work = [f.solve for f in factors], SERIAL * sum(f.entries for f in factors)
         self._constrained: Solve | None = None
 
-    def follow(self) -> None:
+    def update(self) -> None:
         if (normals := self._normals()) is not None:
             self._constrained = bordered_columns(self._solves, self._forth, self._back, *normals)
 

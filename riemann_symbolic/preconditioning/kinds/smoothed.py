@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
-from itertools import islice
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse import csr_array
 
+from ..costs import ANALYSE, FEW, HIERARCHY_CALL, MANY
 from ..factors.library import Matrix
 from ..factors.schur import Array
-from ..interface import Inverse, Price
-from ..ledger import FEW, MANY
+from ..interface import Cost, Inverse
 from ..multigrid import coarsening, modes
 from ..multigrid.coarsening import Level
 from ..multigrid.v_cycle import Multigrid
@@ -23,24 +22,18 @@ from ..systems.columns import ColumnSystems, Part
 from ..systems.form import Form
 from .common import OnForm, Shared, first_that_works
 
-# The interpreter's share of a set-up, and its work per stored entry.
-HIERARCHY, COARSEN = 2e7, 250
-# What multigrid leaves of a matrix that suits it, its factors would mostly leave too.
-LOYALTY = 4.0
 # The share of the diagonal that must agree in sign.
 _ONE_SIGN = 0.99
 
 
 class SmoothedAggregation(OnForm[Form]):
-    name, method, strength, may_pause = "amg", "smoothed aggregation", 3, True
+    name, method, strength = "amg", "smoothed aggregation", 3
     # Whether it works on an unsymmetric matrix itself, and not on its symmetric part.
     keeps_skew = False
 
     def __init__(self, form: Form) -> None:
         super().__init__(form)
         self.strength += form.rank
-        # How many of the matrices that are offered, the boldest first, have proved not to be definite.
-        self._passed_over = self._last_used = 0
 
     def applies(self) -> bool:
         return self.form.applies and (self.need.definite or not self.form.is_coupled)
@@ -66,51 +59,36 @@ class SmoothedAggregation(OnForm[Form]):
         is_smooth = has_smooth_constants(self._largest.rows) or self.components > 1
         return FEW if is_smooth and is_local(sparse.csr_array(self._largest.left)) else MANY
 
-    def loyalty(self) -> float:
-        return (
-            LOYALTY if self._iterations == FEW and self.components <= 1 and not self.form.outer_work else 1.0
-        )
+    @property
+    def is_scalable(self) -> bool:
+        return self._iterations == FEW and self.components <= 1 and not self.form.outer_work
 
-    def quotes(self) -> Iterator[Price]:
+    def estimates(self) -> Iterator[Cost]:
         form = self.form
         sees_all = len(self.site.manifolds) == 1 and (form.derivation.is_self_adjoint or self.keeps_skew)
         if form.entries and (self.need.definite or sees_all):
             each = form.cycle_work
-            yield Price(self.setup_work(), FEW * each)
+            yield Cost(self.setup_work(), FEW * each)
             if form.has_scattered_data:
-                yield Price(self.setup_work(), MANY * each)
+                yield Cost(self.setup_work(), MANY * each)
             yield (
-                Price(self.setup_work(), self._iterations * form.rounds(is_exact=False) * each)
+                Cost(self.setup_work(), self._iterations * form.rounds(is_exact=False) * each)
                 if self._largest
-                else Price(math.inf)
+                else Cost(math.inf)
             )
 
     def setup_work(self) -> float:
-        return self.form.assembly_work + HIERARCHY + COARSEN * self.form.entries
-
-    def retreat(self) -> bool:
-        self._passed_over = self._last_used + 1
-        return True
-
-    def levels(self, k: int, matrix: csr_array) -> list[Level]:
-        if (width := modes.components(matrix)) > 1:
-            return modes.hierarchy(matrix, width, modes.constants(matrix.shape[0], width))
-        return coarsening.hierarchy(matrix)
+        return self.form.assembly_work + HIERARCHY_CALL + ANALYSE * self.form.entries
 
     def set_up(self, shift: float) -> Inverse:
         return self.form.joined(self._cycle)
 
     def _cycle(self, k: int, systems: ColumnSystems) -> Inverse:
         systems = systems.negated() if not self.need.definite and systems.is_negative else systems
+        build = partial(self.cycle_of, systems, is_alone=self.form.is_one_system)
+        return first_that_works(build, systems.definite_candidates(keeps_skew=self.keeps_skew))
 
-        def build(numbered: tuple[int, Matrix]) -> Inverse:
-            self._last_used = numbered[0]
-            return self.cycle_of(k, systems, numbered[1], self.form.is_one_system)
-
-        candidates = systems.definite_candidates(keeps_skew=self.keeps_skew)
-        return first_that_works(build, islice(enumerate(candidates), self._passed_over, None))
-
-    def cycle_of(self, k: int, systems: ColumnSystems, matrix: Matrix, is_alone: bool) -> Inverse:
+    def cycle_of(self, systems: ColumnSystems, matrix: Matrix, is_alone: bool) -> Inverse:
         matrix = sparse.csr_array(matrix)
         columns, is_embedded = systems.shape[1], matrix.dtype.kind == "c"
         if is_embedded:
@@ -119,8 +97,13 @@ class SmoothedAggregation(OnForm[Form]):
             )
             matrix.eliminate_zeros()
         columns *= 2 if systems.is_complex and not is_embedded else 1
-        cycle = Multigrid(self.levels(k, matrix), columns, self.site.space.threaded)
+        cycle = Multigrid(_levels(matrix), columns, self.site.space.threaded)
         return _Cycle(systems, cycle, is_embedded, is_alone)
+
+
+def _levels(matrix: csr_array) -> list[Level]:
+    width = modes.components(matrix)
+    return modes.hierarchy(matrix, width) if width > 1 else coarsening.hierarchy(matrix)
 
 
 class _Cycle(Shared):

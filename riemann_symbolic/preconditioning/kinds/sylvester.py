@@ -7,7 +7,7 @@ from functools import partial
 
 from ..factors.direct import Factorizer
 from ..factors.sylvester import DiagonalSylvester
-from ..interface import Inverse, Price
+from ..interface import Cost, Inverse, Lifetime
 from ..systems.columns import ColumnSystems
 from ..systems.separate import Separate
 from .common import OnForm
@@ -21,7 +21,7 @@ _STIFFENING = 0.1
 
 
 class Sylvester(OnForm[Separate]):
-    name, method, strength, is_fleeting = "sylvester", "Sylvester solves", 8, True
+    name, method, strength, lifetime = "sylvester", "Sylvester solves", 8, Lifetime.POINT
 
     def applies(self) -> bool:
         return self.form.applies
@@ -30,9 +30,9 @@ class Sylvester(OnForm[Separate]):
         """Where the compiler found a dense Sylvester equation, solving it costs only a few products."""
         return all(terms.is_sylvester and terms.is_dense for terms in self.form.variables)
 
-    def quotes(self) -> Iterator[Price]:
+    def estimates(self) -> Iterator[Cost]:
         if self.form.is_two_sided and not any(terms.has_remainder for terms in self.form.variables):
-            yield Price(self.setup_work())
+            yield Cost(self.setup_work())
 
     def setup_work(self) -> float:
         cubes = sum(terms.shape[0] ** 3 for terms in self.form.variables if terms.is_dense)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,10 @@ from scipy.sparse.linalg import aslinearoperator
 
 from ...errors import DataError
 from ...linear.krylov import Preconditioner, Vector
-from ..interface import Site
+from ..interface import Host
 
 
-def adapt(site: Site, given: Any) -> Preconditioner:
+def adapt(site: Host, given: Any) -> Preconditioner:
     if hasattr(given, "shape"):
         return _from_operator(site, aslinearoperator(given))
     if not callable(given):
@@ -28,11 +29,20 @@ def adapt(site: Site, given: Any) -> Preconditioner:
             result = given(variables.wrap(site.layout.blocks(site.point.x.copy())), tangent)
         else:
             result = given(tangent)
+        if site.layout.span.any(_has_overflowed(result)):
+            out.fill(np.nan)
+            return
         site.point.apply(
             "to_coordinates", site.layout.join(variables.unwrap(result, "the preconditioner's result")), out
         )
 
     return apply
+
+
+def _has_overflowed(result: Any) -> bool:
+    """Any other fault of it is left to the checks of a tangent."""
+    parts = result.values() if isinstance(result, Mapping) else [result]
+    return any(isinstance(a, np.ndarray) and a.dtype.kind in "fc" and not np.isfinite(a).all() for a in parts)
 
 
 def _required_arguments(function: Any) -> int:
@@ -45,7 +55,7 @@ def _required_arguments(function: Any) -> int:
     )
 
 
-def _from_operator(site: Site, operator: Any) -> Preconditioner:
+def _from_operator(site: Host, operator: Any) -> Preconditioner:
     layout = site.layout
     by_columns = operator.shape != (layout.size,) * 2
     if by_columns and (len(layout.shapes) > 1 or operator.shape != (layout.shapes[0][0],) * 2):

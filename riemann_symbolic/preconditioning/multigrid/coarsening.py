@@ -20,6 +20,8 @@ from ..rows import WEAK, resembles_laplacian, rows_of
 from .products import product
 
 COARSEST, MAX_LEVELS = 60, 25
+# Coarsening may stall above that. Up to this many rows the last level is still inverted.
+LARGEST_INVERTED = 1200
 _MESH_DEGREE = 40
 # Classical interpolation takes a row below this share of the largest for zero, and prints complaints.
 _NEGLIGIBLE_ROW = 1e-15

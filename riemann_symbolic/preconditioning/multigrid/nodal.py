@@ -7,7 +7,6 @@ no harm. The coarsening follows one graph of the nodes: smoothed aggregation if 
 from __future__ import annotations
 
 import math
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -21,21 +20,18 @@ from ...runtime.data import with_kernel_indices
 from ..factors.blocks import inverses
 from ..rows import rows_of, without_zeros
 from . import coarsening
+from .coarsening import LARGEST_INVERTED
+from .modes import SAMPLES
 from .pairing import by_nodes, contracted, paired
 from .products import product
 
 # The coarsest level is inverted. It stays large where it is visited once, since a reaction that makes the
 # matrix indefinite spoils the smoothing on very coarse levels.
-COARSEST, LARGEST_INVERTED = 200, 1200
-# A node whose couplings add up to less than this share of its diagonal is left to the smoother.
-_DOMINANT = 0.2
+COARSEST = 200
 # A graph counts as symmetric if it differs from its transpose by less than this share.
 _ASYMMETRY = 1e-6
 # A part is like a Laplacian if its rows add up to less than this share of their moduli.
 _LAPLACIAN = 0.3
-_SAMPLES = 101
-# A diagonal that would be dominant if it were this much larger.
-_NEARLY_DOMINANT = 1.01
 
 
 class Level(NamedTuple):
@@ -64,7 +60,8 @@ def hierarchy(matrix: csr_array, width: int) -> list[Level]:
         graph, size = _graph(matrix, blocks)
     levels: list[Level] = []
     while True:
-        is_left_out = rows_of(graph).couplings < _DOMINANT * size
+        # The smoother solves for a node without neighbours.
+        is_left_out = rows_of(graph).couplings == 0
         nodes = paired(with_kernel_indices(graph + graph.T), size, is_left_out)
         if not 0 <= nodes.max() < len(nodes) / 2:
             return [*levels, Level(matrix, inverses(blocks, False), is_paired=True)]
@@ -103,17 +100,6 @@ def _smoothed(matrix: csr_array, blocks: np.ndarray, laplacian: csr_array) -> li
     width = blocks.shape[1]
     # Inverting it takes no longer than the rest of the set-up.
     coarsest = min(max(COARSEST, 7 * math.cbrt(matrix.nnz)), LARGEST_INVERTED)
-    if width == 1 and (laplacian.diagonal() <= _NEARLY_DOMINANT * np.abs(blocks.ravel())).all():
-        # The matrix can be its own graph, which saves coarsening both.
-        sign = np.sign(blocks.sum())
-        with suppress(SetupFailed):
-            own = coarsening.hierarchy(matrix if sign > 0 else -matrix, coarsest)
-            matrices = [level.matrix if sign > 0 else -level.matrix for level in own]
-            levels = [
-                Level(a, inverses(_blocks(a, 1), False), level.restriction)
-                for a, level in zip(matrices, own, strict=True)
-            ]
-            return levels if matrices[-1].shape[0] > LARGEST_INVERTED else [*levels[:-1], Level(matrices[-1])]
     for scalar in coarsening.hierarchy(laplacian, coarsest / width)[:-1]:
         restriction, prolongation = (on_columns(m, width) for m in (scalar.restriction, scalar.prolongation))
         levels.append(Level(matrix, inverses(blocks, False), restriction))
@@ -135,11 +121,11 @@ def _graph(matrix: csr_array, blocks: np.ndarray) -> tuple[csr_array, np.ndarray
     like a Laplacian count, whose rows add up to nearly nothing: others would hide that constants are smooth.
     """
     count, width, _ = blocks.shape
-    typical = inverses(np.median(blocks[:: max(1, count // _SAMPLES)], axis=0)[None], False)[0].T
+    typical = inverses(np.median(blocks[:: max(1, count // SAMPLES)], axis=0)[None], False)[0].T
     if width == 1:
         graph = matrix if typical.item() > 0 else -matrix
     else:
-        sample = np.arange(0, count, max(1, count // _SAMPLES**2))[:, None] * width + np.arange(width)
+        sample = np.arange(0, count, max(1, count // SAMPLES))[:, None] * width + np.arange(width)
         rows, parts = matrix[sample.ravel()], np.tile(np.eye(width), (count, 1))
         sums, sizes = (np.abs(m @ parts).reshape(-1, width, width).sum(axis=0) for m in (rows, abs(rows)))
         shares = np.divide(sums, sizes, out=np.ones_like(sums), where=sizes > 0)

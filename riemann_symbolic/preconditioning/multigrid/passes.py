@@ -88,9 +88,7 @@ class Passes:
         return address(array)
 
     def _vector(self, rows: int) -> int:
-        return self._named(empty(rows * self._columns))
-
-    def _named(self, vector: np.ndarray) -> int:
+        vector = empty(rows * self._columns)
         return self._hold(np.array([self._hold(vector)], np.int64))
 
     def _stored(self, matrix: Any, factor: float) -> Stored:

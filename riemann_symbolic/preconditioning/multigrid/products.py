@@ -13,11 +13,10 @@ from ...errors import TooLarge
 from ...native.launch import run_once
 from ...native.pointers import integers, reals, words
 from ...native.store import ordered_kernel
+from ..costs import SHARED_FROM
 
 # Blocks of rows, each with its own room in the output.
 _BLOCKS = 4
-# Multiply-adds. As the work of a launch it also gives few chunks, each of which must clear its scratch.
-_SHARED_FROM = 100_000
 
 
 @ordered_kernel
@@ -78,7 +77,7 @@ def product(a: csr_array, b: csr_array, c: csr_array | None = None) -> csr_array
     rows, middle, columns = a.shape[0], b.shape[1], (b if c is None else c).shape[1]
     given = [array for matrix in (a, b, b if c is None else c) for array in arrays_of(csr_array(matrix))]
     work = a.nnz * b.nnz // max(b.shape[0], 1)
-    blocks = _BLOCKS if work > _SHARED_FROM else 1
+    blocks = _BLOCKS if work > SHARED_FROM else 1
     bounds, totals, indptr = (
         np.arange(blocks + 1) * rows // blocks,
         np.zeros(blocks, np.int64),
@@ -89,7 +88,8 @@ def product(a: csr_array, b: csr_array, c: csr_array | None = None) -> csr_array
     while True:
         indices, data = np.empty((blocks, room), np.int32), np.empty((blocks, room))
         arguments = [*given, indptr, indices, data, bounds, totals, room, middle, columns, c is not None]
-        run_once(_multiply, blocks, arguments, min(work, _SHARED_FROM), scratch=3 * middle + columns + 16)
+        # So little work gives few chunks, each of which must clear its scratch.
+        run_once(_multiply, blocks, arguments, min(work, SHARED_FROM), scratch=3 * middle + columns + 16)
         if totals.min() >= 0:
             break
         room *= 4

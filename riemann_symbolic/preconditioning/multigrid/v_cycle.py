@@ -8,10 +8,9 @@ import numpy as np
 
 from ...errors import SetupFailed
 from ...native.launch import Launch
-from .coarsening import Level
+from .coarsening import LARGEST_INVERTED, Level
 from .passes import Passes
 
-_DENSE_LIMIT = 1500
 # Jacobi sweeps scaled by ℓ¹ row norms, whose polynomial in (0, 1] stays below 1 for any definite matrix.
 # Coarse levels are cheap, and get two Chebyshev steps.
 _FINE_STEPS, _COARSE_STEPS = (1.6,), (1.15, 2.9)
@@ -33,7 +32,7 @@ class Multigrid(Passes):
     def _cycle(self, levels: list[Level], b: int, out: int, steps: tuple[float, ...]) -> Iterator[Launch]:
         matrix, norms, prolongation, restriction = levels[0]
         rows = matrix.shape[0]
-        if len(levels) == 1 and rows <= _DENSE_LIMIT:
+        if len(levels) == 1 and rows <= LARGEST_INVERTED:
             yield self._pass(self._stored(_definite_inverse(matrix.toarray()), -self.scale), out, x=b)
             return
         weights = [

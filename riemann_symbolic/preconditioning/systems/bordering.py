@@ -13,6 +13,9 @@ import numpy as np
 from ...compiler.evaluation.factorization import adjoint
 from ..factors.schur import Array, Solve, balanced_inverse
 
+# Up to this many constraints are borders. Any others are left to the projection.
+MAX_NORMALS = 300
+
 
 class Border(NamedTuple):
     """The operator is K + columns·rowsᴴ, on vectors orthogonal to `normals` and up to multiples of them."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -10,28 +11,23 @@ import numpy as np
 import scipy.sparse as sparse
 
 from ...compiler.assembly.assemble import Assembly, expected_entries
-from ...compiler.evaluation.evaluate import dense
-from ...compiler.ir import Node, Phase
+from ...compiler.evaluation.evaluate import dense, extents, full_shape
+from ...compiler.ir import Node, Phase, postorder
+from ...compiler.ir.nodes import ELEMENTWISE, MOVES
 from ...errors import SetupFailed, TooLarge
 from ...linear.krylov import Vector
+from ..costs import ASSEMBLE, assembly_work
 from ..factors.fill import most_entries
 from ..interface import Inverse, Need, Site
-from ..ledger import assembly_work
 from ..rows import is_local, is_scattered
-from .bordering import Border
+from .bordering import MAX_NORMALS, Border
 from .columns import ColumnSystems, Part
 from .form import Form
 from .graph import Graph
 from .graph_matrix import GraphMatrix
 from .nodes import Nodes
 from .separate import Separate
-
-# The work of assembling one entry.
-_ASSEMBLE = 80
-# Up to this many constraints are borders. Any others are left to the projection.
-_MAX_NORMALS = 300
-# An assembly may grow to this many entries, and to this many times those expected.
-_ANY_ASSEMBLY, _GROWTH = 1e7, 50
+from .terms import most_in_a_product
 
 Blocks = dict[tuple[int, int], Any]
 
@@ -44,7 +40,9 @@ class Coupled(Form):
     def __init__(self, site: Site, need: Need, separate: Separate) -> None:
         super().__init__(site, need)
         self.separate = separate
-        self.is_possible = not any(factor.is_two_sided for factor in site.manifolds) or self.graph is not None
+        self.is_possible = (
+            not any(manifold.is_two_sided for manifold in site.manifolds) or self.graph is not None
+        )
         self._data: dict[Node, Any] = {}
         self._assembled: tuple[int, Whole | GraphMatrix] | None = None
 
@@ -100,28 +98,54 @@ class Coupled(Form):
         real = 4 if np.complex128 in site.layout.dtypes else 1
         return expected_entries(roots, self._known, site.binding.sizes) * max(widths, default=1) * real
 
+    @cached_property
+    def _term_entries(self) -> float:
+        """Those of the matrices that an assembly without a graph holds for the operations on its terms."""
+        if self.graph is not None or not self.derivation.moves_items:
+            return 0.0
+        sizes, roots = self.site.binding.sizes, [root for roots in self._roots for root in roots]
+        nodes = [node for node in postorder(roots) if node.phase == Phase.DIRECTION]
+        entries = {node: math.prod(extents(node, sizes)) for node in nodes}
+        most = sum(entries[node] for node in nodes if node.op == "take")
+        # The unknowns on which one entry of a term's value depends.
+        widths: dict[Node, float] = {}
+        for node in nodes:
+            mixes = node.op not in ELEMENTWISE | MOVES
+            reached = sum(widths[a] * (entries[a] if mixes else 1) for a in node.args if a in widths)
+            widths[node] = min(reached, most) or 1
+        return sum(
+            widths[node] * math.prod(full_shape(node, sizes)) for node in nodes if node.stack is not None
+        )
+
     @property
     def assembly_work(self) -> float:
-        return (
-            max(assembly_work(self.site), _ASSEMBLE * self.entries) if self.graph is None else self.graph.work
-        )
+        if self.graph is not None:
+            return self.graph.work(is_diagonal=False)
+        return max(assembly_work(self.site), ASSEMBLE * max(self.entries, self._term_entries))
+
+    @property
+    def rows_work(self) -> float:
+        """Of `by_rows`. Without a graph, the terms' matrices are assembled whole."""
+        if self.graph is not None:
+            return self.graph.work(is_diagonal=True)
+        return max(assembly_work(self.site), ASSEMBLE * self._term_entries)
 
     def whole(self) -> Whole | GraphMatrix:
         if self._assembled is None or self._assembled[0] != self.site.visits:
             self._assembled = None
-            if self.entries > most_entries() / 2:
-                raise TooLarge(f"it would have about {self.entries:.1e} entries, more than memory holds")
+            _require_memory(max(2 * self.entries, self._term_entries))
             self._assembled = self.site.visits, self._assemble(by_rows=False)
         return self._assembled[1]
 
     def by_rows(self) -> Whole | GraphMatrix:
         """Right only in the blocks that map each node to itself."""
+        _require_memory(self._term_entries)
         return self._assemble(by_rows=True)
 
     def _assemble(self, by_rows: bool) -> Whole | GraphMatrix:
         if self.graph is not None:
             return GraphMatrix(self.graph, by_rows)
-        limit = min(_ANY_ASSEMBLY + _GROWTH * self.entries, most_entries())
+        limit = min(most_in_a_product(self.entries), most_entries())
         derivation, sizes = self.derivation, self.site.binding.sizes
         assembly = Assembly(derivation.directions, self._known, sizes, limit, by_rows, derivation.moves_items)
         own, curvature = (
@@ -138,6 +162,11 @@ class Coupled(Form):
 
     def joined(self, build: Callable[[int, ColumnSystems], Inverse]) -> Inverse:
         return InNodes(self.whole().nodes, build(0, self.whole().systems))
+
+
+def _require_memory(entries: float) -> None:
+    if entries > most_entries():
+        raise TooLarge(f"its assembly would hold about {entries:.1e} entries, more than memory holds")
 
 
 class Whole:
@@ -209,10 +238,10 @@ class Whole:
 def border(site: Site, nodes: Nodes, low_rank: tuple[np.ndarray, np.ndarray]) -> Border:
     """With the constraints' normals at the current point."""
     normals = [np.zeros((nodes.size, 0))]
-    room = min(_MAX_NORMALS, most_entries() / 4 / max(nodes.size, 1))
-    for k, (factor, x) in enumerate(zip(site.manifolds, site.point.blocks, strict=True)):
-        count = x.size * (1 + factor.is_complex) - factor.dimension
-        if count <= room and not nodes.is_framed(k) and (found := factor.normals(x)) is not None:
+    room = min(MAX_NORMALS, most_entries() / 4 / max(nodes.size, 1))
+    for k, (manifold, x) in enumerate(zip(site.manifolds, site.point.blocks, strict=True)):
+        count = x.size * (1 + manifold.is_complex) - manifold.dimension
+        if count <= room and not nodes.is_framed(k) and (found := manifold.normals(x)) is not None:
             room -= count
             flat = [
                 np.asarray(found[0] @ multiplier, x.dtype).ravel().view(np.float64) for multiplier in found[1]
@@ -233,8 +262,8 @@ class InNodes(Inverse):
         inverse = self._inverse.moved(site)
         return inverse and InNodes(self._nodes, inverse)
 
-    def follow(self) -> None:
-        self._inverse.follow()
+    def update(self) -> None:
+        self._inverse.update()
 
     def apply(self, b: Vector, out: Vector) -> None:
         if self._nodes.is_plain:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...linear.krylov import Vector
 from ...manifolds import Euclidean
-from ..factors.anchoring import anchored_factors
+from ..factors.gauge import gauge_fixed_factors
 from ..factors.supernodal import BlockFactors, BlockPattern, Elimination
 from .graph import Graph
 
@@ -19,15 +19,15 @@ class FlatBlock:
 
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
-        self._is_flat = [isinstance(factor.item, Euclidean) for factor in graph.site.manifolds]
+        self._is_flat = [isinstance(manifold.item, Euclidean) for manifold in graph.site.manifolds]
         self._matrix: np.ndarray | None = None
         self._factored: tuple[np.ndarray, BlockFactors] | None = None
 
     @property
     def is_proper(self) -> bool:
         """Whether there are unknowns both in it and beside it."""
-        factors = self._graph.site.manifolds
-        return len({is_flat for is_flat, f in zip(self._is_flat, factors, strict=True) if f.dimension}) == 2
+        manifolds = self._graph.site.manifolds
+        return len({is_flat for is_flat, f in zip(self._is_flat, manifolds, strict=True) if f.dimension}) == 2
 
     def take(self, values: np.ndarray) -> None:
         """The entries of the whole pattern, which must be semidefinite."""
@@ -51,7 +51,7 @@ class FlatBlock:
             diagonal = matrix[graph.diagonal_places[self._unknowns]]
             self._factored = (
                 values,
-                anchored_factors(self._elimination, values, diagonal, graph.site.check_time),
+                gauge_fixed_factors(self._elimination, values, diagonal, graph.site.check_time),
             )
 
     @cached_property

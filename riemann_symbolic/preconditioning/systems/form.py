@@ -6,14 +6,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 
-import numpy as np
-
+from ..costs import CYCLE_PRODUCTS, plain_work
 from ..interface import Inverse, Need, Site
-from ..ledger import plain_work
 from .columns import ColumnSystems
-
-# An iteration with a cycle costs about this many without.
-_CYCLE = 3
 
 
 class Form(ABC):
@@ -27,7 +22,7 @@ class Form(ABC):
     # Whether a first factorisation should already try the least shift.
     starts_near = False
     is_two_sided = False
-    # In the ledger's units, an iteration's work that does not grow with its preconditioner's.
+    # In the units of `costs`, an iteration's work that does not grow with its preconditioner's.
     outer_work = 0.0
     # The groups of columns that are worked on one after the other.
     windows = 1.0
@@ -45,7 +40,7 @@ class Form(ABC):
     @property
     def cycle_work(self) -> float:
         """Of an iteration with a multigrid cycle."""
-        return _CYCLE * self.plain_work
+        return CYCLE_PRODUCTS * self.plain_work
 
     def solve_work(self, entries: float) -> float:
         """Of an iteration with factors of so many entries."""
@@ -54,11 +49,6 @@ class Form(ABC):
     def rounds(self, is_exact: bool) -> float:
         """A run's iterations as a multiple of those of one linear solve, with exact solves or with cycles."""
         return 1.0
-
-    def iterate(self) -> np.ndarray | None:
-        """If there is one variable."""
-        site = self.site
-        return site.point.blocks[0].reshape(site.layout.shapes[0]) if len(site.manifolds) == 1 else None
 
     @property
     def is_faithful(self) -> bool:

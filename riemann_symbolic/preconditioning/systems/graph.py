@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sparse
@@ -14,20 +15,28 @@ from scipy.sparse.csgraph import breadth_first_order
 from ...compiler.analysis.couplings import Coupling, End
 from ...compiler.codegen.frame import Slot
 from ...compiler.evaluation.evaluate import extent
-from ...native.launch import address, run_once
+from ...compiler.program import CouplingKernel, Kernel
+from ...native.launch import Launch, Plan, address, run_once
 from ...native.pointers import reals, words
 from ...native.store import ordered_kernel
+from ..costs import CALL, COMPILE, WRITE
 from ..factors.supernodal import BlockPattern
 from ..interface import Site
-from ..rows import is_local
+from ..rows import NEARLY_A_TREE, is_local
 from .nodes import Nodes
 
-# By the number of their coupling: for each term, the block's transpose.
-TermBlocks = Mapping[int, np.ndarray]
-# Neighbours per node of what is nearly a tree, and nodes of what is too small to fill in badly.
-_TREE, _SMALL = 4, 1500
-# The interpreter's work for each coupling, and the kernels' for each entry of its blocks.
-_LAUNCH, _ASSEMBLE = 5e4, 8
+# The entries of the terms' blocks that are held at a time. All together may be many times the matrix.
+_BATCH = 2**22
+# Nodes of what is too small to fill in badly.
+_SMALL = 1500
+
+
+class Batch(NamedTuple):
+    """Consecutive terms of one sum."""
+
+    first: int
+    # By the number of their coupling: for each term, the block's transpose.
+    blocks: dict[int, np.ndarray]
 
 
 @ordered_kernel
@@ -63,7 +72,8 @@ class Graph:
         )
         self._first_nodes = np.cumsum([0, *(group.nodes for group in self.nodes.groups)])
         self._starts: dict[tuple[Any, ...], np.ndarray] = {}
-        self._blocks: dict[bool, dict[int, np.ndarray]] = {False: {}, True: {}}
+        self._compiled: set[bool] = set()
+        self._buffers: dict[tuple[bool, int], np.ndarray] = {}
 
     def _is_by_rows(self, k: int) -> bool:
         derivation = self.site.binding.program.derivation
@@ -87,17 +97,28 @@ class Graph:
     def terms(self, coupling: Coupling) -> int:
         return extent(coupling.terms, self.site.binding.sizes)
 
+    def _widths(self, coupling: Coupling) -> tuple[int, int]:
+        return self.width(coupling.source.variable), self.width(coupling.target.variable)
+
+    def _kernels(self, is_diagonal: bool) -> list[CouplingKernel]:
+        return [own for own in self.site.binding.program.coupling_kernels if own.is_diagonal == is_diagonal]
+
     @cached_property
     def term_entries(self) -> int:
-        return sum(
-            self.terms(c) * self.width(c.target.variable) * self.width(c.source.variable)
-            for c in self.couplings
-        )
+        return sum(self.terms(c) * math.prod(self._widths(c)) for c in self.couplings)
 
-    @property
-    def work(self) -> float:
-        """Of an assembly."""
-        return _LAUNCH * len(self.couplings) + _ASSEMBLE * self.term_entries
+    def work(self, is_diagonal: bool) -> float:
+        """Of an assembly. The first compiles its kernels, which counts even if they are cached."""
+        work = (CALL * len(self.couplings) + WRITE * self.term_entries) / (2 if is_diagonal else 1)
+        return work if is_diagonal in self._compiled else work + COMPILE * self._extra_lines[is_diagonal]
+
+    @cached_property
+    def _extra_lines(self) -> list[int]:
+        """Of the kernels for all blocks and for the diagonal ones, beyond what any solve compiles."""
+        steps = [step for routine in self.site.binding.program.routines.values() for step in routine.steps]
+        others = sum(step.source.count("\n") for step in steps if isinstance(step, Kernel))
+        lines = (sum(own.source.count("\n") for own in self._kernels(flag)) for flag in (False, True))
+        return [max(count - others, 0) for count in lines]
 
     def _key(self, end: End) -> tuple[int, Any]:
         return self.nodes.groups.index(self.nodes.place(end.variable)[0]), end.places
@@ -134,7 +155,7 @@ class Graph:
     def is_scattered(self) -> bool:
         """Whether it is large, and neither like a mesh nor nearly a tree, so that its factors fill in."""
         graph = self._without_hubs
-        return graph.shape[0] > _SMALL and graph.nnz > _TREE * graph.shape[0] and not is_local(graph)
+        return graph.shape[0] > _SMALL and graph.nnz > NEARLY_A_TREE * graph.shape[0] and not is_local(graph)
 
     @cached_property
     def depth(self) -> int:
@@ -177,20 +198,23 @@ class Graph:
         return firsts + within * (widths + 1)
 
     def add(
-        self, out: np.ndarray, blocks: Iterable[tuple[End, End, np.ndarray]], is_diagonal: bool = False
-    ) -> np.ndarray:
-        """To the pattern's entries, or to the nodes' own blocks one after the other."""
+        self,
+        out: np.ndarray,
+        first: int,
+        blocks: Iterable[tuple[End, End, np.ndarray]],
+        is_diagonal: bool = False,
+    ) -> None:
+        """From term `first` on, to the pattern's entries, or to the nodes' own blocks one after the other."""
         records: dict[int, list[list[Any]]] = defaultdict(list)
         for target, source, values in blocks:
             group, rows = self.nodes.place(target.variable)
             other, columns = self.nodes.place(source.variable)
             if values.size and (group is other or not is_diagonal):
-                starts = self._starts_of(target, source, is_diagonal)
+                starts = self._starts_of(target, source, is_diagonal)[first:]
                 offset = int(rows.start * other.width + columns.start)
                 records[len(values)].append([values, starts, *values.shape[1:], other.width, offset])
         for terms, own in records.items():
             run_once(_accumulate, terms, [out, len(own), *(word for record in own for word in record)])
-        return out
 
     def _starts_of(self, target: End, source: End, is_diagonal: bool) -> np.ndarray:
         """For each term, where the block of its two nodes begins."""
@@ -205,38 +229,44 @@ class Graph:
             self._starts[key] = np.ascontiguousarray(starts, np.int64)
         return self._starts[key]
 
-    def term_blocks(self, frames: Mapping[int, np.ndarray], is_diagonal: bool) -> TermBlocks:
-        """At the current point. The next call of the same kind overwrites them."""
+    def batches(self, frames: Mapping[int, np.ndarray], is_diagonal: bool) -> Iterator[Batch]:
+        """At the current point. Each overwrites the last one of its sum."""
         site, program = self.site, self.site.binding.program
+        self._compiled.add(is_diagonal)
         bases = []
-        arrays: dict[Slot, np.ndarray] = {}
+        known: dict[Slot, np.ndarray | int] = {}
         for k in range(len(self.counts)):
             bases.append(
                 basis := np.ascontiguousarray(frames[k].mT) if k in frames else np.eye(self.width(k))
             )
             record = [address(basis), self.width(k), basis[0].size if k in frames else 0]
-            arrays[Slot("basis", k)] = np.array(record, np.int64)
-        blocks = self._blocks[is_diagonal]
-        for kernel in (own for own in program.coupling_kernels if own.is_diagonal == is_diagonal):
-            for number in kernel.numbers:
-                coupling = self.couplings[number]
-                widths = self.width(coupling.source.variable), self.width(coupling.target.variable)
-                if number not in blocks:
-                    blocks[number] = np.empty((self.terms(coupling), *widths))
-                arrays[Slot("blocks", number)] = blocks[number]
-            frame: list[np.ndarray | int] = [0] * len(program.frame.slots)
-            for slot in kernel.slots:
-                frame[program.frame.slots[slot]] = (
-                    arrays[slot] if slot in arrays else site.point.coupling_operand(slot)
-                )
-            work = 4 * sum(blocks[number].size for number in kernel.numbers)
-            run_once(
-                getattr(site.binding.kernels, kernel.name),
-                extent(kernel.count, site.binding.sizes),
-                frame,
-                work,
-            )
-        return blocks
+            known[Slot("basis", k)] = np.array(record, np.int64)
+        for kernel in self._kernels(is_diagonal):
+            shapes = {number: self._widths(self.couplings[number]) for number in kernel.numbers}
+            terms, each = extent(kernel.count, site.binding.sizes), sum(map(math.prod, shapes.values()))
+            most = max(min(terms, _BATCH // max(each, 1)), 1)
+            for number, shape in shapes.items():
+                if (is_diagonal, number) not in self._buffers:
+                    self._buffers[is_diagonal, number] = np.empty((most, *shape))
+            for first in range(0, terms, most):
+                site.check_time()
+                count = min(most, terms - first)
+                blocks = {number: self._buffers[is_diagonal, number][:count] for number in shapes}
+                for number, block in blocks.items():
+                    # The kernel counts from the first term of the sum.
+                    known[Slot("blocks", number)] = address(block) - first * block[0].nbytes
+                frame = np.zeros(len(program.frame.slots), np.int64)
+                for slot in kernel.slots:
+                    word = known[slot] if slot in known else site.point.coupling_operand(slot)
+                    frame[program.frame.slots[slot]] = address(word) if isinstance(word, np.ndarray) else word
+                compiled = getattr(site.binding.kernels, kernel.name)
+                launch = Launch(compiled, frame, count, 4 * count * each, first=first)
+                Plan(frame, [launch])(launch.sums, launch.sums)
+                yield Batch(first, blocks)
+
+    @property
+    def fits_in_a_batch(self) -> bool:
+        return self.term_entries <= _BATCH
 
     def matrix(self, values: np.ndarray) -> sparse.csr_array:
         pattern, groups = self.pattern, self.nodes.groups

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections.abc import Iterable
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -14,11 +14,8 @@ from ...compiler.analysis.couplings import End
 from ...errors import SetupFailed
 from ...native.stacks import by_items
 from .columns import ColumnSystems, Part
-from .graph import Graph
+from .graph import Batch, Graph
 from .nodes import Nodes
-
-# The work of LAPACK on a tiny matrix, per entry.
-_EIGENVECTORS = 300
 
 
 class GraphMatrix:
@@ -27,7 +24,11 @@ class GraphMatrix:
     def __init__(self, graph: Graph, is_diagonal: bool = False) -> None:
         self.graph, self._is_diagonal, frames = graph, is_diagonal, graph.frames()
         self.nodes = self.ambient_nodes = graph.nodes_with(frames)
-        self.blocks = graph.term_blocks(frames, is_diagonal)
+        self._frames = frames
+        self._kept = list(graph.batches(frames, is_diagonal)) if graph.fits_in_a_batch else None
+
+    def _batches(self) -> Iterable[Batch]:
+        return self.graph.batches(self._frames, self._is_diagonal) if self._kept is None else self._kept
 
     def _values(self, with_curvature: bool) -> np.ndarray:
         graph = self.graph
@@ -36,9 +37,13 @@ class GraphMatrix:
             if self._is_diagonal
             else graph.pattern.entries
         )
-        pairs = ((graph.couplings[number], block) for number, block in self.blocks.items())
-        blocks = [(c.target, c.source, block) for c, block in pairs if with_curvature or not c.from_curvature]
-        values = graph.add(np.zeros(size), blocks, self._is_diagonal)
+        values = np.zeros(size)
+        for first, blocks in self._batches():
+            pairs = ((graph.couplings[number], block) for number, block in blocks.items())
+            kept = [
+                (c.target, c.source, block) for c, block in pairs if with_curvature or not c.from_curvature
+            ]
+            graph.add(values, first, kept, self._is_diagonal)
         if not np.isfinite(values.sum()):
             raise SetupFailed("the derivative is not finite")
         return values
@@ -84,36 +89,22 @@ class GraphMatrix:
     def low_rank(self, nodes: Nodes) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros((nodes.size, 0)), np.zeros((nodes.size, 0))
 
-    @cached_property
-    def _terms(self) -> list[tuple[list[int], dict[End, slice]]]:
-        """For each count of terms: its couplings' numbers, and where each end lies in a term's matrix."""
-        by_count: dict[Any, list[int]] = defaultdict(list)
-        for number, coupling in enumerate(self.graph.couplings):
-            by_count[coupling.terms].append(number)
-        terms = []
-        for numbers in by_count.values():
-            ends = list(dict.fromkeys(end for number in numbers for end in self.graph.couplings[number][1:3]))
-            edges = np.cumsum([0, *(self.graph.width(end.variable) for end in ends)]).tolist()
-            terms.append((numbers, dict(zip(ends, map(slice, edges, edges[1:]), strict=True))))
-        return terms
-
-    @property
-    def clamping_work(self) -> float:
-        sizes = [
-            (len(self.blocks[numbers[0]]), max(s.stop for s in spans.values()))
-            for numbers, spans in self._terms
-        ]
-        return sum(count * _EIGENVECTORS * order**2 for count, order in sizes)
+    def _spans(self, numbers: Iterable[int]) -> dict[End, slice]:
+        """Where each end of these couplings lies in a term's matrix."""
+        ends = list(dict.fromkeys(end for number in numbers for end in self.graph.couplings[number][1:3]))
+        edges = np.cumsum([0, *(self.graph.width(end.variable) for end in ends)]).tolist()
+        return dict(zip(ends, map(slice, edges, edges[1:]), strict=True))
 
     def clamped(self) -> np.ndarray:
         """The pattern's entries, with each term's matrix replaced by the nearest semidefinite one."""
         graph, out = self.graph, np.zeros(self.graph.pattern.entries)
-        for numbers, spans in self._terms:
-            order, count = max(span.stop for span in spans.values()), len(self.blocks[numbers[0]])
+        for first, blocks in self._batches():
+            spans = self._spans(blocks)
+            order, count = max(span.stop for span in spans.values()), max(map(len, blocks.values()))
             matrices, kept = np.zeros((count, order, order)), []
-            for number in numbers:
+            for number, block in blocks.items():
                 coupling = graph.couplings[number]
-                matrices[:, spans[coupling.source], spans[coupling.target]] += self.blocks[number]
+                matrices[:, spans[coupling.source], spans[coupling.target]] += block
             _clamp(matrices)
             for target, source in product(spans, repeat=2):
                 block = matrices[:, spans[source], spans[target]]
@@ -122,7 +113,9 @@ class GraphMatrix:
                 else:
                     # It has filled in. Its row sums on the diagonal keep the rest semidefinite without it.
                     np.einsum("ijj->ij", matrices)[:, spans[source]] += np.abs(block).sum(axis=2)
-            graph.add(out, [(target, source, np.ascontiguousarray(block)) for target, source, block in kept])
+            graph.add(
+                out, first, [(target, source, np.ascontiguousarray(block)) for target, source, block in kept]
+            )
         return out
 
 

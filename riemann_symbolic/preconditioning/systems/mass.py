@@ -37,7 +37,7 @@ class Mass(Form):
 
     @property
     def entries(self) -> float:  # type: ignore[override]
-        """Zero while it would not serve, which withholds all quotes."""
+        """Zero while it would not serve, which withholds all estimates."""
         return self._b.nnz if self._whole.entries and self._rest() < 1 else 0
 
     @property

@@ -14,6 +14,7 @@ from ...compiler.evaluation.evaluate import is_sparse, matrix_sum
 from ...linear.davidson import Davidson
 from ...linear.operators import Dense, Operator, Sum
 from ...native.spans import total_of
+from ..costs import PANEL_CALL, WRITE
 from ..interface import Inverse, Need, Site
 from ..rows import is_scattered, nudge, rows_of
 from .columns import ColumnSystems, Part, positive_sum
@@ -25,18 +26,12 @@ from .terms import product_entries
 _RESIDUALS, _NEAREST = 2.0, 0.05
 # A shift within this share of the spread makes the matrix singular, and its null vectors swamp every solve.
 _SINGULAR = 1e-6
-# Where zero is known to be an eigenvalue, the first shift lies this share of the spread below it.
-_BELOW_ZERO = 1e-5
 # A shift that fails is moved this many times as far, so many times.
 _FURTHER, _TRIES = 8.0, 12
-# A bolder shift is worth its risk, or a new set-up, if it leaves this share of the wanted values' distance.
-_WORTH_RISKING, _WORTH_RENEWING = 0.5, 0.1
-# In the ledger's units: the interpreter's share of an iteration and an assembly; an assembly's per entry.
-_ITERATION, _ASSEMBLY, _ASSEMBLE = 3e5, 2e5, 10
-# A cycle on a panel costs this many products with A.
-_CYCLE = 5
-# Passes over the basis in an iteration, and the width from which arithmetic bounds them, not memory.
-_PASSES, _BUSY_WIDTH = 4, 8
+# A bolder shift is worth its risk if it leaves this share of the wanted values' distance.
+_WORTH_RISKING = 0.5
+# An iteration's passes over the basis, and the products with A that a cycle on a panel costs.
+_PASSES, _CYCLE = 4, 5
 # Iterations, as multiples of a linear solve's: a window's with multigrid; the first's and a later one's with
 # exact solves.
 _PER_WINDOW, _FIRST_EXACT, _LATER_EXACT = 1.3, 0.45, 0.25
@@ -69,9 +64,7 @@ class Shifted(Form):
         self.rows, self.span = davidson.basis.panels.rows, davidson.basis.panels.span
         works = [site.binding.ranks.sum(operator.work(width)) for operator in self.pencil[1:3] if operator]
         self.plain_work, self._product_work = sum(works), works[0]
-        self.outer_work = _ITERATION + _PASSES * total_of(self.rows) * davidson.capacity * max(
-            1, width / _BUSY_WIDTH
-        )
+        self.outer_work = PANEL_CALL + _PASSES * total_of(self.rows) * davidson.capacity
         self.columns, self.windows = width, davidson.wanted / width + 0.5
         # That of the last matrix that was offered.
         self.shift: float | None = None
@@ -103,7 +96,7 @@ class Shifted(Form):
 
     @property
     def assembly_work(self) -> float:
-        return _ASSEMBLY + _ASSEMBLE * self.entries
+        return PANEL_CALL + WRITE * self.entries
 
     def iterate(self) -> np.ndarray:
         return self.davidson.lowest(self.davidson.basis.panels.new(self.davidson.width))
@@ -155,13 +148,6 @@ class Shifted(Form):
         # Most matrices with a positive diagonal are stiffness matrices.
         return certain, max(certain, 0.0) if self.span.min(diagonal) >= 0 else certain
 
-    @cached_property
-    def _is_floating(self) -> bool:
-        """Whether it is a graph's Laplacian, whose lowest eigenvalue is known to be zero."""
-        rows = self._a.rows
-        sums = np.abs(rows.diagonal + rows.sums), np.abs(self.pencil.sign * rows.diagonal - rows.couplings)
-        return self.span.all(np.maximum(*sums) <= 1e-12 * rows.norms)
-
     def _estimates(self) -> tuple[float, float, float]:
         """The lowest Ritz value, its residual in the same units, and the spread of the wanted ones."""
         davidson = self.davidson
@@ -178,8 +164,6 @@ class Shifted(Form):
         (lowest, error, spread), (certain, probable) = self._estimates(), self._floors
         if abs(lowest - probable) < _SINGULAR * spread:
             certain, probable = min(certain, lowest - _NEAREST * spread), lowest - _NEAREST * spread
-        elif self._is_floating:
-            certain = probable = min(certain, -_BELOW_ZERO * spread)
         floor = probable if lowest + 1e-9 * (spread + error) > probable else certain
         distance = max(_RESIDUALS * error, _NEAREST * spread, 1e-12 * abs(lowest))
         if self.pencil.b is not None and floor == -np.inf:
@@ -201,14 +185,12 @@ class Shifted(Form):
             yield certain
 
     @property
-    def has_better_shift(self) -> bool:
+    def is_singular(self) -> bool:
+        """Whether the last shift has turned out to be an eigenvalue."""
         if self.shift is None:
             return False
         lowest, _, spread = self._estimates()
-        if abs(lowest - self.shift) < _SINGULAR * spread:
-            return True
-        reach = lowest + spread
-        return reach - next(self.shifts(is_bold=True)) < _WORTH_RENEWING * (reach - self.shift)
+        return abs(lowest - self.shift) < _SINGULAR * spread
 
     def matrix(self, shift: float, regularity: float = 0.0) -> Any:
         """sign·A − shift·B, whose diagonal grows by `regularity` times each row's size."""

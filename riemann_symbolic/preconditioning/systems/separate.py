@@ -8,8 +8,8 @@ from functools import cached_property
 from ...errors import SetupFailed
 from ...linear.krylov import Vector
 from ...runtime.binding import Layout
+from ..costs import assembly_work
 from ..interface import Inverse, Need, Site
-from ..ledger import assembly_work
 from .columns import ColumnSystems
 from .form import Form
 from .terms import Terms
@@ -73,9 +73,9 @@ class _Joined(Inverse):
         moved = [inverse and inverse.moved(site) for inverse in self._by_variable]
         return _Joined(self._layout, moved) if moved.count(None) == self._by_variable.count(None) else None
 
-    def follow(self) -> None:
+    def update(self) -> None:
         for inverse in self._inverses:
-            inverse.follow()
+            inverse.update()
 
     def apply(self, b: Vector, out: Vector) -> None:
         for inverse, shape, source, target in zip(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import pairwise
@@ -20,27 +21,29 @@ from ...native.spans import span_of
 from ...runtime.point import Point
 from ..factors.sylvester import DiagonalSylvester, sylvester_inverse
 from ..interface import Inverse, Site
+from .bordering import MAX_NORMALS
 from .columns import ColumnSystems, Part
 
-_MAX_BORDERED_COLUMNS = 24
 # A product of sparse matrices may have this many entries, and this many per entry of its factors.
 _ANY_PRODUCT, _PRODUCT_GROWTH = 1e7, 50
 
 
-def product_entries(factors: Sequence[Any]) -> float:
+def most_in_a_product(entries: float) -> float:
+    """Of sparse matrices that have so many entries together."""
+    return _ANY_PRODUCT + _PRODUCT_GROWTH * entries
+
+
+def product_entries(matrices: Sequence[Any]) -> float:
     """Roughly those of their product, or infinity if it fills in: AᵀA is dense if A has one dense row."""
-    entries = max((float(factor.size) for factor in factors), default=0.0)
-    for a, b in pairwise(factors):
+    entries = max((float(matrix.size) for matrix in matrices), default=0.0)
+    for a, b in pairwise(matrices):
         if isinstance(a, SpreadMatrix):
             count = a.product_entries(b)
-            entries = max(
-                entries, count if count <= _ANY_PRODUCT + _PRODUCT_GROWTH * (a.size + b.size) else np.inf
-            )
         elif sparse.issparse(a) and sparse.issparse(b):
             count = column_counts(a.tocsr()).astype(float) @ row_counts(b.tocsr())
-            entries = max(
-                entries, count if count <= _ANY_PRODUCT + _PRODUCT_GROWTH * (a.nnz + b.nnz) else np.inf
-            )
+        else:
+            continue
+        entries = max(entries, count if count <= most_in_a_product(a.size + b.size) else np.inf)
     return entries
 
 
@@ -122,12 +125,8 @@ class Terms:
         return point.values([node])[0]
 
     def normals(self, point: Point) -> tuple[np.ndarray, list[np.ndarray]] | None:
-        k = self.k
-        return (
-            self.site.manifolds[k].normals(point.blocks[k])
-            if self.shape[1] <= _MAX_BORDERED_COLUMNS
-            else None
-        )
+        is_few = math.comb(self.shape[1] + 1, 2) <= MAX_NORMALS
+        return self.site.manifolds[self.k].normals(point.blocks[self.k]) if is_few else None
 
     def sylvester(self, point: Point, definite: bool) -> Inverse:
         if not self.is_spectral:

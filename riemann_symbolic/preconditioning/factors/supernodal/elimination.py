@@ -52,16 +52,16 @@ class Elimination:
         values: np.ndarray,
         floors: np.ndarray,
         lowest: np.ndarray,
-        springs: np.ndarray,
+        substitutes: np.ndarray,
         check_time: Callable[[], object] = lambda: None,
     ) -> BlockFactors:
         """The values must be symmetric: of two mirrored entries, either may be read.
 
         A pivot above its unknown's floor is used. One from `lowest` up to the floor is replaced by the
-        spring, which holds that unknown. Any other raises SetupFailed, as does one that ends up infinite or
-        not positive.
+        substitute, which holds that unknown. Any other raises SetupFailed, as does one that ends up infinite
+        or not positive.
         """
-        given = {"floors": floors, "lowest": lowest, "springs": springs}
+        given = {"floors": floors, "lowest": lowest, "substitutes": substitutes}
         pivots = [_checked(name, array, self.pattern.unknowns) for name, array in given.items()]
         values = _checked("values", values, self.pattern.entries)
         factor, held = factorized(self._panels, self._unknowns, values, pivots, check_time)

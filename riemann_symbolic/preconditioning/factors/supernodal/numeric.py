@@ -36,7 +36,7 @@ _WORK_PER_CALL = 10**9
 # The frame. _PLACES gives each row's place in the current panel, and _RELATIVE those of an update's rows.
 _INDPTR, _INDICES, _BLOCK_STARTS, _VALUES, _ORDER, _RANK, _NODE_STARTS, _BOUNDS = range(8)
 _COLUMN_STARTS, _ROW_STARTS, _VALUE_STARTS, _ROWS, _UPDATE_STARTS, _UPDATES, _FACTOR = range(8, 15)
-_UNKNOWNS, _FLOORS, _LOWEST, _SPRINGS, _HELD, _PLACES, _RELATIVE, _PRODUCT, _BLAS = range(15, 24)
+_UNKNOWNS, _FLOORS, _LOWEST, _SUBSTITUTES, _HELD, _PLACES, _RELATIVE, _PRODUCT, _BLAS = range(15, 24)
 _FIRST_PANEL, _ALLOWED_WORK = range(24, 26)
 # The record at _BLAS: dgemm's address, and what its arguments point to. A word's low half serves as a C int.
 _GEMM, _PLAIN, _TRANSPOSED, _MINUS_ONE, _KEPT, _SIZES = range(6)
@@ -181,7 +181,7 @@ def _eliminate(table: int, block: Pointer, height: int, width: int, unknowns: Po
         if not pivot > reals(frame[_FLOORS])[unknown]:
             if not pivot >= reals(frame[_LOWEST])[unknown]:
                 return j
-            pivot, integers(frame[_HELD])[unknown] = reals(frame[_SPRINGS])[unknown], 1
+            pivot, integers(frame[_HELD])[unknown] = reals(frame[_SUBSTITUTES])[unknown], 1
         if not 0.0 < pivot < math.inf:
             return j
         scale, i = 1.0 / math.sqrt(pivot), j + 1
@@ -230,7 +230,7 @@ def factorized(
     pivots: list[np.ndarray],
     check_time: Callable[[], object],
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The factor's entries, and which unknowns are held. `pivots` are floors, lowest and springs."""
+    """The factor's entries, and which unknowns are held. `pivots` are floors, lowest and substitutes."""
     pattern, rows, tallest = panels.pattern, panels.rows, int(panels.heights.max(initial=0))
     factor, held = empty(panels.entries), np.zeros(pattern.unknowns, np.int32)
     blas = np.zeros(_SIZES + 5, np.int64)

@@ -1,7 +1,8 @@
 """Block Cholesky factors of a matrix that symmetries leave singular.
 
 A symmetry of the cost, such as a rigid motion of all poses, shows as pivots of about zero in the last nodes
-of each connected component. Springs take their place, as if those nodes were anchored.
+of each connected component. The diagonal entries take their place, which fixes the gauge as a prior on those
+nodes would.
 """
 
 from __future__ import annotations
@@ -21,7 +22,7 @@ _OFF_MINIMUM = 0.1
 _LAST_NODES = 3
 
 
-def anchored_factors(
+def gauge_fixed_factors(
     elimination: Elimination, values: np.ndarray, diagonal: np.ndarray, check_time: Callable[[], object]
 ) -> BlockFactors:
     """Raises SetupFailed if the matrix is not semidefinite."""

@@ -1,6 +1,6 @@
-"""A K-cycle (Notay and Vassilevski): block Gauss–Seidel smoothing, and two Krylov steps on each coarse level.
+"""A W-cycle with block Gauss–Seidel smoothing.
 
-These make up for what interpolation loses, so that iterations do not grow with the number of levels.
+The second visit to each coarse level makes up for what piecewise constant interpolation loses.
 """
 
 from __future__ import annotations
@@ -8,9 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...errors import SetupFailed
-from ...native.launch import Launch, address, empty
-from ...native.pointers import reals, words
-from ...native.store import Kernel, kernel
+from ...native.launch import Launch
 from ..factors.balance import balance
 from .gauss_seidel import GaussSeidel
 from .nodal import Level
@@ -22,48 +20,10 @@ _DECAY = 0.75
 _SINGULAR = 1e-6
 
 
-@kernel
-def _products(table: int, start: int, stop: int, sums: int, scratch: int) -> None:
-    frame = words(table)
-    w, v, r, other_w, other_v = (
-        reals(frame[0]),
-        reals(frame[1]),
-        reals(frame[2]),
-        reals(frame[3]),
-        reals(frame[4]),
-    )
-    wv = wr = across = back = 0.0
-    for i in range(start, stop):
-        wv += w[i] * v[i]
-        wr += w[i] * r[i]
-        across += w[i] * other_v[i]
-        back += other_w[i] * v[i]
-    out = reals(sums)
-    out[0], out[1], out[2], out[3] = wv, wr, across, back
-
-
-@kernel
-def _krylov_step(table: int, start: int, stop: int, sums: int, scratch: int) -> None:
-    """With v = −A·c: after one visit, out = r + α·v; after two, the best combination of both corrections."""
-    frame = words(table)
-    out, a, b, first = reals(frame[0]), reals(frame[1]), reals(frame[2]), reals(frame[3])
-    s, t = 1.0, -first[1] / first[0] if first[0] != 0 else 0.0
-    if frame[4]:
-        second = reals(frame[4])
-        overlap = second[3] / first[0] if first[0] != 0 else 0.0
-        pivot = second[0] - second[2] * overlap
-        weight = -second[1] / pivot if abs(pivot) > 1e-10 * abs(second[0]) else 0.0
-        s, t = t - weight * overlap, weight
-    for i in range(start, stop):
-        out[i] = s * a[i] + t * b[i]
-
-
-class KCycle(Passes):
-    """Krylov steps are not linear in the right side. Unless it `may_vary`, this is a W-cycle."""
-
-    def __init__(self, levels: list[Level], may_vary: bool, threaded: bool = True) -> None:
+class WCycle(Passes):
+    def __init__(self, levels: list[Level], threaded: bool = True) -> None:
         super().__init__(1, threaded)
-        self._levels, self._may_vary = levels, may_vary
+        self._levels = levels
         # Brings the entries into the range of single precision.
         largest = float(np.abs(levels[0].matrix.data).max(initial=0.0)) or 1.0
         self._scale = 1.0 if 1e-10 < largest < 1e10 else largest
@@ -119,21 +79,11 @@ class KCycle(Passes):
         if not is_cheap or level.inverses is None:
             right_side, result = self._vector(rows), self._vector(rows)
             return right_side, self._cycles(depth, visits, [(right_side, result)])[0], result
-        vectors, csr = [empty(rows) for _ in range(6)], self._smoothers[depth].csr
-        b, first, image, rest, second, next_image = map(self._named, vectors)
+        b, first, rest, second = (self._vector(rows) for _ in range(4))
+        csr = self._smoothers[depth].csr
         once, again = self._cycles(depth, 2 * visits, [(b, first), (rest, second)])
-        if not self._may_vary:
-            adding = self._pass(csr, first, base=first, b=second)
-            return b, [*once, self._pass(csr, rest, b=b, x=first), *again, adding], first
-
-        def launch(function: Kernel, *words: int) -> Launch:
-            return Launch(function, np.array(words, np.int64), rows, 2 * rows, 4, threaded=self._threaded)
-
-        r, c, v, r2, c2, v2 = map(address, vectors)
-        one, two = launch(_products, c, v, r, c, v), launch(_products, c2, v2, r2, c, v)
-        once += [self._pass(csr, image, x=first), one, launch(_krylov_step, r2, r, v, address(one.sums), 0)]
-        again += [self._pass(csr, next_image, x=second), two]
-        return b, [*once, *again, launch(_krylov_step, v, c, c2, address(one.sums), address(two.sums))], image
+        adding = self._pass(csr, first, base=first, b=second)
+        return b, [*once, self._pass(csr, rest, b=b, x=first), *again, adding], first
 
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:
