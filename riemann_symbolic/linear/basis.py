@@ -71,16 +71,9 @@ class Basis:
 
     def project_out(self, panel: Panel) -> None:
         """Leaves the part that is orthogonal to the basis."""
-        self._subtract(panel, self.vectors, self.images[-1])
-
-    def deflate(self, residual: Panel) -> None:
-        """The adjoint of `project_out`."""
-        self._subtract(residual, self.images[-1], self.vectors)
-
-    def _subtract(self, panel: Panel, along: list[Panel], tests: list[Panel]) -> None:
-        if along:
-            overlaps = np.linalg.solve(self.projections[-1], self.panels.gram(tests, [panel]))
-            self.panels.combine([*along, panel], np.vstack([-overlaps, np.eye(self.width)]), [panel])
+        if self.vectors:
+            overlaps = np.linalg.solve(self.projections[-1], self.panels.gram(self.images[-1], [panel]))
+            self.panels.combine([*self.vectors, panel], np.vstack([-overlaps, np.eye(self.width)]), [panel])
 
     def extend(self, panel: Panel) -> None:
         """By a panel from `take`. Columns that add nothing are replaced by noise.

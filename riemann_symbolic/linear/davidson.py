@@ -83,8 +83,6 @@ class Davidson:
         # Each Ritz pair's last known residual norm, and its value then.
         self.norms, self._values_then = np.full((2, self.capacity), np.inf)
         self._peak = 0.0
-        # Whether to remove the part of each residual that lies in the basis, which is rounding error.
-        self.deflates = False
 
     def start(self, x: Array, noise: float = 0.0, spare_panels: int = 0) -> None:
         """From these columns, plus `noise` times their size. Noise also fills the panels."""
@@ -146,8 +144,6 @@ class Davidson:
             chosen, shifts = vectors[:, numbers], values[numbers]
             coefficients = np.vstack([self.pencil.sign * chosen, -shifts * chosen])
             basis.panels.combine([*basis.images[0], *basis.images[1]], coefficients, [panel])
-            if self.deflates:
-                basis.deflate(panel)
             sizes = basis.panels.norms(panel)
             if not np.isfinite(sizes).all():
                 raise Breakdown

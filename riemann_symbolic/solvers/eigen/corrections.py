@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...linear.column_cg import column_cg
 from ...linear.davidson import Davidson, Window
 from ...linear.panels import Panel
 from ...preconditioning.control import Choice
@@ -14,14 +13,11 @@ from ..state import State
 from ..verdict.rounding import EPSILON
 from .polynomial import Polynomial
 
-# A solve by conjugate gradients may take this many times the iterations of the last.
-_RISE = 2
-
 
 class Corrections:
     """A strong preconditioner is applied once, since the basis then does the work of a Krylov method.
 
-    Without one, an iteration of the basis costs many products, and an inner solver takes them first.
+    Without one, an iteration of the basis costs many products, and a polynomial takes them first.
     """
 
     def __init__(self, state: State, davidson: Davidson, choice: Choice) -> None:
@@ -33,11 +29,10 @@ class Corrections:
         can_assemble = choice is not None and factors and (pencil.b is None or len(factors) == 1)
         self._factors = factors if can_assemble and is_mass_sparse else None
         self._polynomial: Polynomial | None = None
-        self._iterations = 1
         self.columns_applied, self.solver = 0, "rayleigh-ritz"
 
-    def __call__(self, window: Window, limits: np.ndarray, distance: float) -> Panel:
-        """`limits` are the residuals that the pairs need, and `distance` is how many times they are off."""
+    def __call__(self, window: Window, distance: float) -> Panel:
+        """`distance` is how many times the residuals are too large."""
         basis, form, preconditioning = self.davidson.basis, self.form, self.preconditioning
         form.distance = min(distance, 1 / EPSILON)
         preconditioning.before_solve(1.0)
@@ -47,11 +42,11 @@ class Corrections:
             basis.give_back(window.residuals)
         else:
             basis.give_back(out)
-            out, work = window.residuals, self._iterate(window, limits, distance)
+            out, work = window.residuals, self._iterate(window)
         preconditioning.spend(work + form.plain_work + form.outer_work, distance)
         return out
 
-    def _iterate(self, window: Window, limits: np.ndarray, distance: float) -> float:
+    def _iterate(self, window: Window) -> float:
         """In place; gives the work that is not counted yet."""
         form, scaling, width = self.form, self.preconditioning.scaling, self.davidson.width
         if self._factors and (scaling is None or len(self._factors) == 1):
@@ -63,16 +58,4 @@ class Corrections:
             return products * polynomial.step_work
         if scaling is not None:
             np.multiply(window.residuals, scaling[:, None], out=window.residuals)
-        elif form.plain_work < form.outer_work:
-            goals = np.r_[limits, np.full(self.davidson.capacity, np.inf)][window.numbers]
-            each, self.solver = form.plain_work + form.outer_work / 2, "cg"
-            self._iterations = column_cg(
-                self.davidson.pencil,
-                self.davidson.basis,
-                window,
-                goals,
-                _RISE * self._iterations,
-                lambda: self.preconditioning.spend(each, distance),
-            )
-            self.columns_applied += self._iterations * width
         return 0.0

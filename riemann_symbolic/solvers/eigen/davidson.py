@@ -15,7 +15,6 @@ from ..globalization.saddles import NOISE, UNFINISHED, is_rough
 from ..monitor import Halt
 from ..options import Options
 from ..state import Move
-from ..verdict.rounding import EPSILON
 from ..verdict.tolerance import Tolerance
 from .corrections import Corrections
 from .eigensolver import EQUAL, Eigensolver
@@ -36,8 +35,6 @@ _RISK = 1e-3
 _SEARCH_STALLS = 30
 # Ritz values within this share of the wanted ones' spread may be copies of one eigenvalue.
 _CLUSTER = 1e-4
-# The basis's rounding errors are removed from residuals that must be this small beside the top Ritz value.
-_DEFLATED_BELOW = 100 * EPSILON
 
 
 class DavidsonSteps(Eigensolver):
@@ -168,9 +165,6 @@ class DavidsonSteps(Eigensolver):
             while (window := davidson.window(bounds)) is not None:
                 values, believed = davidson.ritz.values, self._believed()
                 limits = bounds(values)
-                davidson.deflates = (
-                    corrections.form.pencil.b is None and limits.min() < _DEFLATED_BELOW * -values[0]
-                )
                 # Pairs that have not had their turn are as far off as the run is.
                 known = np.where(
                     davidson.norms[:count] < np.inf,
@@ -192,7 +186,7 @@ class DavidsonSteps(Eigensolver):
                     davidson.basis.give_back(window.residuals)
                     break
                 state.monitor.progress.inner = float(window.norms.max())
-                davidson.expand(window, corrections(window, limits, distance))
+                davidson.expand(window, corrections(window, distance))
                 iterations += 1
         except Halt:
             # The iteration halts again, once it has what was gained.
