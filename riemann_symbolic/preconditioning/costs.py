@@ -15,6 +15,8 @@ CALL, PANEL_CALL, ASSEMBLY_CALL, HIERARCHY_CALL = 2e4, 3e5, 2.5e6, 2e7
 # For each entry of a matrix: to write it in a kernel, to assemble it by sparse products, and to coarsen or
 # order its graph.
 WRITE, ASSEMBLE, ANALYSE = 8, 80, 250
+# The eigenvectors of a small matrix, for each of its entries.
+DIAGONALISE = 300
 # A multiply-add in BLAS, and compiling one line of a kernel.
 MULTIPLY_ADD, COMPILE = 0.15, 3e7
 # The products that an assembly of one column's matrix costs, and those of an iteration with a cycle.

@@ -30,6 +30,9 @@ class Site(Protocol):
     manifolds: list[Manifold]
     space: Workspace
 
+    @property
+    def products(self) -> int: ...
+
     def check_time(self) -> None:
         """Raises if the run must end. Nothing else may depend on the clock."""
 
@@ -41,9 +44,6 @@ class Host(Site, Protocol):
     rescaled_at: int
     variables: Variables
     clock: Clock
-
-    @property
-    def products(self) -> int: ...
 
     def hold_resting(self, step: Vector) -> None:
         """Zeroes it in the entries that rest on a boundary."""

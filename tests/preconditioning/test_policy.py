@@ -15,6 +15,7 @@ from riemann_symbolic.preconditioning.factors import direct, remote
 from riemann_symbolic.preconditioning.kinds import every_kind
 from riemann_symbolic.preconditioning.kinds.block_jacobi import BlockJacobi
 from riemann_symbolic.preconditioning.systems import graph
+from riemann_symbolic.preconditioning.systems.graph_matrix import GraphMatrix
 from riemann_symbolic.preconditioning.work import WorkCount
 
 e, j, m = sp.symbols("e j m")
@@ -97,6 +98,13 @@ def test_set_ups_at_every_point_are_bounded_by_the_iterations(monkeypatch):
     assert result.success and result.fun < 1e-15
     assert {setup.preconditioner for setup in result.setups} == {"block-jacobi"}
     assert len(ratios) > 1 and max(ratios) <= 2
+
+
+def test_wide_terms_are_not_diagonalised_while_that_costs_more_than_the_run(monkeypatch):
+    monkeypatch.setattr(GraphMatrix, "clamped", lambda matrix: pytest.fail("diagonalised"))
+    result = rs.minimize(*tensor_train((4, 4), 10, 3000), preconditioner="direct")
+    assert result.success and result.fun < 1e-15
+    assert {setup.outcome for setup in result.setups} == {"built", "refreshed"}
 
 
 def test_the_blocks_of_a_tensor_train_are_not_held_for_all_terms(monkeypatch):

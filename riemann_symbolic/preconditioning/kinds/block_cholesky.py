@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ...errors import SetupFailed
-from ..costs import ANALYSE, FEW, MULTIPLY_ADD, SCATTERED, WRITE
+from ..costs import ANALYSE, DIAGONALISE, FEW, MULTIPLY_ADD, SCATTERED, WRITE, assembly_work
 from ..factors.gauge import gauge_fixed_factors
 from ..factors.schur import Array
 from ..factors.supernodal import BlockFactors, Elimination
@@ -23,13 +23,18 @@ from .common import OnForm
 
 # Without it an iteration reaches one edge further. A run crosses the graph at least this many times.
 _CROSSINGS = 10
-# For a semidefinite matrix that rounding has left indefinite, as shares of its diagonal.
-_SHIFTS = 1e-9, 1e-6, 1e-3, 1.0
+# For a matrix that is still indefinite, as shares of its diagonal.
+_SHIFTS = 1e-9, 1e-6, 1e-3, 1.0, 1e3
 
 
 class BlockCholesky(OnForm[Coupled]):
     name, method, strength = "direct", "block Cholesky factors", 9
     lifetime = Lifetime.SHORT
+
+    def __init__(self, form: Coupled) -> None:
+        super().__init__(form)
+        # What the last set-up spent on a matrix that is not definite. The next is likely to do the same.
+        self._extra_work = 0.0
 
     def applies(self) -> bool:
         return self.need.definite and self.form.graph is not None
@@ -56,16 +61,22 @@ class BlockCholesky(OnForm[Coupled]):
         yield Cost(self.setup_work(), FEW * self.form.solve_work(self._elimination.entries))
 
     def setup_work(self) -> float:
-        elimination = self._elimination
-        return self.form.assembly_work + MULTIPLY_ADD * elimination.flops + WRITE * elimination.entries
+        return self.form.assembly_work + self._factorization_work + self._extra_work
+
+    @property
+    def _factorization_work(self) -> float:
+        return MULTIPLY_ADD * self._elimination.flops + WRITE * self._elimination.entries
+
+    @property
+    def _least_plain_work(self) -> float:
+        """Of the run, had it no preconditioner."""
+        return max(_CROSSINGS * self._graph.depth, self.site.products) * self.plain_work
 
     def is_wanted_at_once(self) -> bool:
-        graph = self._graph
+        if self._graph.is_scattered or self.form.assembly_work > self._least_plain_work:
+            return False
         try:
-            if graph.is_scattered:
-                return False
-            most = _CROSSINGS * graph.depth * self.plain_work
-            return self.form.assembly_work <= most and self.setup_work() <= most
+            return self.setup_work() <= self._least_plain_work
         except SetupFailed:
             return False
 
@@ -77,8 +88,14 @@ class BlockCholesky(OnForm[Coupled]):
         if has_curvature:
             # For a sum of squares that is linear in the entries, this is Gauss and Newton's matrix.
             yield matrix.own
-        yield (values := matrix.clamped())
-        diagonal = without_zeros(values[graph.diagonal_places])
+        # Where a term joins many unknowns, this can cost more than the whole run.
+        clamping = DIAGONALISE * graph.term_entries
+        if clamping <= self._least_plain_work + assembly_work(self.site):
+            self._extra_work += clamping
+            yield (values := matrix.clamped())
+        else:
+            values = matrix.values.copy()
+        diagonal = without_zeros(np.abs(values[graph.diagonal_places]))
         for shift in _SHIFTS:
             values[graph.diagonal_places] += shift * diagonal
             yield values
@@ -86,11 +103,13 @@ class BlockCholesky(OnForm[Coupled]):
     def set_up(self, shift: float) -> Inverse:
         matrix, elimination = self.form.whole(), self._elimination
         assert isinstance(matrix, GraphMatrix)
+        self._extra_work = 0.0
         for values in self._candidates(matrix):
             diagonal = values[self._graph.diagonal_places]
             try:
                 factors = gauge_fixed_factors(elimination, values, diagonal, self.site.check_time)
             except SetupFailed:
+                self._extra_work += self._factorization_work / 2
                 continue
             inverse = _Turning(self._graph, matrix.nodes, _Factors(factors, elimination.entries))
             inverse.fixes_gauge, inverse.is_modified = bool(factors.held.any()), values is not matrix.values

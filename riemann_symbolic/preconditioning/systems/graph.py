@@ -109,8 +109,14 @@ class Graph:
 
     def work(self, is_diagonal: bool) -> float:
         """Of an assembly. The first compiles its kernels, which counts even if they are cached."""
-        work = (CALL * len(self.couplings) + WRITE * self.term_entries) / (2 if is_diagonal else 1)
+        work = self._kernel_work / (2 if is_diagonal else 1)
         return work if is_diagonal in self._compiled else work + COMPILE * self._extra_lines[is_diagonal]
+
+    @cached_property
+    def _kernel_work(self) -> float:
+        """Each entry of a block is an inner product with one of the target's basis vectors."""
+        sizes = ((self.terms(c), *self._widths(c)) for c in self.couplings)
+        return sum(CALL + terms * source * target * max(WRITE, target) for terms, source, target in sizes)
 
     @cached_property
     def _extra_lines(self) -> list[int]:
