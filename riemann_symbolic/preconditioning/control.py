@@ -177,6 +177,8 @@ class Preconditioning:
         if self._inherited is not None:
             self._install_inherited(self._inherited)
         self._work.goal, self.applied, kind = goal, None, self._kind
+        # What nonlinearity undoes between solves, a stronger one than this would not save.
+        self._work.starts_afresh = kind is not None and not kind.is_relaxation
         if self._wanted is None and kind and kind.lifetime is Lifetime.POINT and self._is_worn(kind):
             self._wanted = kind
         if self._wanted is None and self._built_at < self.site.rescaled_at:

@@ -21,7 +21,9 @@ _MARGIN = 1.5
 _SHARE_IF_PREDICTED, _SHARE_IF_STALLED = 0.1, 0.01
 # The iterations' work between refreshes, in set-ups: of a short-lived one; of a long-lived one; and of one
 # that follows an unsymmetric or indefinite matrix, or comes from another run.
-_SHORT, _LONG, _DOUBTFUL = 0.5, 4.0, 2.0
+_SHORT, _LONG, _DOUBTFUL = 0.5, 4.0, 3.0
+# The same for the diagonal of such a matrix, which never settles.
+_DIAGONAL = 2.0
 # The interval of a long-lived one grows by this factor, since refreshing one that stays good would never end.
 _GROWTH = 1.5
 # What multigrid leaves of a matrix that suits it, its factors would mostly leave too. So they must promise to
@@ -83,4 +85,6 @@ def refresh_interval(kind: Kind, refreshes: int, is_trusted: bool) -> float:
     """The iterations' work for which a set-up is kept, as a multiple of its own."""
     if kind.lifetime is not Lifetime.LONG:
         return _SHORT
+    if kind.is_relaxation and not is_trusted:
+        return _DIAGONAL
     return (_LONG if is_trusted else _DOUBTFUL) * _GROWTH**refreshes

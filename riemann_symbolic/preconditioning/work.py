@@ -29,6 +29,8 @@ class WorkCount:
         self._origin = 0.0
         self._next_review = 0.3 * assembly
         self._lowest, self._is_restarted = math.inf, False
+        # Whether the next residual starts a solve, and is not to be held against the gains of earlier ones.
+        self.starts_afresh = False
         self._trail: list[tuple[float, float]] = []
 
     @property
@@ -39,6 +41,10 @@ class WorkCount:
     def count(self, residual: float, passes: float) -> bool:
         """One Krylov iteration, with so many extra passes over a vector; gives whether a review is due."""
         self._is_restarted = passes > 0 and self.iteration_work < 2 * self.plain_work
+        if self.starts_afresh and 0 < self._lowest < residual:
+            self._trail = [(spent, r * (residual / self._lowest)) for spent, r in self._trail]
+            self._lowest = residual
+        self.starts_afresh = False
         return self.add(self.iteration_work + passes * self._size, residual)
 
     def add(self, work: float, residual: float) -> bool:

@@ -105,11 +105,16 @@ def test_two_term_sylvester_equations_are_solved_exactly(kind):
     np.testing.assert_allclose(sum(left @ v @ right for left, right in terms), right_side, atol=1e-7)
 
 
-def test_the_remaining_work_follows_the_rate_of_convergence():
-    work = WorkCount(size=0, plain=1.0, assembly=1.0)
-    work.goal = 2.0**-60
-    for k in range(18):
-        work.count(2.0**-k, 0)
-        prediction = work.remaining()
+def test_a_solve_that_overshot_does_not_make_the_next_look_stalled():
+    def remaining(starts_afresh):
+        work = WorkCount(size=0, plain=1.0, assembly=1.0)
+        work.goal = 2.0**-60
+        for steps in (20, 18):
+            work.starts_afresh = starts_afresh
+            for k in range(steps):
+                work.count(2.0**-k, 0)
+                prediction = work.remaining()
+        return prediction
+
     # Each iteration halves the residual, so 43 are left.
-    assert 40 < prediction < 60
+    assert 40 < remaining(starts_afresh=True) < 60 < remaining(starts_afresh=False)

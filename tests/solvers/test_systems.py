@@ -161,6 +161,19 @@ def test_elasticity_is_definite_without_being_dominant(choice):
     np.testing.assert_allclose(result.x, sla.spsolve(stiffness, load), atol=1e-7)
 
 
+def test_multigrid_learns_the_rotations_of_a_slender_body(monkeypatch):
+    from riemann_symbolic.preconditioning.kinds.cholesky import Cholesky
+
+    monkeypatch.setattr(Cholesky, "applies", lambda self: False)
+    stiffness = truss(1500, 12)
+    load = np.tile([0.0, 1e-9], stiffness.shape[0] // 2)
+    model = ENERGY.bind(A=stiffness, c=0.0, b=load)
+    result, plain = (rs.minimize(model, 0 * load, preconditioner=choice) for choice in ("auto", "amg"))
+    assert result.success and "adaptive" in result.setups[-1].detail
+    assert result.nmatvec < plain.nmatvec / 2
+    np.testing.assert_allclose(result.x, sla.spsolve(stiffness, load), atol=1e-5 * np.abs(result.x).max())
+
+
 def test_two_fields_that_pull_on_each_other_are_minimised_together():
     K, load = poisson(50, 2), np.full(2500, 1e-3)
     cost = (rs.inner(u, A * u) + rs.inner(w, A * w) + c * rs.norm(u - w) ** 2) / 2 - rs.inner(b, u)

@@ -7,6 +7,7 @@ from ..systems.coupled import Coupled
 from ..systems.form import Form
 from ..systems.mass import Mass
 from ..systems.separate import Separate
+from .adaptive import AdaptiveAggregation
 from .block_cholesky import BlockCholesky
 from .block_jacobi import BlockJacobi
 from .cholesky import Cholesky
@@ -22,7 +23,7 @@ from .sylvester import Sylvester
 
 
 def every_kind(site: Site, need: Need) -> list[Kind]:
-    """Those whose estimates are quick come first, since a low cost spares the others theirs."""
+    """Those whose quotes are quick come first, since a low price spares the others theirs."""
     separate = Separate(site, need)
     if site.layout.span.is_split:
         return _over_ranks(separate)
@@ -35,6 +36,8 @@ def every_kind(site: Site, need: Need) -> list[Kind]:
         *_for_mass(separate),
         SmoothedAggregation(separate),
         SmoothedAggregation(coupled),
+        AdaptiveAggregation(separate),
+        AdaptiveAggregation(coupled),
         NodalMultigrid(coupled),
         Cholesky(separate),
         Cholesky(coupled),
@@ -48,7 +51,13 @@ def kinds_for_panels(form: Form) -> list[Kind]:
     """Those that share one definite matrix among any number of columns."""
     if form.site.layout.span.is_split:
         return _over_ranks(form)
-    return [Jacobi(form), *_for_mass(form), SmoothedAggregation(form), Cholesky(form)]
+    return [
+        Jacobi(form),
+        *_for_mass(form),
+        SmoothedAggregation(form),
+        AdaptiveAggregation(form),
+        Cholesky(form),
+    ]
 
 
 def _over_ranks(form: Form) -> list[Kind]:

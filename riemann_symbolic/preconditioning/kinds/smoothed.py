@@ -80,6 +80,11 @@ class SmoothedAggregation(OnForm[Form]):
     def setup_work(self) -> float:
         return self.form.assembly_work + HIERARCHY_CALL + ANALYSE * self.form.entries
 
+    def levels(self, matrix: csr_array) -> list[Level]:
+        if (width := modes.components(matrix)) > 1:
+            return modes.hierarchy(matrix, width, modes.constants(matrix.shape[0], width))
+        return coarsening.hierarchy(matrix)
+
     def set_up(self, shift: float) -> Inverse:
         return self.form.joined(self._cycle)
 
@@ -97,13 +102,8 @@ class SmoothedAggregation(OnForm[Form]):
             )
             matrix.eliminate_zeros()
         columns *= 2 if systems.is_complex and not is_embedded else 1
-        cycle = Multigrid(_levels(matrix), columns, self.site.space.threaded)
+        cycle = Multigrid(self.levels(matrix), columns, self.site.space.threaded)
         return _Cycle(systems, cycle, is_embedded, is_alone)
-
-
-def _levels(matrix: csr_array) -> list[Level]:
-    width = modes.components(matrix)
-    return modes.hierarchy(matrix, width) if width > 1 else coarsening.hierarchy(matrix)
 
 
 class _Cycle(Shared):

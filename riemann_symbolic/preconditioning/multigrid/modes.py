@@ -40,28 +40,31 @@ def components(matrix: csr_array) -> int:
     return 0
 
 
-def hierarchy(matrix: csr_array, width: int) -> list[Level]:
-    """Every level reproduces each field's constant. `width` consecutive unknowns make a node."""
+def constants(size: int, width: int) -> np.ndarray:
+    return np.tile(np.eye(width), (size // width, 1))
+
+
+def hierarchy(matrix: csr_array, width: int, modes: np.ndarray) -> list[Level]:
+    """Every level reproduces the columns of `modes`. `width` consecutive unknowns make a node."""
     from pyamg.aggregation.aggregate import standard_aggregation
     from pyamg.aggregation.tentative import fit_candidates
 
     levels: list[Level] = []
-    modes = np.tile(np.eye(width), (matrix.shape[0] // width, 1))
     while True:
         matrix = with_kernel_indices(matrix)
         rows = rows_of(matrix)
         if not (rows.diagonal.min() > 0 or (levels and rows.diagonal.min() == 0)):
             raise SetupFailed("the matrix is not positive definite")
-        if matrix.shape[0] <= COARSEST * width or len(levels) == MAX_LEVELS:
+        if matrix.shape[0] <= COARSEST * modes.shape[1] or len(levels) == MAX_LEVELS:
             break
         graph = by_nodes(with_entries(matrix, np.abs(matrix.data)), np.ones((width, width)))
         aggregates = standard_aggregation(graph)[0]
-        if not 0 < aggregates.shape[1] * width < matrix.shape[0] or not aggregates.nnz:
+        if not 0 < aggregates.shape[1] * modes.shape[1] < matrix.shape[0] or not aggregates.nnz:
             break
         tentative, modes = fit_candidates(aggregates, modes)
         tentative = tentative.tocsr()
         tentative.eliminate_zeros()
         prolongation = smoothed(matrix, tentative, rows.norms, _WEIGHT)
         levels.append(Level(matrix, rows.norms, prolongation, prolongation.T.tocsr()))
-        matrix = product(levels[-1].restriction, matrix, prolongation)
+        matrix, width = product(levels[-1].restriction, matrix, prolongation), modes.shape[1]
     return [*levels, Level(matrix, rows.norms)]

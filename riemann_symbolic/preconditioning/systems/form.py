@@ -6,6 +6,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 
+import numpy as np
+
 from ..costs import CYCLE_PRODUCTS, plain_work
 from ..interface import Inverse, Need, Site
 from .columns import ColumnSystems
@@ -49,6 +51,11 @@ class Form(ABC):
     def rounds(self, is_exact: bool) -> float:
         """A run's iterations as a multiple of those of one linear solve, with exact solves or with cycles."""
         return 1.0
+
+    def iterate(self) -> np.ndarray | None:
+        """If there is one variable."""
+        site = self.site
+        return site.point.blocks[0].reshape(site.layout.shapes[0]) if len(site.manifolds) == 1 else None
 
     @property
     def is_faithful(self) -> bool:
