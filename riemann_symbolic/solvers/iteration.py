@@ -116,7 +116,9 @@ class Iteration:
         )
         if length < self._least_correction / 2 or has_fallen:
             self._vain_corrections, self._least_correction, self._last = 0, length, (cost, state.length)
-        elif self._vain_corrections == _PATIENCE:
+        elif self._vain_corrections >= _PATIENCE:
+            if (move := self._boundary.move(True)) is not None:
+                return move
             raise Halt(
                 Status.STEP_TOO_SMALL,
                 f"The residual is small, but Newton's correction stays at {verdict.error:.0e} of the point, "

@@ -44,11 +44,10 @@ class Eigensolver(ABC):
 
     def _curvature(self, values: Array, copies: float = 0.0, mass: float = 1.0) -> float | None:
         weights = self.problem.weights(values[: self.wanted])
-        gaps = (values[self.wanted :] - values[self.wanted - 1]) * mass
-        gaps = gaps[
-            gaps > max(copies * mass, EQUAL * self.tolerance.floor() / self.state.length / weights[0])
-        ]
-        return float(gaps[0] * weights[weights > 0].min()) if gaps.size else None
+        wanted, others = values[: self.wanted][weights > 0], values[self.wanted :]
+        curvatures = mass * ((others[:, None] - wanted) * weights[weights > 0]).min(axis=1)
+        is_apart = (others - wanted[-1] > copies) & (curvatures > EQUAL * self.tolerance.floor() / self.state.length)
+        return float(curvatures[is_apart][0]) if is_apart.any() else None
 
     def _move(self, vectors: Array, iterations: int, solver: str, preconditioner: str | None) -> Move:
         state = self.state

@@ -194,16 +194,15 @@ class Judge:
     def _drowns_the_data(self, k: int) -> bool:
         """Far enough along a flat direction, any residual is within rounding."""
         state, part, span = self.state, self.state.parts[k], self.state.manifolds[k].span
-
-        def residual_at(multiple: float) -> float:
-            state.trial.x[:] = state.point.x
-            state.trial.x[part] *= multiple
-            return float(span.norm(state.trial.field[part])) if state.try_point() else math.nan
-
         bar = _CONTRAST * float(span.norm(state.point.field[part]))
-        if not (bar and 0 < residual_at(0.0) <= bar and residual_at(0.5) <= bar):
+        state.trial.x[:] = state.point.x
+        state.trial.x[part] = 0
+        if not (bar and state.try_point() and 0 < span.norm(state.trial.field[part]) <= bar):
             return False
-        return bar < _CONTRAST * LIMIT * rounding.sensitivity(state, only=k)
+        with state.space.borrow(1) as (image,):
+            state.point.product(state.point.x - state.trial.x, image)
+            is_along_flat_direction = span.norm(image[part]) <= bar
+        return is_along_flat_direction and bar < _CONTRAST * LIMIT * rounding.sensitivity(state, only=k)
 
     def on_manifold(self, verdict: Verdict) -> Verdict:
         state = self.state

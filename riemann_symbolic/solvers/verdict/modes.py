@@ -36,6 +36,23 @@ def _equilibrate(matrix: Array) -> tuple[Array, Array]:
     return rows, cols
 
 
+def _images(state: State, tangents: Array) -> Array:
+    images = np.empty_like(tangents)
+    for tangent, image in zip(tangents, images, strict=True):
+        state.point.product(tangent, image)
+    return images
+
+
+def _eigenvectors(matrix: Array) -> tuple[Array, Array, Array]:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors.T, values, vectors.T
+
+
+def _singular_vectors(matrix: Array) -> tuple[Array, Array, Array]:
+    left, values, right = np.linalg.svd(matrix)
+    return left.T, values, right
+
+
 class Modes:
     """∇X·right[j] is values[j] times the dual of left[j]. Raises LinAlgError if ∇X is not finite."""
 
@@ -47,29 +64,27 @@ class Modes:
             # The tangents nearest to the axes: an orthonormal basis would mix entries in different units.
             self._places = np.sort(lapack.dpstrf(projector)[1][: state.dimension] - 1)
             basis = projector[self._places]
-        images = np.empty_like(basis)
-        for row, image in zip(basis, images, strict=True):
-            point.product(row, image)
-        matrix = basis @ images.T
+        matrix = basis @ _images(state, basis).T
         if not np.isfinite(matrix).all():
             raise np.linalg.LinAlgError("the derivative is not finite")
         is_symmetric = state.binding.program.derivation.is_self_adjoint
         matrix = matrix / 2 + matrix.T / 2 if is_symmetric else matrix
+        decompose = _eigenvectors if is_symmetric else _singular_vectors
         self._rows, self._cols = _equilibrate(matrix)
         self._matrix = matrix * self._rows[:, None] * self._cols
-        if is_symmetric:
-            self.values, right = np.linalg.eigh(self._matrix)
-            left = right = right.T
-        else:
-            left, self.values, right = np.linalg.svd(self._matrix)
-            left = left.T
-        self._basis, self._turn = basis, right
-        self.left, self.right = (left * self._rows) @ basis, (right * self._cols) @ basis
-        # Smaller values are zero to rounding, and this one stands in for them.
-        self._least = FLOOR * (np.abs(self.values).max() or 1.0)
-        self.is_null = np.abs(self.values) <= self._least
-        self._divisors = np.where(self.is_null, self._least, self.values)
+        left, self.values, self._turn = decompose(self._matrix)
+        self.left, self.right = (left * self._rows) @ basis, (self._turn * self._cols) @ basis
+        self._basis, self._least = basis, FLOOR * (np.abs(self.values).max() or 1.0)
+        self.is_null = null = np.abs(self.values) <= self._least
+        if null.any():
+            # The matrix has lost their curvature to rounding, but a product with one of them may not.
+            left, self.values[null], right = decompose(self.left[null] @ _images(state, self.right[null]).T)
+            self.left[null], self.right[null] = left @ self.left[null], right @ self.right[null]
         self.shares = self.left @ point.field
+        # No step along a null mode is longer than the point.
+        least = np.abs(self.shares) * np.linalg.norm(self.right, axis=1) / state.extent
+        self._divisors = np.where(null & (np.abs(self.values) <= least), least, self.values)
+        self._divisors[self._divisors == 0] = self._least
         # By how much rounding may have changed each share.
         self._doubts = np.zeros_like(self.shares)
 
@@ -99,14 +114,17 @@ class Modes:
         tolerances, samples = self._tolerances(), np.array(noise.fields) @ self.left.T
         self._doubts = np.abs(samples).max(axis=0)
         allowed = np.abs(self._divisors) * (np.abs(self._turn) @ (tolerances[self._places] / self._cols))
-        if (chosen := np.abs(self.shares) > SIGNIFICANT * self._doubts + allowed * ~self.is_null).any():
-            return self.step(chosen, descends)
+        if (np.abs(self.shares) > SIGNIFICANT * self._doubts + allowed * ~self.is_null).any():
+            # Noise in stiff modes would outweigh the slope of the soft ones, and move x along a symmetry.
+            is_sure = np.abs(self.shares) > SIGNIFICANT * self._doubts
+            is_small = np.abs(self.shares) <= SIGNIFICANT * allowed
+            return self.step(is_sure | (is_small & ~self.is_null & (np.abs(self.shares) > self._doubts)), descends)
         # Modes of equal curvature can mix entries whose errors are of quite different sizes.
         step = self.step(~self.is_null, descends)
         doubts = np.abs((samples * ~self.is_null / self._divisors) @ self.right).max(axis=0)
-        if not (is_wrong := np.abs(step) > SIGNIFICANT * doubts + tolerances).any():
+        if not (np.abs(step) > SIGNIFICANT * doubts + tolerances).any():
             return None
-        return self.state.point.project(step * is_wrong, np.empty_like(step))
+        return self.state.point.project(step * (np.abs(step) > doubts), np.empty_like(step))
 
     def scales(self, noise: Noise | None) -> Vector:
         """A change as large as the point. An entry near zero has the size of the terms that settle it."""
@@ -123,15 +141,18 @@ class Modes:
         coupled = np.maximum(sizes, settled_by((moduli * (sizes[self._places] / self._cols)).max(axis=1)))
         if noise is not None:
             # An entry that is zero to rounding has no digits to lose.
-            blur = settled_by(noise.entries()[self._places] * self._rows)
-            coupled = np.where(coupled <= SIGNIFICANT * blur, blur / EPSILON, coupled)
-        return np.where(own, coupled, scales)
+            blur = (self._uncertainties() * ~self.is_null) @ np.abs(self.right)
+            terms = settled_by(noise.entries()[self._places] * self._rows) / EPSILON
+            coupled = np.maximum(coupled, terms * (sizes <= SIGNIFICANT * blur))
+        # Nor has one that the derivative ignores.
+        return np.where(own, np.where(settled_by(np.ones(len(moduli))) > 0, coupled, np.inf), scales)
+
+    def _uncertainties(self) -> Array:
+        return (np.abs(self.shares) + 2 * self._doubts) / np.abs(self._divisors)
 
     def errors(self, scales: Vector) -> Array:
         """For each mode, how far the solution may lie along it, relative to the point."""
-        reach = (
-            np.abs(self.right) * ((np.abs(self.shares) + 2 * self._doubts) / np.abs(self._divisors))[:, None]
-        )
+        reach = np.abs(self.right) * self._uncertainties()[:, None]
         return np.divide(reach, scales, out=reach, where=reach > 0).max(axis=1) * ~self.is_null
 
     def are_flat(self, chosen: Array, errors: Array) -> Array:

@@ -22,7 +22,7 @@ from .rounding import DRAWS, EPSILON
 # Points along the line, as shares of each entry: far above rounding, and small enough to act linearly.
 _PLACES = 0.0, 2.3e-14, 5.9e-14, 8.3e-14, 1.13e-13
 # A value is noise unless it exceeds the largest of its samples by this factor.
-SIGNIFICANT = 8.0
+SIGNIFICANT = 4.0
 
 
 class Noise(NamedTuple):
@@ -33,7 +33,7 @@ class Noise(NamedTuple):
         return np.abs(self.fields).max(axis=0)
 
 
-def try_nearby(state: State, place: float = _PLACES[-1]) -> bool:
+def try_nearby(state: State, place: float = 10 * _PLACES[-1]) -> bool:
     """Moves the trial point to that place on the line."""
     state.trial.x[:] = state.point.x + place * rounding.sizes(state) * rounding.draw(state, 1)
     for manifold, block in zip(state.manifolds, state.trial.blocks, strict=True):

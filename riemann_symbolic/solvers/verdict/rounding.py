@@ -102,12 +102,13 @@ def scales(state: State, of_spread: bool = False) -> Vector:
 
 def in_coordinates(state: State, k: int) -> Vector:
     """The size of each coordinate of a change of a variable's entries by their own sizes."""
-    changes = sizes(state)
-    if not state.manifolds[k].has_ambient_metric:
-        if not state.manifolds[k].has_positive_entries:
-            changes *= draw(state, 1)
-        changes = np.abs(state.point.apply("to_coordinates", changes, np.empty_like(changes)))
-    return changes[state.parts[k]]
+    manifold, part, changes = state.manifolds[k], state.parts[k], sizes(state)
+    if manifold.has_positive_entries:
+        # The metrics are Σ(v/x)² and, on the simplex, Σv²/x.
+        return np.sqrt(changes[part]) if manifold.is_constrained else np.ones_like(changes[part])
+    if not manifold.has_ambient_metric:
+        changes = np.abs(state.point.apply("to_coordinates", changes * draw(state, 1), np.empty_like(changes)))
+    return changes[part]
 
 
 def projection_error(state: State, scales: Vector) -> Vector:
