@@ -8,7 +8,8 @@ from collections.abc import Generator
 
 from ..results.result import Status
 from .globalization.boundary import Boundary
-from .globalization.divergence import is_diverging
+from .globalization.divergence import Divergence
+from .globalization.refinement import whole_correction
 from .globalization.stepper import Stepper
 from .globalization.zeros import Zeros
 from .monitor import Halt, Stalled
@@ -26,7 +27,7 @@ _TAIL_STEPS = 3
 class Iteration:
     def __init__(self, state: State, tolerance: Tolerance, stepper: Stepper, options: Options) -> None:
         self.state, self._tolerance, self._stepper = state, tolerance, stepper
-        self._minimizes = options.minimizes
+        self._minimizes, self._divergence = options.minimizes, Divergence(state)
         self._zeros, self._boundary = Zeros(state, tolerance), Boundary(state, options)
         # As published, Algorithms 1 to 3 have no such stop, and a fixed tolerance is not met by running away.
         self._may_diverge = options.method == "auto" or options.tol is None
@@ -34,6 +35,7 @@ class Iteration:
         self.best: Snapshot | None = None
         self._vain_corrections, self._least_correction, self._last = 0, math.inf, (math.inf, 0.0)
         self._tail_steps, self._verdict = 0, NOT_JUDGED
+        self._carried: Verdict | None = None
 
     def steps(self) -> Generator[Move, None, str]:
         """From a state that has begun. Returns a message at a solution, and otherwise raises Halt."""
@@ -47,7 +49,7 @@ class Iteration:
             state.accept()
             state.steps += 1
             yield move
-            if self._may_diverge and is_diverging(state, move, previous):
+            if self._may_diverge and self._divergence.has_escaped(move, previous):
                 raise Halt(Status.UNBOUNDED)
             self._tolerance.update(move, previous)
         return self._verdict.message
@@ -71,6 +73,13 @@ class Iteration:
             except Stalled as stall:
                 if not (verdict := self._judge(has_stalled=True)).is_settled:
                     return self._refined(verdict) or self._stepper.recover(stall)
+        if verdict.correction is not None and self.state.steps and not self.state.monitor.is_out_of_steps:
+            # The verdict holds beyond its own correction, if the residual stays small.
+            self._carried = verdict._replace(correction=None)
+            if (move := whole_correction(self.state, verdict)) is not None:
+                return move
+        if verdict.is_degenerate and self._divergence.is_in_flight:
+            raise Halt(Status.UNBOUNDED)
         if verdict.objection is not None and verdict.modes is None:
             raise verdict.objection
         has_moved = self.state.steps > 0 and not self._zeros.may_hide_saddle
@@ -87,11 +96,13 @@ class Iteration:
         return verdict.entries is not None and has_steps_left
 
     def _judge(self, has_stalled: bool) -> Verdict:
-        state, tolerance = self.state, self._tolerance
+        state, tolerance, carried, self._carried = self.state, self._tolerance, self._carried, None
         with state.clock("stopping test"):
             is_met, is_stagnant = tolerance.is_met(), has_stalled or tolerance.is_stagnant()
             if not (is_met or is_stagnant):
                 return NOT_JUDGED
+            if is_met and carried is not None:
+                return carried
             judge = Judge(state, tolerance, self._stepper.equation, self._minimizes)
             if is_met and tolerance.tol is not None:
                 return judge.on_manifold(SOLVED)

@@ -89,8 +89,8 @@ class Directions:
             point.field, forcing, forcing * point.residual_norm, goal, self.preconditioning.watch
         )
 
-    def least_curvature(self) -> float | None:
-        return None
+    def error_bound(self) -> float:
+        return math.inf
 
     def correct(self, field: Vector, out: Vector) -> bool:
         state, depth = self.state, Depth(self.state, field)

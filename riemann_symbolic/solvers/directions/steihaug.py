@@ -10,7 +10,8 @@ from ...preconditioning.control import Preconditioning
 from ...preconditioning.interface import Need
 from ..options import Options
 from ..state import Move, State
-from ..verdict.correction import FLAT, SHALLOW, Depth
+from ..verdict.correction import SHALLOW, Depth
+from ..verdict.rounding import FLOOR
 from .norm import StepNorm
 from .watching import watch_for
 
@@ -29,7 +30,7 @@ _DELAY, MOST_ITERATIONS = 4, 100_000
 def flat_shift(state: State, field: Vector, norm: float, scratch: Vector) -> float:
     """The curvature that rounding, or the distance from a solution, can give a symmetry."""
     state.point.product(field, scratch)
-    return FLAT * math.sqrt(state.space.dot(scratch, scratch)) / (norm or 1.0) + 2 * norm / state.length
+    return FLOOR * math.sqrt(state.space.dot(scratch, scratch)) / (norm or 1.0) + 2 * norm / state.extent
 
 
 def corrected(
@@ -151,8 +152,8 @@ class Quadratic:
             except NotDefinite:
                 preconditioning.reject()
 
-    def least_curvature(self) -> float | None:
-        return None
+    def error_bound(self) -> float:
+        return math.inf
 
     def correct(self, field: Vector, out: Vector) -> bool:
         state, preconditioning, depth = self.state, self.preconditioning, Depth(self.state, field)
@@ -175,9 +176,11 @@ class Quadratic:
             if descent.ending == "negative curvature":
                 # The search for a saddle's way out decides whether it is real.
                 shift, self.is_indefinite = _RAISE * (shift - descent.curvature), True
-            elif not preconditioning.has_next:
+            elif descent.residual_norm <= SHALLOW * depth.norm:
                 state.hold_resting(out)
-                return descent.residual_norm <= SHALLOW * depth.norm
+                return True
+            elif descent.ending != "cut short" or descent.iterations == MOST_ITERATIONS:
+                return False
 
     def _count(self, products: int, lowest: float) -> None:
         self.state.point.products += products

@@ -18,8 +18,7 @@ def watch_for(state: State, depth: Depth, preconditioning: Preconditioning) -> C
 
     def watch(residual: float, passes: float = 0.0) -> bool:
         state.tick(residual)
-        is_inverse = preconditioning.applied not in (None, "jacobi", "block-jacobi", "user")
-        if depth.is_reached(residual, is_inverse):
+        if depth.is_reached(residual, preconditioning.applied not in (None, "jacobi")):
             return True
         return next(count) >= _FEW and preconditioning.watch(residual, passes)
 

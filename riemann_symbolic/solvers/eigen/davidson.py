@@ -17,7 +17,7 @@ from ..options import Options
 from ..state import Move
 from ..verdict.tolerance import Tolerance
 from .corrections import Corrections
-from .eigensolver import EQUAL, Eigensolver
+from .eigensolver import EQUAL, Eigensolver, Spectrum
 from .problems import Eigenproblem
 
 Array = np.ndarray
@@ -62,12 +62,11 @@ class DavidsonSteps(Eigensolver):
         move = self._search_from_noise()
         return move if self._is_lower() else None
 
-    def least_curvature(self) -> float | None:
-        if not self.is_started:
-            return None
+    def spectrum(self) -> Spectrum:
         values = self.davidson.ritz.values
-        copies = _CLUSTER * (values[-1] - values[0]) / len(values)
-        return self._curvature(values, copies, self.corrections.form.mean_mass)
+        return Spectrum(
+            values, self.corrections.form.mean_mass, _CLUSTER * (values[-1] - values[0]) / len(values)
+        )
 
     def preconditioner(self) -> Preconditioner | None:
         state, width = self.state, self.davidson.width

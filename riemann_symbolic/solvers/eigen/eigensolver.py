@@ -4,18 +4,29 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
 from ...linear.basis import Breakdown
 from ...linear.krylov import Preconditioner
 from ..state import Move
+from ..verdict.rounding import LIMIT
 from ..verdict.tolerance import Tolerance
 from .problems import Eigenproblem
 
 Array = np.ndarray
 # Eigenvalues count as equal within this many times their error.
 EQUAL = 10.0
+
+
+class Spectrum(NamedTuple):
+    # Ritz values, with some beyond the wanted ones.
+    values: Array
+    # xᴴBx/xᴴx, for their vectors.
+    mass: float = 1.0
+    # Values that are nearer than this may be copies that have not converged yet.
+    copies: float = 0.0
 
 
 class Eigensolver(ABC):
@@ -31,8 +42,8 @@ class Eigensolver(ABC):
         """From a critical point, to one with a lower eigenvalue that it lacks."""
 
     @abstractmethod
-    def least_curvature(self) -> float | None:
-        """Of the cost, from the gap to the next eigenvalue that is no copy of a wanted one."""
+    def spectrum(self) -> Spectrum:
+        """Once it has started."""
 
     def is_certain(self) -> bool:
         """Whether its steps can have missed no eigenvalue."""
@@ -42,12 +53,28 @@ class Eigensolver(ABC):
         """For tangents, if it holds one that is nearly an inverse."""
         return None
 
-    def _curvature(self, values: Array, copies: float = 0.0, mass: float = 1.0) -> float | None:
+    def least_curvature(self) -> float | None:
+        """Of the cost, roughly, from the gap to the next eigenvalue that is no copy of a wanted one."""
+        values, mass, copies = self.spectrum()
+        weights, gaps = (
+            self.problem.weights(values[: self.wanted]),
+            values[self.wanted :] - values[self.wanted - 1],
+        )
+        gaps = gaps[
+            gaps > max(copies, EQUAL * self.tolerance.floor() / self.state.length / weights[0] / mass)
+        ]
+        return float(gaps[0] * weights[weights > 0].min() * mass) if gaps.size else None
+
+    def error_bound(self) -> float:
+        """Each vector's residual over its gap (Davis and Kahan, 1970)."""
+        if not self.is_started:
+            return math.inf
+        values, mass, copies = self.spectrum()
         weights = self.problem.weights(values[: self.wanted])
         wanted, others = values[: self.wanted][weights > 0], values[self.wanted :]
-        curvatures = mass * ((others[:, None] - wanted) * weights[weights > 0]).min(axis=1)
-        is_apart = (others - wanted[-1] > copies) & (curvatures > EQUAL * self.tolerance.floor() / self.state.length)
-        return float(curvatures[is_apart][0]) if is_apart.any() else None
+        shifts = self.problem.residual_norms()[weights > 0] / weights[weights > 0] / math.sqrt(mass)
+        others = others[others - wanted[-1] > max(min(copies, LIMIT * abs(wanted[-1])), EQUAL * shifts[-1])]
+        return float((shifts / (others[0] - wanted)).max()) if others.size else math.inf
 
     def _move(self, vectors: Array, iterations: int, solver: str, preconditioner: str | None) -> Move:
         state = self.state

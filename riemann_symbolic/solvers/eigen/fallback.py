@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 from ...linear.basis import Breakdown
@@ -29,8 +30,8 @@ class Fallback(Stepper):
     def equation(self) -> NewtonEquation:
         return self
 
-    def least_curvature(self) -> float | None:
-        return self._method.least_curvature() if isinstance(self._method, Eigensolver) else None
+    def error_bound(self) -> float:
+        return self._method.error_bound() if isinstance(self._method, Eigensolver) else math.inf
 
     def correct(self, field: Vector, out: Vector) -> bool:
         state = self.state
@@ -39,7 +40,7 @@ class Fallback(Stepper):
 
             def watch(residual: float) -> bool:
                 state.tick(residual)
-                return depth.is_reached(residual, is_inverse=True)
+                return depth.is_reached(residual, is_preconditioned=True)
 
             shift = flat_shift(state, field, depth.norm, out)
             try:

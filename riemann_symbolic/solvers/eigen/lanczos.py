@@ -13,7 +13,7 @@ from ...preconditioning.control import Choice
 from ...preconditioning.systems.matrix_free import outweighs_matrices
 from ..state import Move
 from ..verdict.tolerance import Tolerance
-from .eigensolver import EQUAL, Eigensolver
+from .eigensolver import EQUAL, Eigensolver, Spectrum
 from .problems import Eigenproblem
 
 # A step ends after this many products for each pair, and the basis is solved after every so many.
@@ -74,8 +74,8 @@ class LanczosSteps(Eigensolver):
         self._reached = math.inf
         return move
 
-    def least_curvature(self) -> float | None:
-        return self._curvature(self.lanczos.values) if "lanczos" in vars(self) else None
+    def spectrum(self) -> Spectrum:
+        return Spectrum(self.lanczos.values)
 
     def _distance(self) -> float:
         """How many times too large the gradient would be at the Ritz vectors."""

@@ -13,7 +13,7 @@ from ...compiler.evaluation.factorization import adjoint
 from ...linear.davidson import Pencil, capacity, panel_width
 from ...linear.operators import Operator, Product, Sum
 from ...linear.panels import Panel, Panels
-from ...linear.ritz import cholesky, lower_solve, spectrum
+from ...linear.ritz import Ritz, cholesky, lower_solve, spectrum
 from ...manifolds import Grassmann, Sphere, Stiefel
 from ...manifolds.frames import Frames
 from ...native.spans import total_of
@@ -21,7 +21,7 @@ from ...preconditioning.control import Choice
 from ...preconditioning.panels import serves_panels
 from ...runtime.operators import held, operator_of
 from ..state import State
-from ..verdict.rounding import EPSILON
+from ..verdict.rounding import EPSILON, TIGHT
 
 Array = np.ndarray
 # Up to this many rows LAPACK solves the whole problem faster.
@@ -59,6 +59,24 @@ class Eigenproblem(ABC):
     @abstractmethod
     def lift(self, vectors: Panel, old: Sequence[Array], new: Sequence[Array]) -> None:
         """Writes to `new` the point nearest to `old` that is made of these Ritz vectors."""
+
+    @abstractmethod
+    def residual_norms(self) -> Array:
+        """For each pair, its share of the present gradient."""
+
+    def _outward_norms(self, k: int, axes: Array) -> Array:
+        """Without the part that only turns the columns, which a Rayleigh-Ritz step has settled."""
+        state, panels = self.state, self.panels[k]
+        x, field = state.point.blocks[k], state.layout.blocks(state.point.field)[k]
+        if state.manifolds[k].B is None:
+            field = field - x @ panels.gram([x], [field])
+        return np.sqrt(panels.span.sum((np.abs(field @ axes) ** 2).sum(axis=0)))
+
+    def whole_pairs(self, identity: Array) -> Ritz:
+        """The wanted ones and at least the next, by LAPACK."""
+        pencil, span = self.pencil, self.panels[self.variable].span
+        a, b = map(span.whole, (pencil.a @ identity, identity if pencil.b is None else pencil.b @ identity))
+        return pencil.pairs(a, b, self.wanted, count=min(self.wanted + 1, len(a)))
 
     def unweighted(self, block: Array) -> Array:
         """Roughly undoes what the cost's weights do to the columns of a gradient."""
@@ -100,6 +118,9 @@ class Eigenpairs(Eigenproblem):
     def weights(self, values: Array) -> Array:
         return self._weights
 
+    def residual_norms(self) -> Array:
+        return self._outward_norms(0, self._axes)
+
     def unweighted(self, block: Array) -> Array:
         return block @ (
             self._axes / np.where(self._weights, self._weights, self._weights[0]) @ adjoint(self._axes)
@@ -126,6 +147,17 @@ class SingularTriplets(Eigenproblem):
     def weights(self, values: Array) -> Array:
         singular_values = np.sqrt(np.abs(values))
         return self._weights / np.maximum(singular_values, EPSILON * singular_values[0] or 1.0)
+
+    def residual_norms(self) -> Array:
+        return np.hypot(*map(self._outward_norms, (self.variable, 1 - self.variable), self._axes))
+
+    def whole_pairs(self, identity: Array) -> Ritz:
+        pairs = super().whole_pairs(identity)
+        if EPSILON * abs(pairs.values[0]) <= TIGHT * abs(pairs.values[self.wanted - 1]):
+            return pairs
+        # AᴴA has lost the small triplets' digits.
+        _, values, right = self.panels[1 - self.variable].span.svd(self._forth @ identity)
+        return Ritz(-(values**2), adjoint(right))
 
     def lift(self, vectors: Panel, old: Sequence[Array], new: Sequence[Array]) -> None:
         own, other, (axes, other_axes) = self.variable, 1 - self.variable, self._axes

@@ -17,7 +17,7 @@ from .. import tuning
 from ..directions.steihaug import MOST_ITERATIONS, Quadratic
 from ..monitor import Halt
 from ..state import Move, State
-from ..verdict.correction import FLAT, RISK
+from ..verdict.correction import FLAT
 from ..verdict.dominance import is_dominant
 from ..verdict.judge import Verdict
 from ..verdict.modes import Modes
@@ -29,6 +29,8 @@ from ..verdict.tolerance import Tolerance
 _LONG_STEP, _ROUGH_GRADIENT = 0.1, 0.2
 # The noise added to such a step, and the least multiple of the step that leaves enough of it.
 NOISE, _PERTURBED_FROM = 0.01, 0.01
+# The chance, roughly, that the random probe has too little of a direction of negative curvature.
+_RISK = 0.01
 # A step along negative curvature must gain this share of its prediction, and more than the cost's rounding.
 _LEAST_GAIN, _COST_NOISE = 0.1, 10 * EPSILON
 _SHORTEST = 1e-14
@@ -121,7 +123,7 @@ class Saddles:
                 if tuning.paths.diagonal_dominance and is_dominant(state, shift):
                     return None
             # A flat direction keeps the residual up until CG has resolved the shift itself.
-            accuracy = Accuracy(RISK / math.sqrt(state.dimension))
+            accuracy = Accuracy(_RISK / math.sqrt(state.dimension))
             while True:
                 descent = self.quadratic.solve(
                     probe, accuracy, math.inf, MOST_ITERATIONS, shift, "saddle search"

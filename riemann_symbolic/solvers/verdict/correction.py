@@ -7,18 +7,18 @@ from typing import Protocol
 
 import numpy as np
 
-from ...native.spans import total_of
+from ...preconditioning.costs import plain_work
 from ..state import State, Vector
 from . import rounding
-from .noise import try_nearby
+from .noise import SIGNIFICANT, try_nearby
 
-# A soft direction shows once the residual is below its share of the right side. Rounding errors give every
-# direction a share, and this is the chance, roughly, that one has less than a deep solve resolves.
-RISK = 0.01
-# A solve is that deep if this much work suffices, about 30 ms. Otherwise it leaves this share.
-_AFFORDABLE, SHALLOW = 5e7, 0.05
 # Curvature below this share of the derivative's size counts as zero.
 FLAT = 500 * rounding.EPSILON
+# A soft direction shows once the residual is below its share of the right side. A deep solve shows every one
+# that is not flat, if this much work suffices, about 15 ms. Otherwise the solve leaves this share.
+_AFFORDABLE, SHALLOW = 2e7, 0.05
+# A preconditioned iteration counts as so many, since it costs more and shows soft directions sooner.
+_PRECONDITIONED = 20
 
 
 class Depth:
@@ -26,18 +26,18 @@ class Depth:
 
     def __init__(self, state: State, right_side: Vector) -> None:
         self.norm = math.sqrt(state.space.dot(right_side, right_side))
-        self.target = self.norm * RISK / math.sqrt(state.dimension)
-        self._left = _AFFORDABLE / (state.binding.product_work + total_of(state.layout.size))
+        self.target = self.norm * FLAT * rounding.LIMIT / rounding.FLOOR / 100
+        self._left = _AFFORDABLE / plain_work(state)
 
-    def is_reached(self, residual: float, is_inverse: bool) -> bool:
-        """After each iteration. A preconditioner that is nearly the inverse shows soft directions at once."""
-        self._left -= 1
-        return residual <= SHALLOW * self.norm and (is_inverse or self._left <= 0)
+    def is_reached(self, residual: float, is_preconditioned: bool) -> bool:
+        """After each iteration."""
+        self._left -= _PRECONDITIONED if is_preconditioned else 1
+        return residual <= SHALLOW * self.norm and self._left <= 0
 
 
 class NewtonEquation(Protocol):
-    def least_curvature(self) -> float | None:
-        """If it is known, apart from that of symmetries."""
+    def error_bound(self) -> float:
+        """On the relative error of the point, if the least curvature is known. Otherwise infinite."""
 
     def correct(self, field: Vector, out: Vector) -> bool:
         """out = −∇X⁻¹·field, to a `Depth`. Gives whether that was reached."""
@@ -49,15 +49,31 @@ def relative_size(state: State, correction: Vector, scales: Vector) -> float:
     return float(state.layout.span.max(np.nan_to_num(ratios, copy=False, nan=np.inf, posinf=np.inf)))
 
 
-def is_flat(state: State, direction: Vector) -> bool:
-    """Whether its curvature is zero, as far as rounding and the point's own error can tell."""
-    space = state.space
-    if not try_nearby(state):
+def is_damped(state: State, correction: Vector) -> bool:
+    """Whether it owes its shortness to the solver's shift, and not to the curvature along it."""
+    if not state.binding.program.derivation.is_self_adjoint:
         return False
+    with state.space.borrow(1) as (image,):
+        curvature = state.point.product(correction, image)
+    return SIGNIFICANT * abs(curvature) < abs(state.space.dot(correction, state.point.field))
+
+
+def is_flat(state: State, direction: Vector, size: float) -> bool:
+    """Whether the curvature along a correction of this relative size is that of a symmetry or a singularity.
+
+    It is then zero to rounding, or does not outlast the point's own error.
+    """
+    space = state.space
     with space.borrow(2) as (image, other):
-        curvature = state.point.product(direction, image)
-        nearby = state.trial.product(state.trial.project(direction, other), image)
         state.point.product(state.point.project(direction * rounding.draw(state, 0), other), image)
         terms = space.dot(np.abs(direction, out=other), np.abs(image, out=image))
-    blur = state.point.residual_norm / state.length * space.dot(direction, direction)
-    return abs(curvature) <= FLAT * terms + 4 * (abs(nearby - curvature) + blur)
+        curvature = state.point.product(direction, image)
+        blur = state.point.residual_norm / state.length * space.dot(direction, direction)
+        if abs(curvature) <= FLAT * terms + SIGNIFICANT * blur:
+            return True
+        for is_corrected in (False, True)[: 1 + (size <= rounding.SINGULAR_LIMIT)]:
+            if state.try_step(direction, 1.0) if is_corrected else try_nearby(state):
+                change = state.trial.product(state.trial.project(direction, other), image) - curvature
+                if SIGNIFICANT * abs(change) > abs(curvature):
+                    return True
+    return False

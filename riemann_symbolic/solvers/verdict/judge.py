@@ -19,7 +19,7 @@ from ..monitor import Halt
 from ..state import State, Vector
 from . import noise as noises
 from . import rounding
-from .correction import SHALLOW, NewtonEquation, is_flat, relative_size
+from .correction import SHALLOW, NewtonEquation, is_damped, is_flat, relative_size
 from .entries import Entries, Unresolved
 from .modes import Modes
 from .noise import SIGNIFICANT, Noise
@@ -44,6 +44,8 @@ class Verdict(NamedTuple):
     correction: Vector | None = None
     cost_noise: float = 0.0
     entries: Unresolved | None = None
+    # Whether a direction without curvature was seen.
+    is_degenerate: bool = False
     # If the derivative was decomposed.
     modes: Modes | None = None
 
@@ -108,10 +110,17 @@ class Judge:
         step, scales = modes.significant_step(noise, self._minimizes), modes.scales(noise)
         if step is not None:
             return Verdict(False, relative_size(self.state, step, scales), None, step, noise.cost)
-        errors = modes.errors(scales)
-        if (is_doubtful := errors > LIMIT).any():
-            errors = errors * ~modes.are_flat(is_doubtful, errors)
-        return self._settled(float(errors.max()))._replace(modes=modes, cost_noise=noise.cost)
+        errors, is_flat = modes.errors(scales), modes.is_null
+        error, is_inexact = float(errors.max()), modes.errors(modes.sizes()) > FLOOR
+        has_offset = is_inexact.any() and any(manifold.is_flat for manifold in self.state.manifolds)
+        if error > LIMIT or (has_offset and modes.distortion(is_inexact) > LIMIT):
+            is_flat = modes.are_flat(is_inexact, errors)
+            error = float((errors * ~is_flat).max())
+            if has_offset and (is_inexact & ~is_flat).any():
+                error = max(error, modes.distortion(is_inexact & ~is_flat))
+        return self._settled(error)._replace(
+            modes=modes, cost_noise=noise.cost, is_degenerate=bool(is_flat.any())
+        )
 
     def _iteratively(self) -> Verdict:
         state, tolerance, field = self.state, self._tolerance, self.state.point.field
@@ -127,37 +136,55 @@ class Judge:
         is_above = entries.above_rounding()
         del entries
 
-        if curvature := self._equation.least_curvature():
-            bound = state.point.residual_norm / (curvature * state.length)
-            if bound * _MARGIN <= LIMIT:
-                return Verdict(True, bound, entries=unresolved)
-        verdict = self._by_solving(field)
+        if (bound := self._equation.error_bound()) <= LIMIT:
+            return Verdict(True, bound, entries=unresolved)
+        verdict = self._by_solving(True)
         if not verdict.is_settled or verdict.objection is not None:
             return verdict
         if 0 < state.layout.span.masked_norm(field, is_above) < SHALLOW**2 * state.point.residual_norm:
             # The rounding errors of stiff rows hide these from that solve.
-            soft = self._by_solving(state.point.project(field * is_above, np.empty_like(field)), is_above)
-            verdict = verdict if soft.is_settled and soft.error <= verdict.error else soft
+            soft = self._by_solving(is_above)
+            verdict = (
+                verdict if soft.is_settled and not soft.error > verdict.error and not soft.objection else soft
+            )
         return verdict._replace(entries=unresolved) if verdict.is_settled else verdict
 
-    def _by_solving(self, field: Vector, mask: Vector | None = None) -> Verdict:
-        state, step = self.state, np.empty_like(field)
-        if not self._equation.correct(field, step):
+    def _by_solving(self, mask: Vector | bool) -> Verdict:
+        """For these entries of the field."""
+        state = self.state
+        if (step := self._correction(state.point.field, mask)) is None:
             return self._undecided()
-        if (error := relative_size(state, step, rounding.scales(state, of_spread=True))) * _MARGIN <= LIMIT:
-            return Verdict(True, error)
+        error = relative_size(state, step, rounding.scales(state, of_spread=True))
+        if error * _MARGIN <= LIMIT and not is_damped(state, step):
+            # A flat variable's entries may have offsets of their own, so it gets all the digits at hand.
+            is_wanted = error > SIGNIFICANT * FLOOR and any(manifold.is_flat for manifold in state.manifolds)
+            return Verdict(True, error, correction=step if is_wanted else None)
 
-        noise, doubt, scales = self._measured_noise(), np.empty_like(field), rounding.scales(state)
-        sample = sum(noise.fields[1:], noise.fields[0]) * (True if mask is None else mask)
-        if not self._equation.correct(state.point.project(sample, np.empty_like(field)), doubt):
+        noise = self._measured_noise()
+        sample = sum(noise.fields[1:], noise.fields[0])
+        if (doubt := self._correction(sample, mask)) is None:
             return self._undecided()
+        scales = rounding.scales(state)
+        for k, (manifold, part) in enumerate(zip(state.manifolds, state.parts, strict=True)):
+            norm = manifold.span.norm
+            if manifold.is_flat and norm(state.point.x[part]) <= SIGNIFICANT**2 * norm(doubt[part]):
+                # A variable that is zero to rounding has no digits to lose.
+                terms = rounding.typical(sample[part], manifold.span) / EPSILON
+                scales[part] = np.maximum(scales[part], terms / np.float64(rounding.stiffness(state, k)))
         error, blur = (relative_size(state, vector, scales) for vector in (step, doubt))
-        if error > SIGNIFICANT * blur + FLOOR:
+        if error > SIGNIFICANT * blur + FLOOR or not (
+            mask is not True or noises.explains_residual(state, noise)
+        ):
             return Verdict(False, error, None, step, noise.cost)
         errors = [
-            size for size, v in ((error, step), (blur, doubt)) if size <= LIMIT or not is_flat(state, v)
+            size for size, v in ((error, step), (blur, doubt)) if size <= LIMIT or not is_flat(state, v, size)
         ]
-        return self._settled(max(errors, default=math.nan))
+        return self._settled(max(errors, default=math.nan))._replace(is_degenerate=len(errors) < 2)
+
+    def _correction(self, field: Vector, mask: Vector | bool) -> Vector | None:
+        with self.state.space.borrow(1) as (tangent,):
+            step = field * mask
+            return step if self._equation.correct(self.state.point.project(step, tangent), step) else None
 
     def _undecided(self) -> Verdict:
         return Verdict(

@@ -12,13 +12,11 @@ from scipy.linalg import lapack
 from ..state import State, Vector
 from . import rounding
 from .noise import SIGNIFICANT, Noise, try_nearby
-from .rounding import EPSILON, FLOOR, TIGHT
+from .rounding import EPSILON, FLOOR, SINGULAR_LIMIT, TIGHT
 
 Array = np.ndarray
 # Ruiz's iteration halves the logarithm of the imbalance each time.
 _SWEEPS = 16
-# Rounding locates a singular solution to a root of itself. This is that of a zero of multiplicity five.
-SINGULAR_LIMIT = 1e-3
 
 
 def _equilibrate(matrix: Array) -> tuple[Array, Array]:
@@ -67,6 +65,9 @@ class Modes:
         matrix = basis @ _images(state, basis).T
         if not np.isfinite(matrix).all():
             raise np.linalg.LinAlgError("the derivative is not finite")
+        if (is_used := matrix.any(axis=0) | matrix.any(axis=1) | (basis @ point.field != 0)).any():
+            # Otherwise rounding would mix unused unknowns into other null modes, and steps would move them.
+            basis, self._places, matrix = basis[is_used], self._places[is_used], matrix[is_used][:, is_used]
         is_symmetric = state.binding.program.derivation.is_self_adjoint
         matrix = matrix / 2 + matrix.T / 2 if is_symmetric else matrix
         decompose = _eigenvectors if is_symmetric else _singular_vectors
@@ -96,12 +97,10 @@ class Modes:
 
     def _tolerances(self) -> Vector:
         """Corrections that need no excuse. In flat space that is the last digit, as x may have an offset."""
-        state, scales = self.state, rounding.scales(self.state)
-        for k, (manifold, part) in enumerate(zip(state.manifolds, state.parts, strict=True)):
-            if not rounding.has_unit(state, k):
-                scales[part] = rounding.in_coordinates(state, k)
-            scales[part] *= 2 * EPSILON if manifold.is_flat else TIGHT
-        return scales
+        tolerances = self.sizes()
+        for manifold, part in zip(self.state.manifolds, self.state.parts, strict=True):
+            tolerances[part] *= 2 * EPSILON if manifold.is_flat else TIGHT
+        return tolerances
 
     def needless_to_doubt(self) -> bool:
         """Whether the correction is negligible, and the condition too good for rounding to hide more."""
@@ -118,22 +117,31 @@ class Modes:
             # Noise in stiff modes would outweigh the slope of the soft ones, and move x along a symmetry.
             is_sure = np.abs(self.shares) > SIGNIFICANT * self._doubts
             is_small = np.abs(self.shares) <= SIGNIFICANT * allowed
-            return self.step(is_sure | (is_small & ~self.is_null & (np.abs(self.shares) > self._doubts)), descends)
+            return self.step(
+                is_sure | (is_small & ~self.is_null & (np.abs(self.shares) > self._doubts)), descends
+            )
         # Modes of equal curvature can mix entries whose errors are of quite different sizes.
         step = self.step(~self.is_null, descends)
         doubts = np.abs((samples * ~self.is_null / self._divisors) @ self.right).max(axis=0)
-        if not (np.abs(step) > SIGNIFICANT * doubts + tolerances).any():
+        if not (np.abs(step) > SIGNIFICANT**2 * doubts + tolerances).any():
             return None
         return self.state.point.project(step * (np.abs(step) > doubts), np.empty_like(step))
+
+    def sizes(self) -> Vector:
+        """Of each entry in its own right."""
+        state, sizes = self.state, rounding.scales(self.state)
+        for k, part in enumerate(state.parts):
+            if not rounding.has_unit(state, k):
+                sizes[part] = rounding.in_coordinates(state, k)
+        return sizes
 
     def scales(self, noise: Noise | None) -> Vector:
         """A change as large as the point. An entry near zero has the size of the terms that settle it."""
         state, moduli = self.state, np.abs(self._matrix)
-        scales, sizes = rounding.scales(state), np.zeros(state.layout.size)
+        scales, sizes = rounding.scales(state), self.sizes()
         own = np.zeros(len(sizes), bool)
         for k, (manifold, part) in enumerate(zip(state.manifolds, state.parts, strict=True)):
             own[part] = manifold.has_ambient_metric and not rounding.has_unit(state, k)
-            sizes[part] = scales[part] if rounding.has_unit(state, k) else rounding.in_coordinates(state, k)
 
         def settled_by(terms: Array) -> Vector:
             return ((moduli * terms[:, None]).max(axis=0) * self._cols) @ np.abs(self._basis)
@@ -154,6 +162,18 @@ class Modes:
         """For each mode, how far the solution may lie along it, relative to the point."""
         reach = np.abs(self.right) * self._uncertainties()[:, None]
         return np.divide(reach, scales, out=reach, where=reach > 0).max(axis=1) * ~self.is_null
+
+    def distortion(self, chosen: Array) -> float:
+        """The relative change of the derivative over the uncertainty of these modes.
+
+        It is the error in units of the problem's own length, which no offset of x changes (Kantorovich's h).
+        """
+        state = self.state
+        if not state.try_step((self._uncertainties() * chosen) @ self.right, 1.0):
+            return np.inf
+        with state.space.borrow(2) as (tangent, image):
+            state.trial.product(state.trial.project(self.right.sum(axis=0), tangent), image)
+            return float(np.linalg.norm(self.left @ image - self.values) / np.linalg.norm(self.values))
 
     def are_flat(self, chosen: Array, errors: Array) -> Array:
         """Which of these have a curvature that does not outlast the point's own error.

@@ -1,6 +1,6 @@
 """Samples of the rounding error of the field and the cost, as the kernels commit it.
 
-Along a line that is a few hundred roundings long, a smooth function is straight, and what bends it is noise
+Along a line that is a few dozen roundings long, a smooth function is straight, and what bends it is noise
 (Moré and Wild, "Estimating computational noise", 2011). A sample keeps the error's structure, which a bound
 on each entry would lose: that of a sum of squares lies almost wholly in its stiff directions.
 """
@@ -19,8 +19,9 @@ from ..state import State, Vector
 from . import rounding
 from .rounding import DRAWS, EPSILON
 
-# Points along the line, as shares of each entry: far above rounding, and small enough to act linearly.
-_PLACES = 0.0, 2.3e-14, 5.9e-14, 8.3e-14, 1.13e-13
+# Points along the line, as shares of each entry: above rounding, and small enough to act linearly
+# also where x has an offset. A point that is only nearby shows whether a curvature is that of a symmetry.
+_PLACES, _NEARBY = (0.0, 1.6e-15, 4.1e-15, 5.8e-15, 7.9e-15), 1e-12
 # A value is noise unless it exceeds the largest of its samples by this factor.
 SIGNIFICANT = 4.0
 
@@ -33,7 +34,7 @@ class Noise(NamedTuple):
         return np.abs(self.fields).max(axis=0)
 
 
-def try_nearby(state: State, place: float = 10 * _PLACES[-1]) -> bool:
+def try_nearby(state: State, place: float = _NEARBY) -> bool:
     """Moves the trial point to that place on the line."""
     state.trial.x[:] = state.point.x + place * rounding.sizes(state) * rounding.draw(state, 1)
     for manifold, block in zip(state.manifolds, state.trial.blocks, strict=True):
@@ -55,7 +56,7 @@ def measure(state: State, is_thorough: bool) -> Noise:
             fields.append(bends[0])
             cost = max(cost, abs(bends[1]))
             del values[0]
-    # Rounding x moves the field too, which the line shows only if it is long enough to be smooth.
+    # Rounding x moves the field too.
     fields.append(rounding.response(state, 2, EPSILON / 2 * rounding.sizes(state)))
     if is_thorough:
         fields += _of_intermediate_values(state)

@@ -17,6 +17,8 @@ EPSILON = float(np.finfo(float).eps)
 FLOOR = 24 * EPSILON
 # The relative error that is aimed at, and the largest that a solution may have.
 TIGHT, LIMIT = 1e-10, 1e-6
+# Rounding locates a singular solution only to a root of itself. This is that of a fivefold zero.
+SINGULAR_LIMIT = 1e-3
 # With this many random draws, no entry is small by chance.
 DRAWS = 3
 
@@ -107,7 +109,9 @@ def in_coordinates(state: State, k: int) -> Vector:
         # The metrics are Σ(v/x)² and, on the simplex, Σv²/x.
         return np.sqrt(changes[part]) if manifold.is_constrained else np.ones_like(changes[part])
     if not manifold.has_ambient_metric:
-        changes = np.abs(state.point.apply("to_coordinates", changes * draw(state, 1), np.empty_like(changes)))
+        changes = np.abs(
+            state.point.apply("to_coordinates", changes * draw(state, 1), np.empty_like(changes))
+        )
     return changes[part]
 
 

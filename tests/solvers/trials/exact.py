@@ -8,6 +8,9 @@ import numpy as np
 STEP = Decimal("1e-22")
 # Newton's method has arrived after a step below the first length, and is lost beyond the second.
 ARRIVED, LOST = 1e-15, 10
+# A direction with less curvature and slope than this is one along a continuum of solutions. Rounding the data
+# tilts such a line, and Newton's method must not follow that.
+FLAT = 1e-12
 
 exact = np.frompyfunc(Decimal, 1, 1)
 log = np.frompyfunc(Decimal.ln, 1, 1)
@@ -65,11 +68,25 @@ def gradient_and_hessian(cost, u):
     return (ahead - behind) / (2 * STEP), hessian / STEP**2
 
 
-def newton(linearise, function, size):
+def without_continuum(derivative, value):
+    if not np.isfinite(matrix := rounded(derivative)).all():
+        return derivative, value
+    left, sizes, right = np.linalg.svd(matrix)
+    is_flat = (sizes < FLAT * sizes[0]) & (abs(rounded(value) @ left) < FLAT * sizes[0])
+    if is_flat.sum() != 1 or not is_flat[-1]:
+        # Several are those of a plateau at infinity.
+        return derivative, value
+    u, v = exact(left[:, -1]), exact(right[-1] * np.copysign(sizes[0], left[:, -1] @ right[-1]))
+    return derivative + np.outer(u, v), value - u * (u @ value)
+
+
+def newton(linearise, function, size, has_continuum=False):
     """How far the zero is that Newton's method finds from u = 0, and the derivative there, or None."""
     u = exact(np.zeros(size))
     for _ in range(25):
         value, derivative = linearise(function, u)
+        if has_continuum:
+            derivative, value = without_continuum(derivative, value)
         step = solve(derivative, value)
         u = u - step
         if length(step) < ARRIVED:
@@ -83,7 +100,7 @@ def distance_to_zero(field, size):
     return newton(field_and_jacobian, field, size)[0]
 
 
-def distance_to_critical_point(cost, size):
+def distance_to_critical_point(cost, size, has_continuum=False):
     """From u = 0, and whether that point is a saddle."""
-    distance, hessian = newton(gradient_and_hessian, cost, size)
+    distance, hessian = newton(gradient_and_hessian, cost, size, has_continuum)
     return distance, hessian is not None and eliminate(hessian, hessian[0], pivoting=False)[1].min() < 0

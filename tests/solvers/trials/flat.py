@@ -53,7 +53,9 @@ def smooth(rng, change, declare, cost, answer, forms, others, start=None, solver
     def judge(y):
         constants = [exact(value) for value in others.values()]
         local = near(coordinates, data, forms, lambda *values: cost(*values, *constants), y)
-        distance, is_saddle = distance_to_critical_point(local, len(answer))
+        # Where two rates coincide, only the sum of their amplitudes counts.
+        has_continuum = declare is declare_exponentials
+        distance, is_saddle = distance_to_critical_point(local, len(answer), has_continuum)
         return Finding(distance, coordinates.floor, is_saddle)
 
     start = any_start(rng, coordinates, answer) if start is None else coordinates.forth(start)
