@@ -7,6 +7,7 @@ no harm. The coarsening follows one graph of the nodes: smoothed aggregation if 
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,8 @@ COARSEST = 200
 _ASYMMETRY = 1e-6
 # A part is like a Laplacian if its rows add up to less than this share of their moduli.
 _LAPLACIAN = 0.3
+# A diagonal that would be dominant if it were this much larger.
+_NEARLY_DOMINANT = 1.01
 
 
 class Level(NamedTuple):
@@ -100,6 +103,17 @@ def _smoothed(matrix: csr_array, blocks: np.ndarray, laplacian: csr_array) -> li
     width = blocks.shape[1]
     # Inverting it takes no longer than the rest of the set-up.
     coarsest = min(max(COARSEST, 7 * math.cbrt(matrix.nnz)), LARGEST_INVERTED)
+    if width == 1 and (laplacian.diagonal() <= _NEARLY_DOMINANT * np.abs(blocks.ravel())).all():
+        # The matrix can be its own graph, which saves coarsening both.
+        sign = np.sign(blocks.sum())
+        with suppress(SetupFailed):
+            own = coarsening.hierarchy(matrix if sign > 0 else -matrix, coarsest)
+            matrices = [level.matrix if sign > 0 else -level.matrix for level in own]
+            levels = [
+                Level(a, inverses(_blocks(a, 1), False), level.restriction)
+                for a, level in zip(matrices, own, strict=True)
+            ]
+            return levels if matrices[-1].shape[0] > LARGEST_INVERTED else [*levels[:-1], Level(matrices[-1])]
     for scalar in coarsening.hierarchy(laplacian, coarsest / width)[:-1]:
         restriction, prolongation = (on_columns(m, width) for m in (scalar.restriction, scalar.prolongation))
         levels.append(Level(matrix, inverses(blocks, False), restriction))
