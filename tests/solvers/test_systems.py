@@ -32,7 +32,7 @@ def newton(field, jacobian, x, steps=12):
 
 def last(result):
     assert result.success, result.report()
-    return [step for step in result.history if step.linear_solver != "none"][-1].preconditioner
+    return [step for step in result.history if step.inner_iterations][-1].preconditioner
 
 
 @pytest.mark.parametrize("sign", [1, -1])
