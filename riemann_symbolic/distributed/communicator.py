@@ -148,10 +148,6 @@ class Communicator(Ranks):
             raise KeyboardInterrupt
         return self._heard_late
 
-    def seconds_until(self, deadline: float) -> float:
-        """Those of all ranks together, since work is counted over all."""
-        return -self.size * float(self.max(time.perf_counter() - deadline))
-
     def call(self, function: Callable[..., Answer], /, *arguments: Any, **keywords: Any) -> Answer:
         try:
             answer = function(*arguments, **keywords)

@@ -46,9 +46,6 @@ class Ranks:
     def is_late(self, deadline: float) -> bool:
         return time.perf_counter() > deadline
 
-    def seconds_until(self, deadline: float) -> float:
-        return deadline - time.perf_counter()
-
 
 ALONE = Ranks()
 

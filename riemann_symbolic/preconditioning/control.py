@@ -98,9 +98,16 @@ class Preconditioning:
         return self._given is None and (self._inverse is None or self._inverse.is_definite)
 
     @property
-    def is_anchored_here(self) -> bool:
-        """Whether it was set up at this point, and fixes a symmetry's gauge."""
-        return self._inverse is not None and self._inverse.fixes_gauge and not self._is_stale
+    def fixes_gauge(self) -> bool:
+        return self._inverse is not None and self._inverse.fixes_gauge
+
+    @property
+    def is_nearly_inverse(self) -> bool:
+        return self._kind is not None and not self._kind.is_relaxation and not self._pausing.is_paused
+
+    @property
+    def is_fresh(self) -> bool:
+        return not self._is_stale
 
     @property
     def is_modified(self) -> bool:

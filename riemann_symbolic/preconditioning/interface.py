@@ -60,8 +60,6 @@ class Need(NamedTuple):
 
     # Symmetric and positive definite, for CG and MINRES.
     definite: bool = False
-    # Whether it may vary from one application to the next, as flexible GMRES allows. No kind does.
-    may_vary: bool = False
     # Whether the operator is Levenberg and Marquardt's ∇X*∇X + shift·I.
     damped: bool = False
 

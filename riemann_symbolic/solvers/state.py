@@ -128,9 +128,6 @@ class State:
         """A length that stays meaningful when x passes near the origin."""
         return max(self.length, self.start_size)
 
-    def seconds_left(self) -> float:
-        return self.monitor.ranks.seconds_until(self.monitor.deadline)
-
     def check_time(self) -> None:
         self.monitor.check_time()
 

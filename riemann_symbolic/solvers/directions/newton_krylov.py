@@ -18,7 +18,7 @@ from ...results.result import Status
 from ..monitor import Halt
 from ..options import Options
 from ..state import State
-from ..verdict.correction import SHALLOW, Depth
+from ..verdict.correction import SHALLOW, Depth, Solve
 from ..verdict.rounding import EPSILON
 from .user_solver import UserSolver
 from .watching import watch_for
@@ -56,7 +56,7 @@ class Directions:
         self._must_check_symmetry = linear_solver == "minres" and not self._is_self_adjoint
         is_sylvester = linear_solver == "sylvester"
         self._user = UserSolver(state, linear_solver) if callable(linear_solver) else None
-        need = Need(definite=linear_solver == "minres", may_vary=linear_solver != "minres")
+        need = Need(definite=linear_solver == "minres")
         if self._user is not None:
             need = Need(definite=self._is_self_adjoint and not self._user.is_general)
             if not self._user.takes_preconditioner and isinstance(preconditioner, str):
@@ -92,19 +92,25 @@ class Directions:
     def error_bound(self) -> float:
         return math.inf
 
-    def correct(self, field: Vector, out: Vector) -> bool:
-        state, depth = self.state, Depth(self.state, field)
+    def correct(self, field: Vector, out: Vector, depth: Depth) -> Solve | None:
+        state, enough = self.state, depth.enough / (depth.norm or 1.0)
         watch = watch_for(state, depth, self.preconditioning)
-        left = self._solve(field, SHALLOW, depth.target, depth.target, watch).relative_residual
+        found = self._solve(field, enough, depth.target, depth.target, watch)
+        left, solve = found.relative_residual, Solve(found.iterations, found.solver, found.preconditioner)
         out[:] = self.step
-        if left <= SHALLOW or not math.isfinite(left):
-            return left <= SHALLOW
+        if left <= enough or not math.isfinite(left):
+            return solve if left <= enough else None
         # Rounding errors outside the range of a singular derivative stay, and say nothing about the point.
-        with state.space.borrow(1) as (image,):
-            state.point.adjoint(self.residual, image)
-            rest = state.space.dot(image, image)
-            state.point.adjoint(field, image)
-            return rest <= EPSILON * state.space.dot(image, image)
+        # But restarted GMRES also stalls on a regular one, unless its preconditioner is nearly an inverse.
+        is_singular = found.solver == "minres" or self.preconditioning.is_nearly_inverse
+        if not is_singular:
+            with state.space.borrow(2) as (tangent, image):
+                state.point.adjoint(self.residual, image)
+                rest = state.space.dot(image, image) / state.space.dot(self.residual, self.residual)
+                state.point.adjoint(state.random_tangent(tangent), image)
+                is_singular = rest <= EPSILON * state.space.dot(image, image)
+        is_at_floor = depth.enough >= SHALLOW * depth.norm
+        return solve if is_singular and is_at_floor and found.iterations < self._max_iterations else None
 
     def _solve(
         self, field: Vector, forcing: float, tolerance: float, goal: float, watch: Callable[..., bool]

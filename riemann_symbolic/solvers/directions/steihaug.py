@@ -10,7 +10,7 @@ from ...preconditioning.control import Preconditioning
 from ...preconditioning.interface import Need
 from ..options import Options
 from ..state import Move, State
-from ..verdict.correction import SHALLOW, Depth
+from ..verdict.correction import Depth, Solve
 from ..verdict.rounding import FLOOR
 from .norm import StepNorm
 from .watching import watch_for
@@ -25,12 +25,14 @@ _HELD_BACK = 0.5
 _RAISE = 2.0
 # Rounding delays conjugate gradients, but rarely beyond this many times the dimension.
 _DELAY, MOST_ITERATIONS = 4, 100_000
+# A solve has isolated the flat directions once what is left has this share of their energy.
+_ISOLATED = 1e-4
 
 
 def flat_shift(state: State, field: Vector, norm: float, scratch: Vector) -> float:
-    """The curvature that rounding, or the distance from a solution, can give a symmetry."""
+    """The curvature that rounding can give a symmetry."""
     state.point.product(field, scratch)
-    return FLOOR * math.sqrt(state.space.dot(scratch, scratch)) / (norm or 1.0) + 2 * norm / state.extent
+    return FLOOR * math.sqrt(state.space.dot(scratch, scratch)) / (norm or 1.0)
 
 
 def corrected(
@@ -126,9 +128,13 @@ class Quadratic:
             offered = shift or state.point.residual_norm / radius * (self.norm.unit / state.length)
             preconditioning.before_solve(2 * accuracy.floor, offered)
             self._shift = offered if preconditioning.wants_shift else shift
-            # Away from a minimum the Hessian is indefinite along a symmetry. That leaves a residual at the
-            # anchors, worth no energy, and a solve that went on to remove it would follow the symmetry.
-            is_loose = preconditioning.is_anchored_here and accuracy.ceiling > 0
+            # Away from a minimum the Hessian is indefinite along a symmetry. That leaves a residual where the
+            # gauge is fixed, worth no energy. A solve that removed it would follow the symmetry.
+            is_loose = preconditioning.fixes_gauge and preconditioning.is_fresh and accuracy.ceiling > 0
+            negligible = _LOOSEST**2 if is_loose else 0.0
+            if radius == math.inf and preconditioning.fixes_gauge and not preconditioning.is_modified:
+                # Pivots have shown all curvature positive but that of the gauge, which the solve meets first.
+                negligible = _ISOLATED
             try:
                 with state.clock(phase):
                     compiled = state.point.compiled_product()
@@ -147,7 +153,7 @@ class Quadratic:
                         precondition=preconditioning.apply,
                         metric=self.norm.metric if radius < math.inf else None,
                         stretch=compiled and Stretch(*compiled, preconditioning.unwatched, self._count),
-                        negligible=_LOOSEST**2 if is_loose else 0.0,
+                        negligible=negligible,
                     )
             except NotDefinite:
                 preconditioning.reject()
@@ -155,8 +161,8 @@ class Quadratic:
     def error_bound(self) -> float:
         return math.inf
 
-    def correct(self, field: Vector, out: Vector) -> bool:
-        state, preconditioning, depth = self.state, self.preconditioning, Depth(self.state, field)
+    def correct(self, field: Vector, out: Vector, depth: Depth) -> Solve | None:
+        state, preconditioning = self.state, self.preconditioning
         shift, self.is_indefinite = flat_shift(state, field, depth.norm, out), False
         while True:
             preconditioning.before_solve(depth.target, shift)
@@ -174,13 +180,15 @@ class Quadratic:
                 preconditioning.reject()
                 continue
             if descent.ending == "negative curvature":
-                # The search for a saddle's way out decides whether it is real.
-                shift, self.is_indefinite = _RAISE * (shift - descent.curvature), True
-            elif descent.residual_norm <= SHALLOW * depth.norm:
+                # Off a solution a symmetry has some. Any more is left to the search for saddles.
+                blur = 2 * state.point.residual_norm / state.extent
+                self.is_indefinite |= shift >= blur
+                shift = max(_RAISE * (shift - descent.curvature), blur)
+            elif descent.residual_norm <= depth.enough:
                 state.hold_resting(out)
-                return True
+                return Solve(descent.iterations, "cg", preconditioning.applied)
             elif descent.ending != "cut short" or descent.iterations == MOST_ITERATIONS:
-                return False
+                return None
 
     def _count(self, products: int, lowest: float) -> None:
         self.state.point.products += products

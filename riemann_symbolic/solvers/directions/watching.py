@@ -18,7 +18,7 @@ def watch_for(state: State, depth: Depth, preconditioning: Preconditioning) -> C
 
     def watch(residual: float, passes: float = 0.0) -> bool:
         state.tick(residual)
-        if depth.is_reached(residual, preconditioning.applied not in (None, "jacobi")):
+        if depth.is_reached(residual, preconditioning.is_nearly_inverse):
             return True
         return next(count) >= _FEW and preconditioning.watch(residual, passes)
 

@@ -10,12 +10,14 @@ from ...linear.krylov import NotDefinite
 from ..directions.steihaug import corrected, flat_shift
 from ..globalization.stepper import Stepper
 from ..state import Move, Vector
-from ..verdict.correction import SHALLOW, Depth, NewtonEquation
-from ..verdict.judge import Verdict
+from ..verdict.correction import Depth, NewtonEquation, Solve
+from ..verdict.verdict import Verdict
 from .eigensolver import Eigensolver
 
 
 class Fallback(Stepper):
+    solves_inexactly = False
+
     def __init__(self, eigensolver: Eigensolver, newton: Callable[[bool], Stepper]) -> None:
         """`newton` makes the other method, given whether its start is known to have no symmetry."""
         self.state, self._new_newton = eigensolver.state, newton
@@ -33,10 +35,9 @@ class Fallback(Stepper):
     def error_bound(self) -> float:
         return self._method.error_bound() if isinstance(self._method, Eigensolver) else math.inf
 
-    def correct(self, field: Vector, out: Vector) -> bool:
+    def correct(self, field: Vector, out: Vector, depth: Depth) -> Solve | None:
         state = self.state
         if isinstance(self._method, Eigensolver) and (precondition := self._method.preconditioner()):
-            depth = Depth(state, field)
 
             def watch(residual: float) -> bool:
                 state.tick(residual)
@@ -45,11 +46,11 @@ class Fallback(Stepper):
             shift = flat_shift(state, field, depth.norm, out)
             try:
                 descent = corrected(state, field, out, depth, shift, watch, precondition)
-                if descent.ending != "negative curvature" and descent.residual_norm <= SHALLOW * depth.norm:
-                    return True
+                if descent.ending != "negative curvature" and descent.residual_norm <= depth.enough:
+                    return Solve(descent.iterations, "cg", None)
             except NotDefinite:
                 pass
-        return self._newton().equation.correct(field, out)
+        return self._newton().equation.correct(field, out, depth)
 
     def advance(self) -> Move:
         if isinstance(self._method, Eigensolver):

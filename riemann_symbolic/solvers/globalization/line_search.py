@@ -9,8 +9,8 @@ from ..directions.newton_krylov import Direction, Directions
 from ..monitor import Halt, Stalled
 from ..options import Options
 from ..state import Move, State
-from ..verdict.judge import Verdict
 from ..verdict.tolerance import Tolerance
+from ..verdict.verdict import Verdict
 from .refinement import whole_correction
 from .stepper import Stepper
 from .watchdog import Watchdog
@@ -97,6 +97,7 @@ class _MeritDescent(Stepper):
 class Published(_MeritDescent):
     """Algorithms 1 to 3 of Bortoloti, Fernandes and Ferreira: "newton", "damped" and "modified"."""
 
+    solves_inexactly = False
     # They assume an exact solve. A Newton equation whose residual stays above _NO_SOLUTION has none.
     _FORCING, _NO_SOLUTION = 1e-10, 1e-3
 

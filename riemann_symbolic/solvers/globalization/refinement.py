@@ -5,12 +5,34 @@ from __future__ import annotations
 import math
 
 from ..state import Move, State
-from ..verdict.judge import Verdict
+from ..verdict.verdict import Verdict
 
 # Near a minimum the cost drowns in rounding before its slope does, so a step is accepted by the approximate
 # Wolfe condition, with its authors' constant (Hager and Zhang, 2005).
 _DECREASE = 0.1
 _HALVINGS = 60
+# A run ends after so many corrections in a row that have neither halved nor lowered the cost.
+_PATIENCE = 20
+
+
+class Contraction:
+    """Whether the corrections are getting anywhere."""
+
+    def __init__(self, state: State, minimizes: bool) -> None:
+        self.state, self._minimizes = state, minimizes
+        self.failures, self._record = 0, (math.inf, math.inf, 0.0)
+
+    def has_ended(self, verdict: Verdict) -> bool:
+        assert verdict.correction is not None
+        state, (least, cost, length) = self.state, self._record
+        size = math.sqrt(state.space.dot(verdict.correction, verdict.correction))
+        # Near a saddle at the origin the cost is level, and the way out shows in the point's growth.
+        is_descending = state.point.cost < cost - verdict.cost_noise or state.length > 2 * length
+        if size < least / 2 or (self._minimizes and is_descending):
+            self.failures, self._record = 0, (size, state.point.cost, state.length)
+        else:
+            self.failures += 1
+        return self.failures > _PATIENCE
 
 
 def whole_correction(state: State, verdict: Verdict) -> Move | None:
@@ -39,4 +61,4 @@ def descent_along_correction(state: State, verdict: Verdict) -> Move | None:
 def _move(state: State, verdict: Verdict, alpha: float) -> Move:
     assert verdict.correction is not None
     length = math.sqrt(state.space.dot(verdict.correction, verdict.correction))
-    return Move("newton", alpha, alpha * length, 0, "refinement", None)
+    return Move("newton", alpha, alpha * length, *verdict.solve or (0, "lapack", None))

@@ -19,10 +19,10 @@ from ..monitor import Halt
 from ..state import Move, State
 from ..verdict.correction import FLAT
 from ..verdict.dominance import is_dominant
-from ..verdict.judge import Verdict
 from ..verdict.modes import Modes
 from ..verdict.rounding import EPSILON, scales
 from ..verdict.tolerance import Tolerance
+from ..verdict.verdict import Verdict
 
 # A start is as rough as noise if its first step is this share of the point, and its gradient this share of
 # what noise would give.

@@ -7,10 +7,13 @@ from abc import ABC, abstractmethod
 from ..monitor import Stalled
 from ..state import Move
 from ..verdict.correction import NewtonEquation
-from ..verdict.judge import Verdict
+from ..verdict.verdict import Verdict
 
 
 class Stepper(ABC):
+    # Whether its steps are inexact Newton steps, of which the judge's correction may replace the last.
+    solves_inexactly = True
+
     @property
     @abstractmethod
     def equation(self) -> NewtonEquation:

@@ -7,8 +7,8 @@ from ..directions.steihaug import Quadratic
 from ..monitor import Halt, Stalled
 from ..options import Options
 from ..state import Move, State
-from ..verdict.judge import Verdict
 from ..verdict.tolerance import Tolerance
+from ..verdict.verdict import Verdict
 from .acceptance import Acceptance
 from .projection import Projection
 from .radius import Radius

@@ -13,9 +13,9 @@ import numpy as np
 
 from ..state import Move, State
 from ..verdict.entries import Entries
-from ..verdict.judge import Verdict
 from ..verdict.rounding import FLOOR
 from ..verdict.tolerance import Tolerance
+from ..verdict.verdict import Verdict
 
 # Entries below this share of their variable's largest one, now or at the start, may be zeros.
 _VANISHING = 1e-10

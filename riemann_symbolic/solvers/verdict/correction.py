@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -14,9 +14,9 @@ from .noise import SIGNIFICANT, try_nearby
 
 # Curvature below this share of the derivative's size counts as zero.
 FLAT = 500 * rounding.EPSILON
-# A soft direction shows once the residual is below its share of the right side. A deep solve shows every one
-# that is not flat, if this much work suffices, about 15 ms. Otherwise the solve leaves this share.
-_AFFORDABLE, SHALLOW = 2e7, 0.05
+# A soft direction shows once the residual is below its share of the right side. So a solve ends at this share
+# of the run's own target, or below rounding if this much more work suffices, about 15 ms.
+SHALLOW, _AFFORDABLE = 0.1, 2e7
 # A preconditioned iteration counts as so many, since it costs more and shows soft directions sooner.
 _PRECONDITIONED = 20
 
@@ -24,23 +24,37 @@ _PRECONDITIONED = 20
 class Depth:
     """When the solve for a correction may end."""
 
-    def __init__(self, state: State, right_side: Vector) -> None:
+    def __init__(self, state: State, right_side: Vector, target: float, floor: float) -> None:
+        """`target` is the residual that the steps aim for, and `floor` its rounding error."""
         self.norm = math.sqrt(state.space.dot(right_side, right_side))
-        self.target = self.norm * FLAT * rounding.LIMIT / rounding.FLOOR / 100
+        self.enough, self.target = SHALLOW * min(self.norm, target), SHALLOW * min(self.norm, floor)
+        if any(manifold.is_flat for manifold in state.manifolds):
+            # Without a projection, rounding may spare the soft directions. This shows all that are not flat.
+            self.target *= FLAT * rounding.LIMIT / rounding.FLOOR
+        self.target = min(self.target, self.enough)
         self._left = _AFFORDABLE / plain_work(state)
 
     def is_reached(self, residual: float, is_preconditioned: bool) -> bool:
         """After each iteration."""
-        self._left -= _PRECONDITIONED if is_preconditioned else 1
-        return residual <= SHALLOW * self.norm and self._left <= 0
+        if residual <= self.enough:
+            self._left -= _PRECONDITIONED if is_preconditioned else 1
+        return residual <= self.enough and self._left <= 0
+
+
+class Solve(NamedTuple):
+    """How a correction was found, for the history."""
+
+    iterations: int
+    solver: str
+    preconditioner: str | None
 
 
 class NewtonEquation(Protocol):
     def error_bound(self) -> float:
         """On the relative error of the point, if the least curvature is known. Otherwise infinite."""
 
-    def correct(self, field: Vector, out: Vector) -> bool:
-        """out = −∇X⁻¹·field, to a `Depth`. Gives whether that was reached."""
+    def correct(self, field: Vector, out: Vector, depth: Depth) -> Solve | None:
+        """out = −∇X⁻¹·field. None if the residual is not small enough."""
 
 
 def relative_size(state: State, correction: Vector, scales: Vector) -> float:

@@ -31,8 +31,9 @@ class Tolerance:
         self._measured = (-1, math.inf, math.inf)
         self._softest = math.inf
         self._best, self._idle, self._last_cost, self._is_creeping = math.inf, 0, math.nan, False
-        # The norm of the entries of X that the judge has last objected to.
-        self.unresolved = math.inf
+        # The norm of the entries of X that the judge has last objected to, and whether it has asked for
+        # a residual at the floor.
+        self.unresolved, self.aims_at_floor = math.inf, False
 
     def sensitivity(self, fresh: bool = False) -> float:
         state, (visit, residual, length) = self.state, self._measured
@@ -50,6 +51,8 @@ class Tolerance:
     def target(self, fresh: bool = False) -> float:
         if self.tol is not None:
             return self.tol
+        if self.aims_at_floor:
+            return self.floor(fresh)
         scale = min(self.state.point.ambient_norm, self.sensitivity(fresh))
         if not self._idle:
             scale = min(scale, self._softest * self.state.length)
@@ -68,7 +71,8 @@ class Tolerance:
         if self.tol is None:
             # Any closer to the floor, a solver would chase rounding errors along flat directions.
             scale = min(point.ambient_norm, self.sensitivity(), 1e8 * point.residual_norm)
-            target = min(max(target, 1e-2 * TIGHT * scale), _ENTRY_GAIN * self.unresolved)
+            least = 0.0 if self.aims_at_floor else 1e-2 * TIGHT * scale
+            target = min(max(target, least), _ENTRY_GAIN * self.unresolved)
         elif self.tol < 1e-9 * point.residual_norm or self._idle > 1:
             target = max(target, 0.1 * self.floor())
         return min(0.5 * target, 0.25 * point.residual_norm)
@@ -82,6 +86,13 @@ class Tolerance:
         if residual == 0 or self.state.dimension == 0:
             return True
         return residual <= self.target() and residual <= self.target(fresh=True)
+
+    def is_one_step_away(self) -> bool:
+        """Whether the error seems so small that Newton's method will square it to rounding."""
+        if self.tol is not None or self._idle or not self.state.steps:
+            return False
+        is_near = self.state.point.residual_norm < _NEGLIGIBLE * self._softest * self.state.length
+        return is_near and self.inner_target() <= self.target()
 
     def is_stagnant(self) -> bool:
         """Whether the steps may only be stirring rounding errors."""
