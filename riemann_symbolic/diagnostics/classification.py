@@ -13,10 +13,9 @@ from ..results.result import Result
 from ..runtime.instance import Instance
 from ..runtime.model import Model, constraints_of, instance_of
 from ..runtime.variables import Ambient
+from .criticality import NEAR, is_critical
 from .spectrum import ROUNDING, End, Spectrum
 
-# A point is critical if Newton's step is no longer than this fraction of it.
-_NEAR = 1e-3
 # Curvature that the point's error could explain is called zero if it is this small beside its terms.
 _FLAT = 1e-6
 
@@ -73,17 +72,14 @@ def classify(model: Model, x: Ambient | Result) -> Classification:
 
 class _Classifier:
     def __init__(self, instance: Instance, x: Ambient) -> None:
-        self.instance, self.factors = instance, instance.variables.factors
+        self.instance, self.manifolds = instance, instance.variables.factors
         self.point = point = instance.at(instance.variables.nearest(x, "the point"))
-        sizes = [f.length_scale(block) for f, block in zip(self.factors, point.blocks, strict=True)]
+        sizes = [f.length_scale(block) for f, block in zip(self.manifolds, point.blocks, strict=True)]
         self.length = math.hypot(*sizes)
-        if not all(factor.is_bounded for factor in self.factors):
+        if not all(factor.is_bounded for factor in self.manifolds):
             # The origin is no special point of an unbounded space.
             self.length = max(self.length, 1.0)
         self.spectrum = Spectrum(instance, point, self.length)
-        self.field = self.spectrum.project(point.field)
-        # What rounding in the projection does not explain.
-        self.excess = max(float(np.linalg.norm(self.field)) - ROUNDING * point.ambient_norm, 0.0)
 
     def classification(self) -> Classification:
         spectrum, residual = self.spectrum, self.point.residual_norm
@@ -93,9 +89,7 @@ class _Classifier:
         if not (math.isfinite(residual) and np.isfinite(image).all()):
             raise DataError("the field or its derivative is not finite at the point")
         size = float(np.linalg.norm(image))
-        if self.excess:
-            size = max(size, float(np.linalg.norm(spectrum.apply(self.field / np.linalg.norm(self.field)))))
-        if self.excess > _NEAR * self.length * size:
+        if not is_critical(self.instance, self.point.x):
             return Classification("not critical", residual)
         self.point.adjoint(spectrum.probe, mirror := np.empty_like(image))
         # Off a zero, the projection alone adds an asymmetry of the size of the field.
@@ -112,11 +106,6 @@ class _Classifier:
         return Classification(self._kind(low, high), residual, low.value, -high.value, *errors)
 
     def _kind(self, low: End, high: End) -> str:
-        for end in (low, high):
-            # On badly scaled data a small field can still mean a long Newton step, in a soft direction.
-            push = abs(self.field @ end.vector) - end.noise * self.length
-            if push > _NEAR * (self.length * (abs(end.value) + end.residual) + self.excess):
-                return "not critical"
         signs = [self._sign(low), self._sign(high)]
         if signs == [-1, -1]:
             return "saddle"
@@ -134,13 +123,13 @@ class _Classifier:
         reach = self.point.residual_norm / abs(end.value)
         if reach < 0.1 * self.length and all(self._holds_up(end, t) for t in (reach, -reach)):
             return 1 if end.value > 0 else -1
-        is_flat = reach < _NEAR * self.length or abs(end.value) <= _FLAT * end.scale
+        is_flat = reach < NEAR * self.length or abs(end.value) <= _FLAT * end.scale
         return 0 if is_flat and self.spectrum.is_settled(end) else None
 
     def _holds_up(self, end: End, distance: float) -> bool:
         point = self.point
         step = point.layout.blocks(point.apply("to_tangent", distance * end.vector, np.empty_like(point.x)))
-        rows = zip(self.factors, point.blocks, step, strict=True)
+        rows = zip(self.manifolds, point.blocks, step, strict=True)
         moved = self.instance.at([factor.retract(x, v, factor.retractions[0]) for factor, x, v in rows])
         v = moved.project(end.vector, np.empty_like(point.x))
         curvature = end.sign * moved.product(v, np.empty_like(v)) / (v @ v)

@@ -13,18 +13,12 @@ from ..preconditioning.kinds import every_kind
 from ..preconditioning.kinds.block_cholesky import BlockCholesky
 from ..runtime.instance import Instance
 from ..runtime.point import Point
-from ..solvers.monitor import Monitor
-from ..solvers.state import Memory, State
+from .criticality import state_at
 
 
 def graph_inverse(instance: Instance, point: Point, most_work: float) -> Callable[[Vector], Vector] | None:
     """A definite inverse of nearly the derivative, if it has blocks that are cheap enough to factorise."""
-    retractions = instance.variables.retractions(None)
-    run = State(
-        instance, Memory(point.binding), retractions, np.random.default_rng(0), Monitor(point.binding.ranks)
-    )
-    run.point.x[...] = point.x
-    run.begin()
+    run = state_at(instance, point.x)
     kind = next(kind for kind in every_kind(run, Need(definite=True)) if isinstance(kind, BlockCholesky))
     try:
         if not kind.applies() or kind.setup_work() > most_work:

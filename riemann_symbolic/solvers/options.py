@@ -25,14 +25,14 @@ class Options:
     """`minimize` and `find_zero` explain them."""
 
     minimizes: bool
-    seed: Seed
-    tol: float | None
-    max_iterations: int
-    max_time: float | None
-    retraction: Retraction
-    preconditioner: Choice
-    callback: Callback | None
-    progress: bool
+    seed: Seed = None
+    tol: float | None = None
+    max_iterations: int = 0
+    max_time: float | None = None
+    retraction: Retraction = None
+    preconditioner: Choice = "auto"
+    callback: Callback | None = None
+    progress: bool = False
     # Whether the run's cost is the negative of the user's, which is the one that is reported.
     is_negated: bool = False
     method: str = "auto"

@@ -61,6 +61,16 @@ class Iteratively:
             verdict = soft if soft.objection or not soft.is_settled else verdict
         return verdict._replace(entries=unresolved if verdict.is_settled else None, solve=self._solve)
 
+    def correction(self) -> tuple[Vector, Vector] | None:
+        state, floor = self.state, self._tolerance.floor()
+        if state.point.residual_norm > floor:
+            target = max(floor, math.sqrt(rounding.TIGHT) * state.point.residual_norm)
+            step = self._correction(state.point.field, target, target)
+        else:
+            step = self._by_solving(True).correction if state.point.residual_norm else None
+            step = np.zeros_like(state.point.x) if step is None else step
+        return None if step is None else (step, rounding.scales(state))
+
     def _error(self, step: Vector) -> float:
         error = relative_size(self.state, step, rounding.scales(self.state, of_spread=True))
         return math.inf if error > rounding.SINGULAR_LIMIT or is_damped(self.state, step) else error

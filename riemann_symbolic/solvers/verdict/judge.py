@@ -10,10 +10,12 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from ...results.result import Status
 from ...runtime.binding import Layout
 from ..monitor import Halt
-from ..state import State
+from ..state import State, Vector
 from . import noise as noises
 from . import rounding
 from .correction import NewtonEquation, relative_size
@@ -66,6 +68,19 @@ class Judge:
         verdict = Iteratively(state, self._tolerance, self._equation, noise).verdict(known_error)
         is_clear = verdict.is_settled and verdict.objection is None and verdict.entries is None
         return self._checked(self._by_modes(noise) if not is_clear and allows_modes(layout) else verdict)
+
+    def correction(self) -> tuple[Vector, Vector] | None:
+        """At any point: as much of it as rounding does not explain, and the point's scales.
+
+        None if Newton's equation has no solution.
+        """
+        state = self.state
+        if not allows_modes(state.layout):
+            return Iteratively(state, self._tolerance, self._equation).correction()
+        modes, noise = Modes(state), noises.measure(state, is_thorough=True)
+        is_settled, scales = modes.significant_step(noise, descends=False) is None, modes.scales(noise)
+        step = np.zeros_like(scales) if is_settled else modes.lasting_step(scales)
+        return step, np.where(scales < np.inf, scales, modes.sizes())
 
     def _by_modes(self, noise: Noise | None) -> Verdict:
         modes = Modes(self.state)

@@ -127,6 +127,16 @@ class Modes:
             return None
         return self.state.point.project(step * (np.abs(step) > doubts), np.empty_like(step))
 
+    def lasting_step(self, scales: Vector) -> Vector:
+        """Without the long modes that owe their slope to the short ones' error, as a symmetry's does."""
+        state, is_sure = self.state, np.abs(self.shares) > SIGNIFICANT * self._doubts
+        is_short = (self.errors(scales) <= SINGULAR_LIMIT) & ~self.is_null
+        if state.try_step(self.step(is_sure & is_short), 1.0):
+            is_sure &= is_short | (
+                np.abs(self.left @ state.trial.field - self.shares) < np.abs(self.shares) / 2
+            )
+        return self.step(is_sure)
+
     def sizes(self) -> Vector:
         """Of each entry in its own right."""
         state, sizes = self.state, rounding.scales(self.state)
