@@ -24,6 +24,9 @@ class Accuracy(NamedTuple):
     per_energy: float = 0.0
     per_root_energy: float = 0.0
     per_length: float = 0.0
+    # Also stop once x has no more curvature than this. CG has then amplified any negative curvature still
+    # more, unless a preconditioner has amplified the flat directions alone: with one this does not apply.
+    flat: float = 0.0
 
 
 class Descent(NamedTuple):
@@ -95,7 +98,9 @@ def truncated_cg(
             r,
             d,
             image,
-            np.array([*accuracy, radius, shift], float),
+            np.array(
+                [*(accuracy if precondition is None else accuracy._replace(flat=0)), radius, shift], float
+            ),
         )
         rz = combine(r, 1.0, gradient)
         residual = sqrt(rz)

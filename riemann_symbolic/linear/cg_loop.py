@@ -41,7 +41,7 @@ def _iterate(
     `reach` is the longest multiple of d that the radius allows, or NaN if that is Euclidean.
     """
     floor, ceiling, per_energy, per_root_energy = settings[0], settings[1], settings[2], settings[3]
-    per_length, radius, shift = settings[4], settings[5], settings[6]
+    per_length, flat, radius, shift = settings[4], settings[5], settings[6], settings[7]
     ending, done, alpha, square, lowest = GOES_ON, 0, 0.0, rz, math.inf
     while ending == GOES_ON and done < count:
         if done:
@@ -66,7 +66,7 @@ def _iterate(
             + per_root_energy * math.sqrt(energy)
             + per_length * math.sqrt(max(moved, 0.0))
         )
-        if math.sqrt(square) <= max(floor, min(ceiling, error)):
+        if math.sqrt(square) <= max(floor, min(ceiling, error)) or energy < flat * moved:
             ending = SOLVED
     return ending, done, alpha, curvature, square, lowest, rz, xx, xd, dd, slope, energy
 

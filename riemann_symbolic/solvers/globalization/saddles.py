@@ -20,6 +20,7 @@ from ..state import Move, State
 from ..verdict.correction import FLAT
 from ..verdict.dominance import is_dominant
 from ..verdict.modes import Modes
+from ..verdict.noise import SIGNIFICANT
 from ..verdict.rounding import EPSILON, scales
 from ..verdict.tolerance import Tolerance
 from ..verdict.verdict import Verdict
@@ -123,7 +124,7 @@ class Saddles:
                 if tuning.paths.diagonal_dominance and is_dominant(state, shift):
                     return None
             # A flat direction keeps the residual up until CG has resolved the shift itself.
-            accuracy = Accuracy(_RISK / math.sqrt(state.dimension))
+            accuracy = Accuracy(_RISK / math.sqrt(state.dimension), flat=SIGNIFICANT * shift)
             while True:
                 descent = self.quadratic.solve(
                     probe, accuracy, math.inf, MOST_ITERATIONS, shift, "saddle search"

@@ -84,6 +84,11 @@ class Iteratively:
             # A flat variable's entries may have offsets of their own, so it gets all the digits at hand.
             is_wanted = error > SIGNIFICANT * FLOOR and any(manifold.is_flat for manifold in state.manifolds)
             return Verdict(True, error, correction=step if is_wanted else None)
+        if all(manifold.has_one_unit for manifold in state.manifolds):
+            # Near a singular solution each further digit takes many steps, and dear solves.
+            size = relative_size(state, step, rounding.scales(state))
+            if size <= rounding.SINGULAR_LIMIT and is_flat(state, step, size):
+                return Verdict(True, is_degenerate=True)
         if self._noise is None and state.point.residual_norm > floor:
             return Verdict(False, is_premature=True)
 

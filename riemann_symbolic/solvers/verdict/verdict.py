@@ -35,6 +35,8 @@ class Verdict(NamedTuple):
 
     @property
     def message(self) -> str:
+        if math.isnan(self.error) and self.is_degenerate:
+            return "The field vanishes, and what is left of Newton's correction lies in flat directions."
         if math.isnan(self.error):
             return MESSAGES[Status.CONVERGED]
         return f"Newton's correction bounds the relative error by about {max(self.error, EPSILON):.0e}."
