@@ -89,9 +89,9 @@ def perron():
 
 
 @cache
-def nonconservative():
+def nonconservative(sparse=False):
     x = rs.Variable("x", rs.Sphere(n))
-    field = rs.Parameter("Q", (n, n)) * (x - rs.Parameter("zero", (n, 1)))
+    field = rs.Parameter("Q", (n, n), sparse=sparse) * (x - rs.Parameter("zero", (n, 1)))
     return rs.Problem(field=field, name="nonconservative")
 
 

@@ -19,7 +19,8 @@ from .constrained import Multipliers
 from .directions.newton_krylov import Directions
 from .driver import Method
 from .eigen import DavidsonSteps, Fallback, LanczosSteps, WholeSolve, eigenproblem_of, suits_lanczos
-from .globalization.line_search import Published, Safeguarded
+from .globalization.published import Published
+from .globalization.safeguarded import Safeguarded
 from .globalization.stepper import Stepper
 from .globalization.trust_region import TrustRegion
 from .iteration import Iteration
@@ -106,7 +107,7 @@ def _unconstrained(
     if given is None and tuning.paths.scaled_start:
         fit_to_units(state)
 
-    units = UserUnits(shared_units(state, options) if tuning.paths.rescaling else {}, state.point)
+    units = UserUnits(shared_units(state, options), state.point)
     if units.sizes:
         instance = instance.in_units(units.sizes)
         memory = Memory(instance.pullback_binding if options.minimizes else instance.binding)
@@ -139,10 +140,10 @@ def _stepper(
         return Safeguarded(state, tolerance, directions, options), description
 
     newton = partial(TrustRegion, state, tolerance, options)
-    problem = eigenproblem_of(state, options.preconditioner) if tuning.paths.davidson else None
-    if problem is None:
+    problem = eigenproblem_of(state, options.preconditioner)
+    if problem is None or not tuning.paths.davidson:
         return newton(is_random_start), "Newton trust region, with Steihaug-Toint steps"
-    if tuning.paths.lanczos and suits_lanczos(problem, options.preconditioner):
+    if suits_lanczos(problem, options.preconditioner) and tuning.paths.lanczos:
         return Fallback(LanczosSteps(tolerance, problem, is_random_start), newton), "thick-restart Lanczos"
     if problem.is_small:
         return Fallback(WholeSolve(tolerance, problem), newton), "LAPACK's eigensolver"

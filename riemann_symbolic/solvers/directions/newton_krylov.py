@@ -203,8 +203,8 @@ class Directions:
         self.state.space.combine(self.step, -1.0, gradient)
         return Direction("gradient", norm, -norm * norm, 1.0, iterations, "none", None)
 
-    def levenberg_marquardt(self, damping: float, budget: int | None = None) -> Direction:
-        """v = −(∇X*∇X + μ²I)⁻¹·grad φ, by conjugate gradients, of which a `budget` still gives descent."""
+    def levenberg_marquardt(self, damping: float) -> Direction:
+        """v = −(∇X*∇X + μ²I)⁻¹·grad φ, by conjugate gradients."""
         state, point = self.state, self.state.point
         if self._damped is None:
             choice = (
@@ -233,7 +233,7 @@ class Directions:
                         self.residual,
                         state.space,
                         accuracy,
-                        max_iterations=min(budget or _MOST, self._max_iterations // 2),
+                        max_iterations=self._max_iterations // 2,
                         watch=preconditioning.watch,
                         shift=damping**2,
                         precondition=preconditioning.apply,

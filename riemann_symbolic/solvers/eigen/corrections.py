@@ -9,6 +9,7 @@ from ...linear.panels import Panel
 from ...preconditioning.control import Choice
 from ...preconditioning.panels import PanelPreconditioning
 from ...preconditioning.systems.pencil import Shifted
+from .. import tuning
 from ..state import State
 from ..verdict.rounding import EPSILON
 from .polynomial import Polynomial
@@ -49,7 +50,7 @@ class Corrections:
     def _iterate(self, window: Window) -> float:
         """In place; gives the work that is not counted yet."""
         form, scaling, width = self.form, self.preconditioning.scaling, self.davidson.width
-        if self._factors and (scaling is None or len(self._factors) == 1):
+        if self._factors and (scaling is None or len(self._factors) == 1) and tuning.paths.chebyshev:
             polynomial = self._polynomial
             if polynomial is None or polynomial.scaling is not scaling or polynomial.is_stale:
                 polynomial = self._polynomial = Polynomial(form, self._factors, scaling, window)

@@ -11,6 +11,7 @@ from ...linear.basis import Breakdown
 from ...linear.davidson import Davidson
 from ...linear.krylov import Preconditioner, Vector
 from ...results.result import Status
+from .. import tuning
 from ..globalization.saddles import NOISE, UNFINISHED, is_rough
 from ..monitor import Halt
 from ..options import Options
@@ -21,12 +22,9 @@ from .eigensolver import EQUAL, Eigensolver, Spectrum
 from .problems import Eigenproblem
 
 Array = np.ndarray
-# A step ends once it has gained this factor, unless less than this one is left.
-_STEP_GAIN, _LAST_STRETCH = 100.0, 30.0
-# It ends anyway after this many iterations, and so many more for each pair.
-_ITERATIONS, _ITERATIONS_PER_PAIR = 8, 3
-# Within this factor of the rounding floor, it ends after so many without progress, and one for each window.
-_NEAR_FLOOR, _IDLE = 30.0, 4
+
+# A step ends once it has gained this factor, or after so many iterations for each column of the basis.
+_STEP_GAIN, _ITERATIONS_PER_COLUMN = 100.0, 2
 # A step that neither lowers the cost nor cuts the residual to this share has stalled.
 _PROGRESS = 0.5
 # The chance, roughly, that a search from noise overlooks a lower eigenvalue.
@@ -124,7 +122,7 @@ class DavidsonSteps(Eigensolver):
             davidson.forget()
         goal = tolerance.inner_target() or tolerance.floor()
         pause = state.point.residual_norm / _STEP_GAIN
-        iterations, _ = self._converge(goal, pause if pause > _LAST_STRETCH * goal else 0.0, self.wanted)
+        iterations, _ = self._converge(goal, pause, self.wanted)
         move = self._move_to_ritz_vectors(iterations)
         gain, noise = state.point.cost - state.trial.cost, tolerance.floor() * state.length
         self._least_residual = (
@@ -158,8 +156,7 @@ class DavidsonSteps(Eigensolver):
         """
         state, davidson, corrections = self.state, self.davidson, self.corrections
         bounds, iterations = partial(self._limits, goal=goal, count=count), 0
-        record = math.inf
-        idle = 0
+        record, idle, panels = math.inf, 0, davidson.capacity // davidson.width
         try:
             while (window := davidson.window(bounds)) is not None:
                 values, believed = davidson.ritz.values, self._believed()
@@ -176,12 +173,10 @@ class DavidsonSteps(Eigensolver):
                 )
                 if distance < _PROGRESS ** (1 / count) * record:
                     record, idle = distance, 0
-                idle += believed < _NEAR_FLOOR * self.tolerance.floor()
-                if (
-                    is_paused
-                    or idle > _IDLE + count // davidson.width
-                    or iterations == _ITERATIONS + _ITERATIONS_PER_PAIR * self.wanted
-                ):
+                # Within a step of the rounding floor, a whole basis without progress ends this one.
+                idle += believed < _STEP_GAIN * self.tolerance.floor()
+                is_stagnant = idle > panels and tuning.paths.stagnation_test
+                if is_paused or is_stagnant or iterations == _ITERATIONS_PER_COLUMN * davidson.capacity:
                     davidson.basis.give_back(window.residuals)
                     break
                 state.monitor.progress.inner = float(window.norms.max())

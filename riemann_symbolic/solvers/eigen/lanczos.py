@@ -18,8 +18,6 @@ from .problems import Eigenproblem
 
 # A step ends after this many products for each pair, and the basis is solved after every so many.
 _PRODUCTS_PER_PAIR, _STRIDE = 200, 4
-# Residuals are looked at between restarts only within this factor of their goal, or before the first.
-_NEAR = 1e3
 # A goal is at most this share of the present gradient.
 _GAIN = 0.1
 
@@ -89,20 +87,19 @@ class LanczosSteps(Eigensolver):
         return float(np.linalg.norm(weights * norms) / goal)
 
     def _iterate(self) -> Move:
-        state, lanczos, distance, first = self.state, self.lanczos, 0.0, self.lanczos.products
-        limit, is_due = max(_PRODUCTS_PER_PAIR * self.wanted, 2 * first), True
+        state, lanczos, first = self.state, self.lanczos, self.lanczos.products
+        limit = max(_PRODUCTS_PER_PAIR * self.wanted, 2 * first)
         while lanczos.products - first < limit:
             if state.monitor.is_late and lanczos.size > self.wanted:
                 # The iteration halts, once it has what was gained.
                 break
             lanczos.expand()
-            if lanczos.is_full or (is_due and lanczos.size > self.wanted and not lanczos.size % _STRIDE):
+            if lanczos.is_full or (lanczos.size > self.wanted and not lanczos.size % _STRIDE):
                 lanczos.solve()
                 state.monitor.progress.inner = float(lanczos.norms[: self.wanted].max())
-                if (distance := self._distance()) <= 1:
+                if self._distance() <= 1:
                     self._reached = state.point.residual_norm
                     break
-                is_due = distance < _NEAR or (is_due and not lanczos.is_full)
         self.is_started = True
         lanczos.solve()
         self._count()

@@ -13,6 +13,7 @@ from ...linear.chebyshev import Chebyshev
 from ...linear.davidson import Window
 from ...preconditioning.rows import rows_of
 from ...preconditioning.systems.pencil import Shifted
+from .. import tuning
 
 # The wanted components grow by e to about this power. Beyond that, the basis gains more than the polynomial.
 _GAIN = 4.0
@@ -20,10 +21,10 @@ _GAIN = 4.0
 _MOST_GROWTH = 9.0
 # Single precision resolves no finer polynomial.
 _HIGHEST_DEGREE = 200
-# The degree may grow by this factor from one iteration to the next, from this one.
-_RISE, _FIRST_DEGREE = 2.0, 4
-# Gershgorin's bound is sharpened by so many steps of the power method, once this many steps have used it.
-_POWER_STEPS, _SHARPENED_AFTER = 8, 60
+# The degree may grow by this factor in each iteration, so that little is lost if a preconditioner follows.
+_RISE = 2.0
+# Gershgorin's bound is sharpened by so many steps of the power method, once as many steps have used it.
+_POWER_STEPS = 8
 
 
 def _single(matrix: csr_array, data: np.ndarray) -> csr_array:
@@ -44,7 +45,7 @@ class Polynomial:
         self, form: Shifted, factors: list[csr_array], scaling: np.ndarray | None, window: Window
     ) -> None:
         self._form, pencil, lowest = form, form.pencil, float(form.davidson.ritz.values[0])
-        self._degree, self._steps, self.scaling = _FIRST_DEGREE / _RISE, 0, scaling
+        self._degree, self._steps, self.scaling = _RISE, 0, scaling
         self._span = span = form.span
         # How a Ritz value above the origin shows in the scaled matrix. None if all columns can be shifted.
         self._mass: float | None = None
@@ -102,7 +103,7 @@ class Polynomial:
 
     def correct(self, window: Window) -> int:
         """Overwrites the residuals, and gives the degree."""
-        if self._steps >= _SHARPENED_AFTER:
+        if self._steps >= _POWER_STEPS and tuning.paths.bound_sharpening:
             self._steps, ones = -(2**62), np.ones(self._form.rows, np.float32)
             self._top = min(self._top, self._moduli_bound(ones, _POWER_STEPS)) if self._top > 0 else self._top
         davidson, top = self._form.davidson, self._top
@@ -111,7 +112,10 @@ class Polynomial:
         edge = float(values[min(last + 1 + davidson.width // 4, len(values) - 1)])
         shifts = values[window.numbers] if self._mass is None else np.zeros(davidson.width)
         wanted = float(np.median(shifts[window.numbers <= davidson.wanted]))
-        highest, room = min(_RISE * self._degree, _HIGHEST_DEGREE), top - wanted
+        highest, room = (
+            min(_RISE * self._degree if tuning.paths.degree_ramp else math.inf, _HIGHEST_DEGREE),
+            top - wanted,
+        )
         if not (room > 0 and shifts.max() < top):
             return 1
         edge = max(edge, shifts.max() + 1e-6 * room, wanted + room * (_GAIN / (2 * highest)) ** 2)

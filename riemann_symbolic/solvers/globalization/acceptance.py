@@ -8,28 +8,22 @@ from typing import NamedTuple
 from ...linear.cg import Descent
 from ...linear.krylov import Vector
 from ...results.result import Status
+from .. import tuning
 from ..monitor import Stalled
 from ..state import State
 from ..verdict.rounding import EPSILON
 from ..verdict.tolerance import Tolerance
 from .projection import Projection
 
-# The customary bounds on the ratio of the true decrease to the model's.
-POOR, GOOD = 0.25, 0.75
-# Any real decrease is kept, since the radius answers a poor one.
-_LEAST_RATIO = 0.02
-# A rejected step shrinks to the minimum of a parabola, but within these factors.
-_DEEPEST_CUT, _LIGHTEST_CUT = 0.2, 0.5
+# Bounds on the ratio of the true decrease to the model's, as in Nocedal and Wright's Algorithm 4.1. Their η
+# is small here, since the radius answers a poor step.
+POOR, GOOD, _ETA = 0.25, 0.75, 0.02
 # Where geodesics are exponentials, no step changes an eigenvalue or an entry by more than e to this power.
 _LONGEST_EXPONENT = 3.0
-# A step below this share of the point changes only its smallest entries.
-_NEGLIGIBLE = 1e-2 * EPSILON
-# A decrease within this share of the prediction is no accident of rounding.
-_AGREEMENT = 0.25
 # The rounding error of a cost that is a long sum, relative to its terms.
 _COST_NOISE = 1e3 * EPSILON
-# As shares of the point: steps over which slopes are reliable, and whose second-order gain rounding hides.
-_SHORT, _TINY = 1e-2, 1e-7
+# Slopes are reliable over this share of the point.
+_SHORT = 1e-2
 
 
 class Accepted(NamedTuple):
@@ -49,7 +43,7 @@ class Acceptance:
     def search(self, descent: Descent, ridge: float) -> Accepted:
         """Leaves the accepted point in the run's trial point, or halts. The cost gets ½·ridge·‖x‖² added."""
         state, alpha, is_blocked = self.state, self.longest(descent), False
-        while alpha * descent.length > _NEGLIGIBLE * state.length or (alpha == 1 and descent.length > 0):
+        while alpha * descent.length > EPSILON * state.length or (alpha == 1 and descent.length > 0):
             predicted = -alpha * (descent.slope + 0.5 * alpha * descent.curvature)
             is_finite = state.try_step(self.step, alpha)
             is_blocked |= not is_finite
@@ -61,9 +55,10 @@ class Acceptance:
             noise = _COST_NOISE * abs(state.point.cost)
             if self.projection is not None and is_finite and not ridge and predicted > noise:
                 ratio += self.projection.improve(noise, fell_short=ratio < GOOD) / predicted
-            if ratio > _LEAST_RATIO:
+            if ratio > _ETA:
                 return Accepted(alpha, ratio, is_blocked)
-            alpha *= min(_LIGHTEST_CUT, max(_DEEPEST_CUT, 1 / (2 - ratio)))
+            # The minimum of a parabola, but no deeper a cut than a poor step's.
+            alpha *= max(POOR, 1 / (2 - ratio))
             state.check_time()
             if predicted < 1e-300:
                 break
@@ -74,7 +69,11 @@ class Acceptance:
         state = self.state
         if state.can_overshoot:
             return min(1.0, state.longest_fraction(self.step))
-        if state.binding.program.has_coordinates and descent.length > _LONGEST_EXPONENT:
+        if (
+            state.binding.program.has_coordinates
+            and descent.length > _LONGEST_EXPONENT
+            and tuning.paths.exponent_cap
+        ):
             return min(1.0, _LONGEST_EXPONENT * state.longest_fraction(self.step))
         return 1.0
 
@@ -85,11 +84,12 @@ class Acceptance:
             return decrease - ridge * (
                 alpha * state.space.dot(state.point.x, self.step) + length * length / 2
             )
-        if abs(decrease - predicted) < _AGREEMENT * predicted:
+        if abs(decrease - predicted) < POOR * predicted:
             return decrease
         noise = _COST_NOISE * (abs(state.point.cost) + self.tolerance.sensitivity() * state.length)
         is_short = length < _SHORT * state.length or predicted < _COST_NOISE * abs(state.point.cost)
-        # A short step whose gain drowns in the rounding of the cost is judged by its slopes at both ends.
-        if is_short and (max(predicted, abs(decrease)) < noise or length < _TINY * state.length):
+        is_drowned = max(predicted, abs(decrease)) < noise or (length / state.length) ** 2 < _COST_NOISE
+        # As in Hager and Zhang's approximate Wolfe test, the slopes at both ends stand in for the costs.
+        if is_short and is_drowned and tuning.paths.approximate_wolfe:
             return -0.5 * alpha * (descent.slope + state.space.dot(state.trial.field, self.step))
         return decrease

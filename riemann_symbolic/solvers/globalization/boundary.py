@@ -13,23 +13,20 @@ import numpy as np
 
 from ...manifolds.base import LEAST_ENTRY, RESTING
 from ...results.result import Status
+from .. import tuning
 from ..monitor import Halt
 from ..options import Options
 from ..state import Move, State, Vector
-from ..verdict.rounding import FLOOR
+from ..verdict.rounding import FLOOR, TIGHT
 
 # An entry is near zero below this share of its variable's largest, now or at the start.
 _NEAR = 1e-3
 # It drifts if Newton's step would change it by this share, and is held by nothing if by this many times.
 _DRIFT, _UNHELD = 0.3, 20
-# An entry is lifted, by a factor at least, to the first of these shares of the largest where it still rises.
-_LEVELS, _LEAST_LIFT = 10.0 ** -np.array([1, 2, 3, 4, 6, 8, 11, 15, 20, 28, 40, 56, 80]), 30
-# Each attempt to lower entries leaves out those that turned back in the last.
-_ATTEMPTS = 3
-# Without a boundary, a cost would fall on by at least this share of itself.
-_FALLING = 1e-10
-# A search for a zero moves entries so often at most, each time to within 25% from any size.
-_MOST_RESCUES, _HALVINGS = 20, 10
+# A search for a zero moves entries so often at most.
+_MOST_RESCUES = 20
+# A lifted entry is tried at this share of the largest, and then at its square, its fourth power, and so on.
+_FIRST_LEVEL = 0.1
 
 
 class Boundary:
@@ -70,6 +67,8 @@ class Boundary:
             return self._lift(is_near & is_rising, largest) or (
                 self._has_tol and self._lift(is_rising, x / _NEAR)
             )
+        if not tuning.paths.boundary_descent:
+            return False
         drifting = self._drifting(is_near) | (is_near & (x <= RESTING))
         return self._lift(drifting & (field < 0), largest) or self._lower(drifting & (field > 0))
 
@@ -77,8 +76,10 @@ class Boundary:
         """To ‖X‖ the boundary looks like a zero. Entries are taken to where their field changes sign."""
         if not (drifting := self._drifting(is_near)).any():
             return False
-        if self._rescues < _MOST_RESCUES and any(
-            self._bisect(drifting, top * largest) for top in (_NEAR, 1, 1 / _NEAR)
+        if (
+            self._rescues < _MOST_RESCUES
+            and tuning.paths.boundary_rescue
+            and any(self._bisect(drifting, top * largest) for top in (_NEAR, 1, 1 / _NEAR))
         ):
             self._rescues += 1
             return True
@@ -94,7 +95,8 @@ class Boundary:
         state, low, signs = self.state, self.state.point.x, np.sign(self.state.point.field)
         if not (self._try(mask, high) and (mask := mask & (signs * state.trial.field < 0)).any()):
             return False
-        for _ in range(_HALVINGS):
+        # Newton's method takes over from within its own drift.
+        while (high[mask] > (1 + _DRIFT) * low[mask]).any():
             if not self._try(mask, middle := np.sqrt(low) * np.sqrt(high)):
                 return False
             is_beyond = signs * state.trial.field < 0
@@ -136,21 +138,23 @@ class Boundary:
         return self.state.trial.cost <= self.state.point.cost + FLOOR * abs(self.state.point.cost)
 
     def _lower(self, mask: Vector) -> bool:
-        for _ in range(_ATTEMPTS):
-            if not (mask.any() and self._try(mask, LEAST_ENTRY)):
-                break
+        """Each attempt leaves out the entries that turned back in the last, while those get fewer by half."""
+        most = len(mask)
+        while mask.any() and self._try(mask, LEAST_ENTRY):
             if not (turned := mask & (self.state.trial.field < 0)).any():
                 return self._is_no_worse()
-            mask = mask & ~turned
+            if (count := int(turned.sum())) > most:
+                break
+            mask, most = mask & ~turned, count // 2
         return False
 
     def _lift(self, mask: Vector, largest: Vector) -> bool:
         """A convex cost is lower wherever all the lifted entries still rise."""
         state, too_high = self.state, mask
-        values = np.zeros_like(largest)
-        for level in _LEVELS:
-            values[too_high] = level * largest[too_high]
-            if not (mask := mask & (values > _LEAST_LIFT * state.point.x)).any():
+        values, level = np.zeros_like(largest), _FIRST_LEVEL
+        while level > LEAST_ENTRY:
+            values[too_high], level = level * largest[too_high], level**2
+            if not (mask := mask & (_FIRST_LEVEL * values > state.point.x)).any():
                 break
             if not self._try(mask, values):
                 too_high = mask
@@ -166,9 +170,7 @@ class Boundary:
         state.trial.x[:] = state.point.x
         state.trial.evaluate()
         field, (change, image) = state.trial.field, self._response(is_resting)
-        if (
-            is_resting & (field > _UNHELD * image) & (field * change > _FALLING * abs(state.point.cost))
-        ).any():
+        if (is_resting & (field > _UNHELD * image) & (field * change > TIGHT * abs(state.point.cost))).any():
             raise Halt(
                 Status.UNBOUNDED,
                 f"A positive entry has fallen to {LEAST_ENTRY:g}, and the cost keeps falling with it. Look "

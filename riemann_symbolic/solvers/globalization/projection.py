@@ -23,7 +23,7 @@ class Projection:
         # It begins at a step that fell short of the model's decrease, or at an indefinite Hessian.
         self._is_wanted |= fell_short or self._preconditioning.is_modified
         if not (
-            tuning.paths.variable_projection and self._is_wanted and self._preconditioning.has_flat_block
+            self._is_wanted and self._preconditioning.has_flat_block and tuning.paths.variable_projection
         ):
             return 0.0
         state, trial, cost = self.state, self.state.trial, self.state.trial.cost

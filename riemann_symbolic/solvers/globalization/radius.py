@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from ...linear.cg import Descent
+from .. import tuning
 from ..directions.norm import StepNorm
 from ..state import State
 from .acceptance import GOOD, POOR, Accepted
 
-# The next radius, as a multiple of a poor step, of a shortened but fair one, and of a good one at the radius.
-_SHRINK, _RETRY, _GROW = 0.5, 1.5, 2.5
-# As multiples of the point's length: a compact manifold's diameter, and the most at the edge of the domain.
-_DIAMETER, _LONGEST_WHEN_BLOCKED = 2.0, 1e3
+# The next radius is the step taken, times or over this. Nocedal and Wright's Algorithm 4.1 grows it so.
+_FACTOR = 2.0
+# At the edge of the cost's domain it grows up to this multiple of the point's length.
+_LONGEST_WHEN_BLOCKED = 1e3
 
 
 class Radius:
@@ -34,12 +35,12 @@ class Radius:
 
     def update(self, descent: Descent, accepted: Accepted) -> None:
         """At the edge of the cost's domain the radius grows: only Newton's own direction respects it."""
-        state, (alpha, ratio, is_blocked) = self.state, accepted
+        alpha, ratio, is_blocked = accepted
+        is_blocked = is_blocked and tuning.paths.growth_when_blocked
         length = descent.reach or descent.length
         if (alpha < 1 or ratio < POOR) and not is_blocked:
-            self._length = alpha * length * (_SHRINK if ratio < POOR else _RETRY)
+            self._length = alpha * length * (1 / _FACTOR if ratio < POOR else _FACTOR)
         elif (ratio > GOOD or is_blocked) and descent.ending in ("boundary", "negative curvature"):
-            self._length = _GROW * length
-            if state.is_bounded or is_blocked:
-                longest = _DIAMETER if state.is_bounded else _LONGEST_WHEN_BLOCKED
-                self._length = min(self._length, longest * self.norm.unit)
+            self._length = _FACTOR * length
+            if is_blocked:
+                self._length = min(self._length, _LONGEST_WHEN_BLOCKED * self.norm.unit)

@@ -10,27 +10,25 @@ from __future__ import annotations
 
 from .. import tuning
 from ..state import State
+from ..verdict.rounding import LIMIT
 
-# It ends once the gradient is below this share of its peak, or after so many steps. Convergence is then fast.
-_FADED, _MOST_STEPS = 1e-5, 40
+# It ends after so many steps, or once the gradient has all but vanished. Convergence is then fast.
+_MOST_STEPS = 40
 
 
 class Ridge:
     def __init__(self, state: State, is_random_start: bool) -> None:
         is_flat = all(manifold.is_flat for manifold in state.manifolds)
-        self.state, self._peak, self._steps_left = (
-            state,
-            0.0,
-            _MOST_STEPS if is_random_start and is_flat and tuning.paths.ridge else 0,
-        )
+        self.state, self._peak = state, 0.0
+        self._steps_left = _MOST_STEPS if is_random_start and is_flat else 0
 
     def weight(self, is_wanted: bool) -> float:
         """ρ for the next step."""
         residual = self.state.point.residual_norm
         self._peak = max(self._peak, residual)
-        if residual < _FADED * self._peak:
+        if residual < LIMIT * self._peak:
             self._steps_left = 0
-        if not (is_wanted and self._steps_left):
+        if not (is_wanted and self._steps_left and tuning.paths.ridge):
             return 0.0
         self._steps_left -= 1
         return residual / (2 * self.state.length)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from ...manifolds.base import FARTHEST
 from ...results.result import Status
 from ..directions.steihaug import Quadratic
 from ..monitor import Halt, Stalled
@@ -18,8 +19,6 @@ from .saddles import Saddles
 from .stepper import Stepper
 
 _DIRECTIONS = {"boundary": "trust-region boundary", "negative curvature": "negative curvature"}
-# A cost that falls by this many times its first scale is unbounded, and would soon overflow.
-_BOTTOMLESS = 1e120
 
 
 class TrustRegion(Stepper):
@@ -47,7 +46,8 @@ class TrustRegion(Stepper):
         state, point = self.state, self.state.point
         if self._lowest_plausible is None:
             scale = abs(point.cost) + point.residual_norm * state.length
-            self._lowest_plausible = point.cost - _BOTTOMLESS * (scale or 1.0)
+            # The fall of a quadratic cost on the way to a point that counts as having escaped.
+            self._lowest_plausible = point.cost - FARTHEST**2 * (scale or 1.0)
         ridge = self.ridge.weight(self.quadratic.is_by_rows)
         descent = self.quadratic.descend(self.tolerance.inner_target(), self.radius.length, ridge)
         if descent.length == 0:

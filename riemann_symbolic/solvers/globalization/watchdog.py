@@ -11,26 +11,25 @@ from collections.abc import Callable
 from .. import tuning
 from ..state import State
 
-# It is tried after this many poor steps, for this many whole ones. A failure doubles the wait and the
-# horizon, and that up to the third number.
-_PATIENCE, _HORIZON, _LONGEST_HORIZON = 3, 16, 64
+# It is tried after this many poor steps, for this many whole ones. A failure doubles the wait.
+_PATIENCE, _HORIZON = 3, 32
 
 
 class Watchdog:
     """It may outlast a subproblem, since whole steps suit a problem or do not."""
 
     def __init__(self) -> None:
-        self.poor_steps, self._patience, self._horizon = 0, _PATIENCE, _HORIZON
+        self.poor_steps, self._patience = 0, _PATIENCE
 
     @property
     def is_due(self) -> bool:
-        return self.poor_steps >= self._patience
+        return self.poor_steps >= self._patience and tuning.paths.watchdog
 
     def succeeds(self, state: State, whole_step: Callable[[], bool], is_better: Callable[[], bool]) -> bool:
         """Both functions are about the trial point. The present point is the same afterwards."""
         origin, self.poor_steps, found = state.snapshot(), 0, None
         try:
-            for _ in range(self._horizon if tuning.paths.watchdog else 0):
+            for _ in range(_HORIZON):
                 if not whole_step():
                     break
                 if is_better():
@@ -41,7 +40,6 @@ class Watchdog:
             state.return_to(origin)
         if found is None:
             self._patience = max(_PATIENCE, 2 * self._patience)
-            self._horizon = min(2 * self._horizon, _LONGEST_HORIZON)
             return False
         self._patience, state.trial.x[:] = 1, found
         return state.try_point()

@@ -15,20 +15,21 @@ import numpy as np
 
 from ...manifolds import SPD
 from ...manifolds.frames import Frames
+from .. import tuning
 from ..state import State
 from .units import has_row_units
 
 # Distances along the ray are in octaves. A start near the problem's scale is left alone. The solution may be
 # a condition number from that scale, so "near" grows with the dimension's square, between these bounds.
 _NEAREST, _NEAR = 8, 24
-_DISTANCES = 48, 96, 192, 288
 # The law has ended where log₂‖X‖ is off by this much.
 _BEND = 0.1
 # A field that grows faster than this power is an exponential far outside its range.
 _STEEPEST = 32
 # Beyond 2 to this power, squares lose their digits or overflow.
 _RANGE = 480
-# The rows affect each other, so no bracket holds. A row's stride shrinks when it turns, and grows if not.
+# The rows affect each other, so no bracket holds. As in Riedmiller and Braun's Rprop, and by its factors, a
+# row's stride shrinks when it turns, and grows if not.
 _SHORTER, _LONGER, _MOST_STRIDES = 0.5, 1.2, 60
 
 Height = Callable[[int], float]
@@ -38,8 +39,7 @@ def fit_to_units(state: State) -> None:
     """Scales the unbounded variables: together first, which keeps factors balanced, then each alone."""
     free = [k for k, manifold in enumerate(state.manifolds) if manifold.can_be_scaled]
     for group in ([free] if free else []) + ([[k] for k in free] if len(free) > 1 else []):
-        is_whole = len(group) == len(state.manifolds) and all(f.is_flat for f in state.manifolds)
-        if octaves := _own_scale(_heights(state, group), 2 * state.dimension.bit_length(), is_whole):
+        if octaves := _own_scale(_heights(state, group), 2 * state.dimension.bit_length()):
             for k in group:
                 state.point.blocks[k] *= 2.0**octaves
     for k in free:
@@ -50,6 +50,7 @@ def fit_to_units(state: State) -> None:
             isinstance(manifold, Frames)
             and not manifold.has_one_unit
             and not has_row_units(state, k, manifold)
+            and tuning.paths.smooth_frames
         ):
             # The small masses are no units, and a start that is large in their rows is needlessly rough.
             plain = manifold.normalize(state.point.blocks[k] / manifold.row_units())
@@ -66,14 +67,14 @@ def _fit_rows(state: State, k: int) -> None:
         is_finite = state.try_point()
         return np.sign(state.layout.blocks(state.trial.field)[k].diagonal().real) * is_finite
 
-    if (signs(-_NEAR) * signs(_NEAR) <= 0).all():
+    if (signs(-_NEAR) * signs(_NEAR) <= 0).all() or not tuning.paths.row_fitting:
         return
     # Towards a minimum a positive entry asks for a smaller row; towards a maximum, for a larger one.
     for sense in (-1, 1):
         octaves, strides, last = np.zeros(len(x)), np.full(len(x), float(_NEAR)), np.zeros(len(x))
         for _ in range(_MOST_STRIDES):
             now = sense * signs(octaves)
-            if not now.any() or np.abs(octaves).max() > _DISTANCES[-1]:
+            if not now.any() or np.abs(octaves).max() > _RANGE:
                 break
             strides *= np.where(now * last > 0, _LONGER, _SHORTER)
             if strides.max() < 1:
@@ -98,10 +99,11 @@ def _heights(state: State, group: Sequence[int]) -> Height:
     return height
 
 
-def _own_scale(height: Height, condition: int, is_flat: bool) -> int:
+def _own_scale(height: Height, condition: int) -> int:
     """The nearest octave at which the power law ends, or 0. `condition` is a likely one, in octaves."""
     near = min(_NEAREST + condition, _NEAR)
-    places = (0, *(sign * distance for distance in (near, *_DISTANCES) for sign in (-1, 1)))
+    distances = near, *range(2 * _NEAR, _RANGE, 2 * _NEAR)
+    places = (0, *(sign * distance for distance in distances for sign in (-1, 1)))
     base = next((k for k in places if abs(height(k + 1) - height(k)) <= _STEEPEST), None)
     if base is None:
         return 0
@@ -111,7 +113,7 @@ def _own_scale(height: Height, condition: int, is_flat: bool) -> int:
         return abs(height(k) - height(base) - slope * (k - base)) <= _BEND
 
     reached = {-1: base, 1: base}
-    for distance in (near, *_DISTANCES):
+    for distance in distances:
         for sign, inside in list(reached.items()):
             outside = base + sign * distance
             if is_lawful(outside):
@@ -124,10 +126,6 @@ def _own_scale(height: Height, condition: int, is_flat: bool) -> int:
                 inside, outside = (middle, outside) if is_lawful(middle) else (inside, middle)
             # Only floating point ends the law of a homogeneous field.
             if base or not math.isnan(height(outside)):
-                # Where a field is affine, a start that is too large costs a step, and a small one many.
-                is_affine = is_flat and sign < 0 and abs(slope - 1) < _BEND
-                if not is_affine or base:
-                    return inside
-                return inside + condition if inside + condition < -_NEAREST else 0
+                return inside
             del reached[sign]
     return base

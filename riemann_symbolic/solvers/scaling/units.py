@@ -16,12 +16,10 @@ from ...manifolds.base import ONE_UNIT
 from ...manifolds.frames import Frames
 from ...runtime.point import Point
 from ...runtime.rescaling import Units
+from .. import tuning
 from ..options import Options
 from ..state import Snapshot, State, Vector
 from ..verdict import rounding
-
-# A small variable may be about to grow, and a trust region serves it anyway. A line search fails below this.
-_TINY = 1e-12
 
 
 class UserUnits:
@@ -58,7 +56,8 @@ def shared_units(state: State, options: Options) -> Units:
         return {}
     units, has_others = {}, len(state.manifolds) > 1
     has_curved = not all(manifold.is_flat for manifold in state.manifolds)
-    least = 0.0 if options.minimizes else _TINY
+    # A small variable may be about to grow, and a trust region serves it anyway. A line search does not.
+    least = 0.0 if options.minimizes else rounding.TIGHT
     for k, manifold in enumerate(state.manifolds):
         if isinstance(manifold, Frames) and manifold.B is not None:
             # The covariant derivative mixes the rows, whatever has made their masses differ.
@@ -71,7 +70,7 @@ def shared_units(state: State, options: Options) -> Units:
             size = _size(state, k)
             if ONE_UNIT < size < math.inf or 0 < size < least:
                 units[k] = _exact(np.full((1, 1), size))
-    return units
+    return units if units and tuning.paths.rescaling else {}
 
 
 def has_row_units(state: State, k: int, manifold: Frames) -> bool:
