@@ -1,3 +1,4 @@
+import pickle
 import warnings
 
 import numpy as np
@@ -116,3 +117,11 @@ def test_the_stored_result_of_three_ranks():
     assert result.success and list(result.x) == ["c", "z"]
     np.testing.assert_allclose(result.x["z"], np.arange(7) + 1j, atol=1e-12)
     np.testing.assert_allclose(result.x["c"], [3, 4], atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["format5_result.npz", "format5_split_result.bin", "format3_result.pickle"])
+def test_stored_results_with_and_without_a_plan(name):
+    path, has_plan = gallery.FOLDER / name, name.startswith("format5")
+    result = rs.load_result(path) if has_plan else pickle.loads(path.read_bytes())
+    assert result.success and ("trust region" in result.report()) == has_plan == bool(result.plan)
+    np.testing.assert_allclose(abs(result.x), np.sqrt(0.4) * np.sin(np.pi * np.arange(1, 5) / 5), atol=1e-10)

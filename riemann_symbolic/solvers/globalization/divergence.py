@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from ..state import Move, State
+from ..verdict.rounding import FLOOR
 
 # A step may be one of a divergent run if it is this share of the point and leaves this share of the residual.
 _LONG_STEP, _SLIGHT_GAIN = 1e-2, 1e-3
@@ -28,6 +29,9 @@ class Divergence:
         self._outwards, self._since = self._outwards + has_grown, 0 if has_grown else self._since + 1
         if self._since >= _FLIGHT / 2:
             self._outwards = 0
+        if state.is_bounded and has_grown and FLOOR * state.length > state.start_size:
+            # Only a singular mass matrix allows that.
+            return True
         if not state.start or residual <= _SLIGHT_GAIN * previous_residual:
             self._outwards = 0
             return False

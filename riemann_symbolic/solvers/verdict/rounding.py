@@ -133,7 +133,9 @@ def projection_error(state: State, scales: Vector) -> Vector:
             # A row whose stiffness is below the multiplier's error is as good as empty, however small its x.
             shape = manifold.rows, manifold.cols * (1 + manifold.is_complex)
             columns = own[part].reshape(shape)
-            columns += manifold.span.norm(carried[part].reshape(shape), axis=0)
+            # No multiplier reaches a row without mass.
+            has_mass = True if manifold.B is None else manifold.B.diagonal()[:, None] != 0
+            columns += has_mass * manifold.span.norm(carried[part].reshape(shape), axis=0)
         else:
             own[part] += carried[part]
     return np.nan_to_num(own, copy=False, posinf=0.0)
