@@ -102,6 +102,18 @@ class Constraints:
     def values(self, x: Blocks) -> np.ndarray:
         return self._flat(self._formulas.values, self._at(self._formulas.values, x))
 
+    def disturbed_values(self, x: Blocks, disturb: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """With each value on the way from x disturbed, as rounding would."""
+        formulas = self._formulas
+        known = self._known | dict(zip(formulas.variables, map(disturb, x), strict=True))
+        evaluate(
+            formulas.values,
+            known,
+            dict(self._all_sizes),
+            lambda _, value: disturb(value) if isinstance(value, np.ndarray) else value,
+        )
+        return self._flat(formulas.values, known)
+
     def derivative(self, x: Blocks) -> Derivative:
         """The change of each entry when x moves in a direction, which need not be tangent."""
         formulas = self._formulas

@@ -11,12 +11,21 @@ from __future__ import annotations
 import dataclasses
 from typing import NamedTuple
 
+import numpy as np
+
 from ..compiler.ir import SCALAR, Node
 from ..compiler.ir import algebra as al
 from ..compiler.ir.costs import Scales
 from .statement import Statement
 
 SENSE = al.symbol("sense of the cost", SCALAR)
+# A shift beside which a constraint's value is lost. It is a power of two, so dividing by it is exact.
+_HUGE_SHIFT = 2.0**200
+
+
+def without_penalty(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Weights and shifts that give the derivatives of the plain Lagrangian, though not its value."""
+    return np.abs(multipliers) / _HUGE_SHIFT, _HUGE_SHIFT * np.sign(multipliers)
 
 
 class Penalty(NamedTuple):

@@ -14,6 +14,7 @@ from support import data_file, poisson
 
 import riemann_symbolic as rs
 from riemann_symbolic.cli.main import main
+from riemann_symbolic.solvers.globalization.watchdog import Watchdog
 
 n, m, p, k, i, e, radius = sp.symbols("n m p k i e radius")
 x = rs.Variable("x", rs.Euclidean(n))
@@ -177,13 +178,100 @@ def test_an_active_set_does_not_creep_over_a_mesh():
     assert result.success and result.nit < 120 and np.mean(result.multipliers["inequalities"][0] > 0) > 0.2
 
 
-def test_a_run_that_is_stopped_in_a_leap_returns_to_where_that_began():
-    model = QP.bind(**DATA | controlled_membrane(25))
-    seen = []
-    rs.minimize(model, seed=0, callback=lambda step: seen.append(step.residual_norm))
-    worst = int(np.argmax(np.diff(np.log(seen)))) + 2
-    stopped = rs.minimize(model, seed=0, max_iterations=worst)
-    assert stopped.residual_norm < 0.1 * stopped.history[-1].residual_norm
+def test_a_halt_inside_the_watchdog_returns_its_origin(monkeypatch):
+    succeeds, visited, seen = Watchdog.succeeds, [], []
+
+    def interrupted(watchdog, state, whole_step, is_better):
+        def step():
+            visited.append(state.point.x.copy())
+            if len(visited) == 2:
+                raise KeyboardInterrupt
+            return whole_step()
+
+        return succeeds(watchdog, state, step, lambda: False)
+
+    monkeypatch.setattr(Watchdog, "succeeds", interrupted)
+    result = solve(options={"callback": seen.append}, **controlled_membrane(25))
+    assert result.status is rs.Status.INTERRUPTED and not np.allclose(*visited)
+    assert np.array_equal(result.x, visited[0]) and np.array_equal(result.x, seen[-1].x)
+
+
+def in_a_box(matrix, linear, lower, upper, x0=None, seed=0):
+    one, size = sparse.eye_array(len(linear)), len(linear)
+    bounds = {"C": sparse.vstack([-one, one]), "d": np.r_[-lower, upper]}
+    return rs.minimize(QP.bind(H=matrix, f=linear, A=np.zeros((1, size)), b=[0], **bounds), x0, seed=seed)
+
+
+# The first has the dense verdict, and the second is too large for it.
+BOTH_VERDICTS = pytest.mark.parametrize("size", [30, 1500])
+
+
+@BOTH_VERDICTS
+@pytest.mark.parametrize("curvature", [0, 1])
+def test_an_offset_excuses_no_violation(size, curvature):
+    rng = np.random.default_rng(3)
+    offset, pull = np.round(1e8 * rng.uniform(-1, 1, size)), np.round(64 * rng.uniform(0.5, 3, size)) / 64
+    result = in_a_box(curvature * sparse.eye_array(size), -curvature * offset - pull, offset - 1, offset + 1)
+    assert result.success
+    np.testing.assert_allclose(result.x - offset, np.minimum(pull, 1) if curvature else 1, rtol=0, atol=1e-6)
+
+
+@BOTH_VERDICTS
+@pytest.mark.parametrize(("own", "others", "gap"), [(1, 1e9, 0.1), (0, 1e9, 1e-3), (1e8, 1e8, 1e-3)])
+def test_a_contradiction_is_judged_by_its_own_terms(size, own, others, gap):
+    centre = np.r_[own, np.full(size - 1, others)]
+    lower, upper = np.r_[own + gap, centre[1:] - 1], np.r_[own, centre[1:] + 1]
+    assert not in_a_box(sparse.eye_array(size), -centre, lower, upper).success
+
+
+def test_a_small_residual_of_nearly_dependent_rows_is_not_enough():
+    """Second differences are tiny along a smooth error."""
+    line = np.linspace(1, 2, 1502)
+    ends = np.r_[line[0], np.zeros(1498), line[-1]]
+    result = solve(
+        H=sparse.eye_array(1500),
+        f=-line[1:-1] - 1e-4 * np.sin(np.pi * line[1:-1]),
+        A=poisson(1500, 1),
+        b=ends,
+        C=np.zeros((1, 1500)),
+        d=[1],
+    )
+    assert not result.success or np.abs(result.x - line[1:-1]).max() < 2e-6
+
+
+def test_a_dense_change_of_variables_does_not_matter():
+    turn = scipy.linalg.qr(ROOT)[0]
+    change = turn * np.geomspace(1e-2, 1e2, SIZE) @ turn.T
+    result = solve(H=change @ DATA["H"] @ change, **{name: DATA[name] @ change for name in "fAC"})
+    assert result.success
+    np.testing.assert_allclose(change @ result.x, plain().x, atol=1e-6)
+
+
+@BOTH_VERDICTS
+def test_bounds_without_force_do_not_hide_a_maximum(size):
+    zeros = np.zeros(size)
+    result = in_a_box(-sparse.eye_array(size), zeros, zeros, zeros + 1, x0=zeros)
+    assert result.success
+    np.testing.assert_allclose(result.x, 1, atol=1e-8)
+
+
+@BOTH_VERDICTS
+def test_one_feasible_way_down_is_found_beside_flat_and_rising_ones(size):
+    """Only raising the first two entries together lowers the cost."""
+    zeros = np.zeros(size)
+    matrix = sparse.block_diag([[[1, -2], [-2, 1]], sparse.diags_array(np.arange(size - 2) % 2.0)])
+    for seed in range(3):
+        result = in_a_box(matrix, zeros, zeros, zeros + 1, x0=zeros, seed=seed)
+        assert result.success and result.fun == pytest.approx(-1)
+
+
+@pytest.mark.parametrize(("pairs", "is_decided"), [(2, True), (750, False)])
+def test_negative_curvature_that_the_bounds_forbid(pairs, is_decided):
+    """A sum of products xᵢ·xⱼ is least at zero, but only a few bounds can be tried in every combination."""
+    zeros, matrix = np.zeros(2 * pairs), sparse.block_diag([[[1, 3], [3, 1]]] * pairs)
+    result = in_a_box(matrix, zeros, zeros, zeros + 1, x0=zeros)
+    assert result.success == is_decided and np.abs(result.x).max() < 1e-9
+    assert is_decided or "not shown to be a minimum" in result.message
 
 
 def test_a_solution_at_the_origin():
@@ -233,15 +321,19 @@ def test_maximize_leaves_a_critical_start_and_gives_the_multiplier_of_the_cost_a
 
 
 def test_options_count_over_all_subproblems():
-    seen = []
-    stopped = solve(options={"callback": lambda step: seen.append(step) or step.nit == 9})
+    seen, membrane = [], controlled_membrane(25)
+    stopped = solve(options={"callback": lambda step: seen.append(step) or step.nit == 9}, **membrane)
     assert stopped.status is rs.Status.STOPPED and [step.nit for step in seen] == list(range(1, 10))
-    assert seen[-1].fun == pytest.approx(QP.bind(**DATA).cost(stopped.x))
-    short = solve(options={"max_iterations": 7})
+    assert seen[-1].fun == pytest.approx(QP.bind(**membrane).cost(stopped.x))
+    short = solve(options={"max_iterations": 7}, **membrane)
     assert short.status is rs.Status.MAX_ITERATIONS and short.nit == 7
     assert solve(options={"max_time": 0}).status is rs.Status.MAX_TIME
-    loose = solve(options={"tol": 1e-4})
-    assert loose.success and max(loose.violation, loose.residual_norm) <= 1e-4 and loose.nit < plain().nit
+    loose = solve(options={"tol": 1e-4}, **membrane)
+    assert (
+        loose.success
+        and max(loose.violation, loose.residual_norm) <= 1e-4
+        and loose.nit < solve(**membrane).nit
+    )
 
 
 def test_a_result_passes_its_multipliers_on():

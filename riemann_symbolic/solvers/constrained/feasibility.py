@@ -9,21 +9,13 @@ import numpy as np
 from ...results.result import Status
 from ...runtime.constraints import Blocks
 from ..monitor import Halt
-from .gauge import Gauge
+from ..verdict.rounding import FLOOR, TIGHT
+from .parameters import MOST_STEPS, NEAR, PATIENCE, PROGRESS
+from .scaling import VANISHING, Scaling, rounding_terms
 from .subproblems import Ending, Steps, Subproblems
 
 # These end the whole run, in whichever subproblem they arise.
 FATAL = (Status.MAX_ITERATIONS, Status.MAX_TIME, Status.STOPPED, Status.INTERRUPTED)
-# Weights are measured again once the distance has fallen by this factor.
-_REMEASURED = 1e-3
-# The feasible set may be the origin, which no relative distance reaches. This share of the start stands in.
-_SHORTEST = 1e-12
-# A minimum of the violation that keeps this share of the distance is no zero.
-_STUCK = 0.5
-# Where the violation can have several minima, so many random starts are tried before giving up.
-_RESTARTS = 3
-# An active set can creep without the cost, so a search is left undecided after so many steps.
-_MOST_STEPS = 100
 
 
 class Ended(Halt):
@@ -38,7 +30,7 @@ class Feasibility:
     """Each `share` is the distance to the feasible set that is asked for, over the point's length."""
 
     def __init__(self, subproblems: Subproblems, is_convex: bool) -> None:
-        self.subproblems, self._restarts = subproblems, 0 if is_convex else _RESTARTS
+        self.subproblems, self._restarts = subproblems, 0 if is_convex else PATIENCE
 
     def reached(self, start: Blocks, share: float) -> Steps[Blocks | None]:
         x, status = yield from self._approach(start, share)
@@ -51,9 +43,9 @@ class Feasibility:
             return (yield from self._elsewhere(x, share))
         return x if self._is_usable(x, status) else start
 
-    def confirm(self, start: Blocks, share: float, steps: float = _MOST_STEPS) -> Steps[Blocks | None]:
+    def confirm(self, start: Blocks, share: float) -> Steps[Blocks | None]:
         """None unless the start leads to a minimum of the violation that is no zero; then another start."""
-        x, status = yield from self._approach(start, share, steps)
+        x, status = yield from self._approach(start, share)
         return (yield from self._elsewhere(x, share)) if status is Status.INFEASIBLE else None
 
     def _is_usable(self, x: Blocks, status: Status) -> bool:
@@ -66,31 +58,38 @@ class Feasibility:
                 return x
         raise Ended(stuck, Status.INFEASIBLE)
 
-    def _approach(self, x: Blocks, share: float, steps: float = _MOST_STEPS) -> Steps[tuple[Blocks, Status]]:
-        gauge = Gauge(self.subproblems.constraints, self.subproblems.variables, self.subproblems.rng)
-        gauge.measure(x)
-        shortest, last_step = _SHORTEST * gauge.length, len(self.subproblems.monitor.history) + steps
-        while (distance := gauge.distance(gauge.gaps(x))) > share * max(gauge.length, shortest):
+    def _approach(self, x: Blocks, share: float) -> Steps[tuple[Blocks, Status]]:
+        subproblems = self.subproblems
+        scaling = Scaling(subproblems.constraints, subproblems.variables, subproblems.rng)
+        scaling.measure(x)
+        # The feasible set may be the origin, which no relative distance reaches.
+        shortest, last_step = VANISHING * scaling.length, len(subproblems.monitor.history) + MOST_STEPS
+        while (distance := scaling.violation(x)) > share * max(scaling.length, shortest):
             ending = yield from self._descend(
-                gauge, x, max(_REMEASURED * distance, share * gauge.length / 2), last_step
+                scaling, x, max(NEAR * distance, share * scaling.length / 2), last_step
             )
             x = ending.x
-            is_undecided = (
-                ending.status is Status.MAX_ITERATIONS and not self.subproblems.monitor.is_out_of_steps
-            )
+            is_undecided = ending.status is Status.MAX_ITERATIONS and not subproblems.monitor.is_out_of_steps
             if ending.status in FATAL and not is_undecided:
                 raise Ended(x, ending.status, ending.message)
-            if ending.status is not Status.CONVERGED:
+            left = scaling.violation(x)
+            # How well a minimum of the violation is located does not matter.
+            is_level = ending.status is Status.STEP_TOO_SMALL and ending.residual_norm <= TIGHT * left
+            if ending.status is not Status.CONVERGED and not is_level:
                 return x, ending.status
-            if not ending.allowed and gauge.distance(gauge.gaps(x)) > _STUCK * distance:
-                return x, Status.INFEASIBLE
-            gauge.measure(x)
+            if not ending.goal and left > PROGRESS * distance:
+                # The judge also accepts a point that is negligibly far from a zero.
+                noise = FLOOR * np.fmax(scaling.terms, rounding_terms(subproblems.constraints, x))
+                is_stuck = ending.residual_norm <= NEAR**2 * left and np.any(
+                    np.abs(scaling.residuals(x)) > noise
+                )
+                return x, Status.INFEASIBLE if is_stuck else Status.CONVERGED
+            scaling.measure(x)
         return x, Status.CONVERGED if math.isfinite(distance) else Status.NON_FINITE
 
-    def _descend(self, gauge: Gauge, x: Blocks, goal: float, last_step: float) -> Steps[Ending]:
-        def allowance(point: Blocks) -> float:
-            return math.inf if gauge.distance(gauge.gaps(point)) <= goal else 0.0
+    def _descend(self, scaling: Scaling, x: Blocks, distance: float, last_step: float) -> Steps[Ending]:
+        def goal(point: Blocks) -> float:
+            return math.inf if scaling.violation(point) <= distance else 0.0
 
-        return self.subproblems.solve(
-            x, 0.0, gauge.slopes**-2.0, np.zeros_like(gauge.slopes), allowance, last_step
-        )
+        weights = scaling.slopes**-2.0
+        return self.subproblems.solve(x, 0.0, weights, np.zeros_like(weights), goal, last_step)

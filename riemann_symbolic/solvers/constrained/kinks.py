@@ -7,6 +7,7 @@ run creeps. Whole Newton steps, whatever they cost at first, change the active s
 from __future__ import annotations
 
 import dataclasses
+import math
 
 import numpy as np
 
@@ -18,15 +19,10 @@ from ..globalization.watchdog import Watchdog
 from ..options import Options
 from ..state import Move, State
 from ..verdict.tolerance import Tolerance
+from .parameters import INEXACT
 
-# A line search ends at this share of the first slope, or after so many more points.
+# A line search ends at this share of the first slope, by the strong Wolfe condition, or after so many points.
 _LEVEL, _MOST_POINTS = 0.1, 12
-# It looks for a rising slope by this factor at a time, and cuts at least this share off a bracket.
-_STRETCH, _LEAST_CUT = 3.0, 0.3
-# A step creeps below this share of its length.
-_CREEPING = 0.1
-# To see which constraints pull the wrong way, the watchdog's solves leave this share of the first gradient.
-_WATCHDOG_ACCURACY = 0.03
 
 
 class _LastingRadius(Radius):
@@ -56,22 +52,16 @@ class _ToTheMinimum(Acceptance):
     def _minimum(self, first_slope: float, alpha: float, longest: float) -> float:
         state = self.state
         best, lowest = alpha, state.trial.cost
-        falling, rising = (0.0, first_slope), None
+        falling, rising = 0.0, math.inf
         for _ in range(_MOST_POINTS):
             slope = state.space.dot(state.trial.field, self.step)
             if state.trial.cost <= lowest:
                 if abs(slope) < -_LEVEL * first_slope:
                     return alpha
                 best, lowest = alpha, state.trial.cost
-            falling, rising = ((alpha, slope), rising) if slope < 0 else (falling, (alpha, slope))
-            if rising is not None:
-                share = min(max(falling[1] / (falling[1] - rising[1]), _LEAST_CUT), 1 - _LEAST_CUT)
-                alpha = falling[0] + share * (rising[0] - falling[0])
-            elif alpha < longest:
-                alpha = min(longest, _STRETCH * alpha)
-            else:
-                break
-            if not state.try_step(self.step, alpha):
+            falling, rising = (alpha, rising) if slope < 0 else (falling, alpha)
+            alpha = min((falling + rising) / 2, longest)
+            if falling == longest or not state.try_step(self.step, alpha):
                 break
         state.try_step(self.step, best)
         return best
@@ -89,7 +79,7 @@ class AcrossKinks(TrustRegion):
 
     def advance(self) -> Move:
         move = super().advance()
-        self._watchdog.poor_steps += self.acceptance.has_met_kink and move.step_length < _CREEPING
+        self._watchdog.poor_steps += self.acceptance.has_met_kink
         return self._look_ahead(move) if self._watchdog.is_due else move
 
     def _look_ahead(self, move: Move) -> Move:
@@ -99,7 +89,7 @@ class AcrossKinks(TrustRegion):
 
         def whole_step() -> bool:
             if state.visits != origin:
-                goal = _WATCHDOG_ACCURACY * min(residual, state.point.residual_norm)
+                goal = INEXACT * min(residual, state.point.residual_norm)
                 descent = quadratic.descend(goal, self.radius.length, 0.0, may_stop_early=False)
                 move.inner_iterations += descent.iterations
                 if descent.ending not in ("solved", "boundary"):

@@ -33,11 +33,10 @@ class Multipliers:
         rng: np.random.Generator,
     ) -> None:
         self._constraints, self._variables = constraints, variables
-        self._sense = -1.0 if options.is_negated else 1.0
         given = None if x0 is None else variables.nearest(x0.x if isinstance(x0, Result) else x0, "the start")
         self._subproblems = Subproblems(constraints, variables, options, rng, monitor, resources)
         start = given or self._subproblems.random_point()
-        self._method = Method(self._subproblems, start, _inherited(constraints, x0, self._sense))
+        self._method = Method(self._subproblems, start, _inherited(constraints, x0, self._subproblems.sense))
 
     def steps(self) -> Generator[Move, None, str]:
         yield from self._method.solve()
@@ -59,7 +58,7 @@ class Multipliers:
             "fun": constraints.cost(method.x),
             "residual_norm": method.residual_norm,
             "violation": float(violations.max(initial=0.0)) + 0.0,
-            "multipliers": constraints.wrap(self._sense * method.multipliers + 0.0),
+            "multipliers": constraints.wrap(self._subproblems.sense * method.multipliers + 0.0),
         }
 
 

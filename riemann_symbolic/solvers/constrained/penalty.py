@@ -7,18 +7,16 @@ import math
 
 import numpy as np
 
-from ..verdict.rounding import EPSILON
+from ..verdict.rounding import EPSILON, LIMIT
 from .subproblems import CostScales
 
-# It grows by this factor, unless it is no longer soft and the distance has fallen to this share.
-_GROWTH, _FAST = 10.0, 0.1
-# The same where a step takes more than this many products, since their number grows with the penalty.
-_SLIGHT_GROWTH, _FAIR, _CHEAP = 3.0, 0.35, 25
-# It multiplies rounding errors. They may reach this share of the cost's gradient, or of a `tol`. It may
-# always be this many times the cost's own curvature.
-_NOISE, _OF_TOL, _STIFFEST = 3e-8, 0.01, 1e3
-# A constraint lags if its distance is this share of the largest.
-_LAGGING = 0.1
+# It grows by ALGENCAN's γ, unless it is no longer soft and the distance has fallen by that factor.
+_GROWTH = 10.0
+# The factor where a step takes more than this many products, since their number grows with the penalty.
+_SLIGHT_GROWTH, _CHEAP = 3.0, 25
+# It multiplies rounding errors, which may reach this share of the gradient's tolerance. It may always be this
+# many times the cost's own curvature.
+_NOISE, STIFFEST = 0.03, 1e3
 
 
 class Penalty:
@@ -26,7 +24,7 @@ class Penalty:
         """Each starts at the cost's own curvature, over `softness`."""
         self._curvature = max(cost.gradient, cost.sensitivity) / length or 1.0
         self.values, self._lags = np.full(count, self._curvature / softness), np.ones(count, bool)
-        self.is_capped, self._last_distance = False, math.inf
+        self._is_capped, self._last_distance = False, math.inf
 
     @property
     def _weakest(self) -> float:
@@ -35,30 +33,29 @@ class Penalty:
     @property
     def is_soft(self) -> bool:
         """Whether it is below the cost's own curvature, and so does not harm the subproblems' condition."""
-        return self._weakest < self._curvature and not self.is_capped
+        return self._weakest < self._curvature and not self._is_capped
 
     @property
     def outweighs_cost(self) -> bool:
-        return self.is_capped or self._weakest >= _STIFFEST * self._curvature
+        return self._is_capped or self._weakest >= STIFFEST * self._curvature
 
     def update(self, distances: np.ndarray, products_per_step: float) -> bool:
         """After a subproblem; gives whether it has grown."""
-        growth, rate = (_GROWTH, _FAST) if products_per_step < _CHEAP else (_SLIGHT_GROWTH, _FAIR)
-        distance, self._lags = float(np.linalg.norm(distances)), ~(distances < _LAGGING * distances.max())
-        is_slow, self._last_distance = self.is_soft or distance > rate * self._last_distance, distance
+        growth = _GROWTH if products_per_step < _CHEAP else _SLIGHT_GROWTH
+        distance, self._lags = float(np.linalg.norm(distances)), ~(_GROWTH * distances < distances.max())
+        is_slow, self._last_distance = self.is_soft or growth * distance > self._last_distance, distance
         self.values[self._lags] *= growth if is_slow else 1.0
         return is_slow
 
     def strengthen(self) -> None:
         self.values *= _GROWTH
 
-    def cap(self, cost: CostScales, reach: float, tol: float | None) -> bool:
-        """Gives whether it was far too high. The rounding of the gaps moves the point by ε·reach."""
+    def cap(self, cost: CostScales, reach: float, tol: float | None) -> None:
+        """The rounding of the residuals moves the point by ε·reach."""
         if tol is None:
-            force = max(_NOISE * cost.gradient / EPSILON, _STIFFEST * cost.sensitivity)
+            force = max(_NOISE * LIMIT * cost.gradient / EPSILON, STIFFEST * cost.sensitivity)
         else:
-            force = max(_OF_TOL * tol / EPSILON, cost.gradient, cost.sensitivity)
+            force = max(_NOISE * tol / EPSILON, cost.gradient, cost.sensitivity)
         highest = force / reach if force and reach else math.inf
-        self.is_capped, was_far_above = self._weakest >= highest, self.values.max() > _SLIGHT_GROWTH * highest
+        self._is_capped = self._weakest >= highest
         self.values = np.minimum(self.values, highest)
-        return bool(was_far_above)

@@ -15,7 +15,10 @@ from ...preconditioning.handover import Handover
 from ...results.result import Status
 from ...runtime.constraints import Blocks, Constraints
 from ...runtime.instance import Instance
+from ...runtime.lagrangian import without_penalty
+from ...runtime.point import Point
 from ...runtime.variables import Variables
+from ..globalization.saddles import Saddles
 from ..globalization.trust_region import TrustRegion
 from ..globalization.watchdog import Watchdog
 from ..iteration import Iteration
@@ -26,16 +29,16 @@ from ..state import Memory, Move, State
 from ..verdict import rounding
 from ..verdict.tolerance import Tolerance
 from .kinks import AcrossKinks
+from .parameters import INEXACT
+from .scaling import are_alike
 
 Answer = TypeVar("Answer")
 # Takes steps on the way to its answer.
 Steps: TypeAlias = Generator[Move, None, Answer]
 # For a point: the gradient's norm below which the subproblem may be left. Zero asks for the whole test.
-Allowance = Callable[[Blocks], float]
-# A linear solve aims at these shares of the allowance and of the gradient, whichever is less.
-_OF_ALLOWANCE, _OF_GRADIENT = 0.5, 0.1
-# A preconditioner is out of date once a weight has grown by this factor.
-_OTHER_WEIGHT = 5.0
+Goal = Callable[[Blocks], float]
+# A linear solve aims at this share of the goal, if that asks for more than an inexact one.
+_OF_GOAL = 0.5
 
 
 class Ending(NamedTuple):
@@ -44,8 +47,8 @@ class Ending(NamedTuple):
     message: str | None
     residual_norm: float
     products: int
-    # What was allowed at its last point.
-    allowed: float
+    # At its last point.
+    goal: float
 
 
 class CostScales(NamedTuple):
@@ -57,25 +60,34 @@ class CostScales(NamedTuple):
 
 
 class _Inexact(Tolerance):
-    def __init__(self, state: State, tol: float | None, allowance: Allowance) -> None:
+    def __init__(self, state: State, tol: float | None, goal: Goal) -> None:
         super().__init__(state, tol)
-        self._allowance, self._known = allowance, (-1, 0.0)
+        self._goal, self._known = goal, (-1, 0.0)
 
     @property
-    def allowed(self) -> float:
+    def goal(self) -> float:
         if self._known[0] != self.state.visits:
-            self._known = self.state.visits, self._allowance(self.state.point.blocks)
+            self._known = self.state.visits, self._goal(self.state.point.blocks)
         return self._known[1]
 
-    def suffices(self) -> bool:
+    def is_met(self) -> bool:
         # Without a step the same violation would be added to the multipliers again and again.
-        if not (self.state.point.residual_norm < self.allowed):
-            return bool(self.allowed) and self.is_met()
-        return self.state.steps > 0 or self.is_met()
+        needs_step = self.state.steps == 0 and self.goal > 0 and self.state.point.residual_norm > 0
+        return not needs_step and super().is_met()
+
+    def suffices(self) -> bool:
+        is_below = self.state.steps > 0 and self.state.point.residual_norm < self.goal
+        return is_below or (self.goal > 0 and self.is_met())
 
     def inner_target(self) -> float:
-        enough = min(_OF_ALLOWANCE * self.allowed, _OF_GRADIENT * self.state.point.residual_norm)
+        enough = min(_OF_GOAL * self.goal, INEXACT * self.state.point.residual_norm)
         return max(super().inner_target(), enough)
+
+
+class _LastingSaddles(Saddles):
+    @property
+    def is_generic(self) -> bool:
+        return self._is_generic
 
 
 class Subproblems:
@@ -93,13 +105,18 @@ class Subproblems:
         self.constraints, self.variables, self.options = constraints, variables, options
         self.rng, self.monitor, self.retractions = rng, monitor, variables.retractions(options.retraction)
         self._zeros, self._resources = np.zeros(len(constraints.is_inequality)), resources
+        self.sense = -1.0 if options.is_negated else 1.0
+        # Whether the run began at a random point, or has been perturbed. It then cannot be held at a saddle.
+        self._is_generic = False
+        self.has_offsets = any(manifold.is_flat for manifold in variables.factors)
         self._instance: Instance | None = None
         self._watchdog = Watchdog() if constraints.is_inequality.any() else None
         # By the cost's sense, since a search for feasibility has quite another Hessian.
         self._handovers: dict[float, tuple[Handover, np.ndarray]] = {}
 
     @contextlib.contextmanager
-    def _run(self, x: Blocks, sense: float, weights: np.ndarray, shifts: np.ndarray) -> Iterator[State]:
+    def at(self, x: Blocks, sense: float, weights: np.ndarray, shifts: np.ndarray) -> Iterator[State]:
+        """A state that has not begun."""
         is_first = self._instance is None
         self._instance = self.constraints.subproblem(sense, weights, shifts, self._instance)
         memory = Memory.borrow(self._instance.pullback_binding)
@@ -115,14 +132,21 @@ class Subproblems:
             del self.state
         memory.hand_back()
 
+    @contextlib.contextmanager
+    def lagrangian(self, x: Blocks, multipliers: np.ndarray) -> Iterator[State]:
+        """Its field and its products are those of the Lagrangian."""
+        with self.at(x, self.sense, *without_penalty(multipliers)) as state:
+            state.begin()
+            yield state
+
     def random_point(self) -> list[np.ndarray]:
-        x = [factor.random_point(self.rng) for factor in self.variables.factors]
-        with self._run(x, 1.0, self._zeros, self._zeros) as state:
+        x, self._is_generic = [factor.random_point(self.rng) for factor in self.variables.factors], True
+        with self.at(x, 1.0, self._zeros, self._zeros) as state:
             fit_to_units(state)
             return state.layout.blocks(state.point.x.copy())
 
     def cost_scales(self, x: Blocks) -> CostScales:
-        with self._run(x, 1.0, self._zeros, self._zeros) as state:
+        with self.at(x, 1.0, self._zeros, self._zeros) as state:
             state.begin()
             sensitivity = rounding.sensitivity(state)
             if not any(block.any() for block in x):
@@ -132,13 +156,22 @@ class Subproblems:
                     sensitivity = float(np.linalg.norm(image)) * state.length
             return CostScales(state.point.ambient_norm, sensitivity, state.length)
 
+    def cost_curvature(self, x: Blocks, direction: np.ndarray) -> float:
+        """It has a point of its own, so it may be asked while a state is in use."""
+        point = Point(
+            self.constraints.subproblem(1.0, self._zeros, self._zeros, self._instance).pullback_binding
+        )
+        point.layout.join(x, point.x)
+        point.evaluate()
+        return point.product(direction, np.empty_like(direction))
+
     def solve(
         self,
         x: Blocks,
         sense: float,
         weights: np.ndarray,
         shifts: np.ndarray,
-        allowance: Allowance,
+        goal: Goal,
         last_step: float = math.inf,
     ) -> Steps[Ending]:
         monitor, options = self.monitor, self.options
@@ -146,14 +179,17 @@ class Subproblems:
             # The user's are meant for the cost.
             choice = None if options.preconditioner is None else "auto"
             options = dataclasses.replace(options, tol=None, preconditioner=choice)
-        with self._run(x, sense, weights, shifts) as state:
+        with self.at(x, sense, weights, shifts) as state:
             state.inherited = self._inherited(sense, weights)
-            tolerance = _Inexact(state, options.tol, allowance)
+            tolerance = _Inexact(state, options.tol, goal)
             stepper = (
                 TrustRegion(state, tolerance, options, is_random_start=False)
                 if self._watchdog is None
                 else AcrossKinks(state, tolerance, options, self._watchdog)
             )
+            # A bound can undo what was random.
+            is_generic = self._is_generic and self._watchdog is None
+            stepper.saddles = saddles = _LastingSaddles(state, tolerance, stepper.quadratic, is_generic)
             monitor.max_iterations, status, message = (
                 min(options.max_iterations, last_step),
                 Status.CONVERGED,
@@ -170,15 +206,17 @@ class Subproblems:
                 status = Status.INTERRUPTED
             finally:
                 monitor.max_iterations = options.max_iterations
+            self._is_generic |= saddles.is_generic
             if state.preconditioning is not None and (handover := state.preconditioning.hand_over()):
                 self._handovers[sense] = handover, weights
             state.preconditioning = None
             x = state.layout.blocks(state.point.x.copy())
-            return Ending(x, status, message, state.point.residual_norm, state.products, tolerance.allowed)
+            return Ending(x, status, message, state.point.residual_norm, state.products, tolerance.goal)
 
     def _inherited(self, sense: float, weights: np.ndarray) -> Handover | None:
         """Under other weights only the kind of preconditioner is still right, and is set up afresh."""
         if sense not in self._handovers:
             return None
         handover, earlier = self._handovers.pop(sense)
-        return handover if np.all(weights < _OTHER_WEIGHT * earlier) else handover._replace(inverse=None)
+        is_current = np.all((weights <= earlier) | are_alike(weights, earlier))
+        return handover if is_current else handover._replace(inverse=None)
