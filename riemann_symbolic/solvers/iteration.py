@@ -67,7 +67,7 @@ class Iteration:
         verdict = self._judge(has_stalled=False)
         if (move := self._boundary.move(verdict.is_settled)) is not None:
             return move
-        if self._wants_step(verdict):
+        if not verdict.is_settled:
             self._require_step()
             self.state.check_time()
             try:
@@ -89,13 +89,6 @@ class Iteration:
         self._message = verdict.message
         return move
 
-    def _wants_step(self, verdict: Verdict) -> bool:
-        if not verdict.is_settled:
-            return True
-        self._tail_steps += verdict.entries is not None
-        has_steps_left = self._tail_steps <= _TAIL_STEPS and not self.state.monitor.is_out_of_steps
-        return verdict.entries is not None and has_steps_left
-
     def _judge(self, has_stalled: bool) -> Verdict:
         state, tolerance = self.state, self._tolerance
         known_error, self._known_error = self._known_error, math.inf
@@ -106,7 +99,11 @@ class Iteration:
             judge = Judge(state, tolerance, self._stepper.equation, self._minimizes)
             if is_met and tolerance.tol is not None:
                 return judge.on_manifold(SOLVED)
-            verdict = judge.verdict(is_stagnant or self._contraction.failures > 0, known_error)
+            excuses_tails = has_stalled or self._tail_steps >= _TAIL_STEPS or state.monitor.is_out_of_steps
+            verdict = judge.verdict(is_stagnant or self._contraction.failures > 0, known_error, excuses_tails)
+        self._tail_steps += verdict.entries is not None and verdict.entries.are_excused
+        if not verdict.is_settled and self._contraction.is_noise(verdict):
+            verdict = judge.on_manifold(Verdict(True, verdict.error))
         tolerance.aims_at_floor |= verdict.is_premature
         if verdict.is_settled and tolerance.tol is not None:
             raise Halt(

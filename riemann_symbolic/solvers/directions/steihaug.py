@@ -11,7 +11,7 @@ from ...preconditioning.interface import Need
 from ..options import Options
 from ..state import Move, State
 from ..verdict.correction import Depth, Solve
-from ..verdict.rounding import FLOOR
+from ..verdict.rounding import FLOOR, draw
 from .norm import StepNorm
 from .watching import watch_for
 
@@ -29,10 +29,17 @@ _DELAY, MOST_ITERATIONS = 4, 100_000
 _ISOLATED = 1e-4
 
 
-def flat_shift(state: State, field: Vector, norm: float, scratch: Vector) -> float:
-    """The curvature that rounding can give a symmetry."""
-    state.point.product(field, scratch)
-    return FLOOR * math.sqrt(state.space.dot(scratch, scratch)) / (norm or 1.0)
+def flat_shift(state: State, field: Vector, precondition: Preconditioner | None) -> float:
+    """The curvature that rounding can give a symmetry, in the rows where the correction lies."""
+    with state.space.borrow(2) as (direction, image):
+        image[:] = field
+        if precondition is not None:
+            precondition(field, image)
+        image *= draw(state, 0)
+        state.point.product(state.point.project(image, direction), image)
+        return FLOOR * math.sqrt(
+            state.space.dot(image, image) / (state.space.dot(direction, direction) or 1.0)
+        )
 
 
 def corrected(
@@ -163,10 +170,16 @@ class Quadratic:
 
     def correct(self, field: Vector, out: Vector, depth: Depth) -> Solve | None:
         state, preconditioning = self.state, self.preconditioning
-        shift, self.is_indefinite = flat_shift(state, field, depth.norm, out), False
+        shift, self.is_indefinite = 0.0, False
+        # Off a solution a symmetry has some curvature, of either sign.
+        blur = 2 * state.point.residual_norm / state.extent
         while True:
-            preconditioning.before_solve(depth.target, shift)
+            preconditioning.before_solve(depth.target, shift or depth.norm / state.extent)
             try:
+                shift = (
+                    shift
+                    or flat_shift(state, field, preconditioning.apply) + preconditioning.fixes_gauge * blur
+                )
                 descent = corrected(
                     state,
                     field,
@@ -180,8 +193,7 @@ class Quadratic:
                 preconditioning.reject()
                 continue
             if descent.ending == "negative curvature":
-                # Off a solution a symmetry has some. Any more is left to the search for saddles.
-                blur = 2 * state.point.residual_norm / state.extent
+                # Any more than that is left to the search for saddles.
                 self.is_indefinite |= shift >= blur
                 shift = max(_RAISE * (shift - descent.curvature), blur)
             elif descent.residual_norm <= depth.enough:

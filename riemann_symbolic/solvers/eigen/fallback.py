@@ -41,10 +41,10 @@ class Fallback(Stepper):
 
             def watch(residual: float) -> bool:
                 state.tick(residual)
-                return depth.is_reached(residual, is_preconditioned=True)
+                return depth.is_reached(residual, is_nearly_inverse=True)
 
-            shift = flat_shift(state, field, depth.norm, out)
             try:
+                shift = flat_shift(state, field, precondition)
                 descent = corrected(state, field, out, depth, shift, watch, precondition)
                 if descent.ending != "negative curvature" and descent.residual_norm <= depth.enough:
                     return Solve(descent.iterations, "cg", None)

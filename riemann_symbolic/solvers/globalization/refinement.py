@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 
 from ..state import Move, State
+from ..verdict.iterative import NEGLIGIBLE
+from ..verdict.rounding import DRAWS
 from ..verdict.verdict import Verdict
 
 # Near a minimum the cost drowns in rounding before its slope does, so a step is accepted by the approximate
@@ -21,6 +23,11 @@ class Contraction:
     def __init__(self, state: State, minimizes: bool) -> None:
         self.state, self._minimizes = state, minimizes
         self.failures, self._record = 0, (math.inf, math.inf, 0.0)
+
+    def is_noise(self, verdict: Verdict) -> bool:
+        """Samples miss errors that many rows share. Negligible corrections that do not contract are such."""
+        is_iterative = verdict.solve is not None and verdict.correction is not None
+        return is_iterative and verdict.error <= NEGLIGIBLE and self.failures >= DRAWS
 
     def has_ended(self, verdict: Verdict) -> bool:
         assert verdict.correction is not None

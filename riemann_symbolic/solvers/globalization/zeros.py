@@ -35,7 +35,9 @@ class Zeros:
         if tolerance.tol is not None:
             return None
         self._highest = max(self._highest, residual)
-        has_vanished = _UNEXPLAINED * tolerance.sensitivity() < residual < _FALLEN * self._highest
+        has_shrunk = state.length < _VANISHING * state.start_size
+        is_unexplained = has_shrunk or residual > _UNEXPLAINED * tolerance.sensitivity()
+        has_vanished = is_unexplained and residual < _FALLEN * self._highest
         if not has_vanished and verdict.entries is None and verdict.correction is None:
             return None
         with state.clock("stopping test"):

@@ -17,8 +17,8 @@ FLAT = 500 * rounding.EPSILON
 # A soft direction shows once the residual is below its share of the right side. So a solve ends at this share
 # of the run's own target, or below rounding if this much more work suffices, about 15 ms.
 SHALLOW, _AFFORDABLE = 0.1, 2e7
-# A preconditioned iteration counts as so many, since it costs more and shows soft directions sooner.
-_PRECONDITIONED = 20
+# A preconditioner that is nearly the inverse shows soft directions within so many more iterations.
+_FEW = 4
 
 
 class Depth:
@@ -32,13 +32,15 @@ class Depth:
             # Without a projection, rounding may spare the soft directions. This shows all that are not flat.
             self.target *= FLAT * rounding.LIMIT / rounding.FLOOR
         self.target = min(self.target, self.enough)
-        self._left = _AFFORDABLE / plain_work(state)
+        self._left = self._affordable = _AFFORDABLE / plain_work(state)
 
-    def is_reached(self, residual: float, is_preconditioned: bool) -> bool:
+    def is_reached(self, residual: float, is_nearly_inverse: bool) -> bool:
         """After each iteration."""
-        if residual <= self.enough:
-            self._left -= _PRECONDITIONED if is_preconditioned else 1
-        return residual <= self.enough and self._left <= 0
+        if is_nearly_inverse:
+            # Such an iteration costs several plain ones.
+            self._left = min(self._left, self._affordable / _FEW**2, _FEW)
+        self._left -= residual <= self.enough
+        return residual <= self.enough and self._left < 1
 
 
 class Solve(NamedTuple):
@@ -82,7 +84,8 @@ def is_flat(state: State, direction: Vector, size: float) -> bool:
         state.point.product(state.point.project(direction * rounding.draw(state, 0), other), image)
         terms = space.dot(np.abs(direction, out=other), np.abs(image, out=image))
         curvature = state.point.product(direction, image)
-        blur = state.point.residual_norm / state.length * space.dot(direction, direction)
+        offset = state.point.residual_norm + rounding.FLOOR * state.point.ambient_norm
+        blur = offset / state.length * space.dot(direction, direction)
         if abs(curvature) <= FLAT * terms + SIGNIFICANT * blur:
             return True
         for is_corrected in (False, True)[: 1 + (size <= rounding.SINGULAR_LIMIT)]:

@@ -17,7 +17,7 @@ from .tolerance import Tolerance
 from .verdict import NOT_JUDGED, Verdict, settled, undecided
 
 # An iterative solve approaches the correction from below.
-_NEGLIGIBLE = SHALLOW * LIMIT
+NEGLIGIBLE = SHALLOW * LIMIT
 
 
 class Iteratively:
@@ -35,23 +35,24 @@ class Iteratively:
             return NOT_JUDGED
         return Verdict(False, error, correction=step, solve=self._solve)
 
-    def verdict(self, known_error: float) -> Verdict:
+    def verdict(self, known_error: float, excuses_tails: bool) -> Verdict:
         state, tolerance, field = self.state, self._tolerance, self.state.point.field
         if state.point.residual_norm == 0:
             return Verdict(True, 0.0)
         sensitivity = tolerance.sensitivity(fresh=True)
         share = max(tolerance.floor(), tolerance.target()) / sensitivity if sensitivity else FLOOR
         entries = Entries(state, share if tolerance.tol is None else FLOOR, self._noise)
-        if (unresolved := entries.unresolved()) is not None and not unresolved.are_excused:
-            return Verdict(False, entries=unresolved)
-        if all(manifold.has_one_unit for manifold in state.manifolds):
-            unresolved = None
+        if (unresolved := entries.unresolved()) is not None:
+            # Where entries have no common unit, tails cannot be told from entries in small ones.
+            may_be_tails = excuses_tails or all(manifold.has_one_unit for manifold in state.manifolds)
+            if not (unresolved.are_excused and may_be_tails):
+                return Verdict(False, entries=unresolved)
         is_above = entries.above_rounding()
         del entries
 
         if (bound := self._equation.error_bound()) <= LIMIT:
-            return Verdict(True, bound, entries=unresolved)
-        verdict = self._by_solving(True) if known_error > _NEGLIGIBLE else Verdict(True, known_error)
+            return Verdict(True, bound)
+        verdict = self._by_solving(True) if known_error > NEGLIGIBLE else Verdict(True, known_error)
         is_hidden = (
             0 < state.layout.span.masked_norm(field, is_above) < SHALLOW**2 * state.point.residual_norm
         )
@@ -59,7 +60,7 @@ class Iteratively:
             # The rounding errors of stiff rows hide these from that solve.
             soft = self._by_solving(is_above)
             verdict = soft if soft.objection or not soft.is_settled else verdict
-        return verdict._replace(entries=unresolved if verdict.is_settled else None, solve=self._solve)
+        return verdict._replace(solve=self._solve)
 
     def correction(self) -> tuple[Vector, Vector] | None:
         state, floor = self.state, self._tolerance.floor()
@@ -80,15 +81,12 @@ class Iteratively:
         state, floor = self.state, self._tolerance.floor() if mask is True else math.inf
         if (step := self._correction(state.point.field * mask, math.inf, floor)) is None:
             return undecided()
-        if (error := self._error(step)) <= _NEGLIGIBLE:
+        if (error := self._error(step)) <= NEGLIGIBLE:
             # A flat variable's entries may have offsets of their own, so it gets all the digits at hand.
             is_wanted = error > SIGNIFICANT * FLOOR and any(manifold.is_flat for manifold in state.manifolds)
             return Verdict(True, error, correction=step if is_wanted else None)
-        if all(manifold.has_one_unit for manifold in state.manifolds):
-            # Near a singular solution each further digit takes many steps, and dear solves.
-            size = relative_size(state, step, rounding.scales(state))
-            if size <= rounding.SINGULAR_LIMIT and is_flat(state, step, size):
-                return Verdict(True, is_degenerate=True)
+        if self._is_degenerate(step):
+            return Verdict(True, is_degenerate=True)
         if self._noise is None and state.point.residual_norm > floor:
             return Verdict(False, is_premature=True)
 
@@ -103,6 +101,16 @@ class Iteratively:
         pairs = (error, step), (blur, doubt)
         errors = [size for size, vector in pairs if size <= LIMIT or not is_flat(state, vector, size)]
         return settled(max(errors, default=math.nan))._replace(is_degenerate=len(errors) < len(pairs))
+
+    def _is_degenerate(self, step: Vector) -> bool:
+        """Whether it lies in flat directions, and needs no samples of the noise to be explained."""
+        state, size = self.state, relative_size(self.state, step, rounding.scales(self.state))
+        slope = abs(state.space.dot(step, state.point.field)) / math.sqrt(state.space.dot(step, step))
+        # Near a singular solution each further digit takes many steps, and dear solves.
+        is_near = size <= rounding.SINGULAR_LIMIT and all(
+            manifold.has_one_unit for manifold in state.manifolds
+        )
+        return (is_near or slope <= FLOOR * state.point.ambient_norm) and is_flat(state, step, size)
 
     def _scales(self, sample: Vector, doubt: Vector) -> Vector:
         """A flat variable near zero has the size at which it would match the other terms of its equations."""

@@ -46,7 +46,9 @@ class Judge:
     def __init__(self, state: State, tolerance: Tolerance, equation: NewtonEquation, minimizes: bool) -> None:
         self.state, self._tolerance, self._equation, self._minimizes = state, tolerance, equation, minimizes
 
-    def verdict(self, is_thorough: bool, known_error: float = math.inf) -> Verdict:
+    def verdict(
+        self, is_thorough: bool, known_error: float = math.inf, excuses_tails: bool = True
+    ) -> Verdict:
         """A thorough one also looks for cancellation inside the expression, which is dearer.
 
         `known_error` is the size of a correction that has led straight to this point.
@@ -62,11 +64,14 @@ class Judge:
                 is_worth_trying = self._minimizes and allows_modes(layout)
                 return self._checked(self._by_modes(noise)) if is_worth_trying else NOT_JUDGED
         if any(m.is_flat and self._drowns_the_data(k) for k, m in enumerate(state.manifolds)):
-            return Verdict(True, objection=Halt(Status.UNBOUNDED))
+            has_grown = LIMIT * state.length > state.start_size
+            return Verdict(True, objection=Halt(Status.UNBOUNDED)) if has_grown else settled(1.0)
         if prefers_modes(layout):
             return self._checked(self._by_modes(noise))
-        verdict = Iteratively(state, self._tolerance, self._equation, noise).verdict(known_error)
-        is_clear = verdict.is_settled and verdict.objection is None and verdict.entries is None
+        verdict = Iteratively(state, self._tolerance, self._equation, noise).verdict(
+            known_error, excuses_tails
+        )
+        is_clear = verdict.is_settled and verdict.objection is None
         return self._checked(self._by_modes(noise) if not is_clear and allows_modes(layout) else verdict)
 
     def correction(self) -> tuple[Vector, Vector] | None:

@@ -19,11 +19,11 @@ Array = np.ndarray
 _SWEEPS = 16
 
 
-def _equilibrate(matrix: Array) -> tuple[Array, Array]:
+def _equilibrate(moduli: Array) -> tuple[Array, Array]:
     """Multipliers of the rows and the columns that bring the largest entry of each near 1 (Ruiz, 2001)."""
-    diagonal = np.abs(matrix.diagonal())
-    rows = np.where(diagonal > 0, diagonal, 1.0) ** -0.5 if diagonal.all() else np.ones(len(matrix))
-    cols, moduli = rows.copy(), np.abs(matrix)
+    diagonal = moduli.diagonal()
+    rows = diagonal**-0.5 if diagonal.all() else np.ones(len(moduli))
+    cols = rows.copy()
     for _ in range(_SWEEPS):
         scaled = moduli * rows[:, None] * cols
         largest = np.array([scaled.max(axis=1), scaled.max(axis=0)])
@@ -71,11 +71,13 @@ class Modes:
         is_symmetric = state.binding.program.derivation.is_self_adjoint
         matrix = matrix / 2 + matrix.T / 2 if is_symmetric else matrix
         decompose = _eigenvectors if is_symmetric else _singular_vectors
-        self._rows, self._cols = _equilibrate(matrix)
+        # A row whose terms have cancelled is rounding error, and must not be scaled up.
+        terms = np.maximum(np.abs(matrix), np.diag(rounding.curvature_terms(state)[self._places]))
+        self._rows, self._cols = _equilibrate(terms)
         self._matrix = matrix * self._rows[:, None] * self._cols
         left, self.values, self._turn = decompose(self._matrix)
         self.left, self.right = (left * self._rows) @ basis, (self._turn * self._cols) @ basis
-        self._basis, self._least = basis, FLOOR * (np.abs(self.values).max() or 1.0)
+        self._basis, self._least = basis, FLOOR * max(np.abs(self.values).max(), 1.0)
         self.is_null = null = np.abs(self.values) <= self._least
         if null.any():
             # The matrix has lost their curvature to rounding, but a product with one of them may not.

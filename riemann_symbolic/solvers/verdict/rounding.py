@@ -115,6 +115,21 @@ def in_coordinates(state: State, k: int) -> Vector:
     return changes[part]
 
 
+def curvature_terms(state: State) -> Vector:
+    """For each coordinate, the size of what the manifold's own curvature adds to the derivative."""
+    terms, fields = np.zeros(state.layout.size), state.binding.program.derivation.ambient_field
+    for k, (manifold, x) in enumerate(zip(state.manifolds, state.point.blocks, strict=True)):
+        if manifold.has_one_unit and manifold.has_ambient_metric:
+            is_alone = len(fields) == 1
+            norm = (
+                state.point.ambient_norm
+                if is_alone
+                else np.linalg.norm(dense(state.point.values([fields[k]])[0]))
+            )
+            terms[state.parts[k]] = norm / manifold.length_scale(x)
+    return terms
+
+
 def projection_error(state: State, scales: Vector) -> Vector:
     """What the projection adds to these errors: F's own, and what multipliers carry between entries."""
     derivation = state.binding.program.derivation
