@@ -97,7 +97,9 @@ def _size(state: State, k: int) -> float:
     """Of a typical entry. A variable that starts at zero has that of its first step."""
     span = state.manifolds[k].span
     if size := rounding.typical(state.point.x[state.parts[k]], span):
-        return size
+        # An offset is no unit. Items that all start at one place say nothing of their spread.
+        spread = rounding.spread(state, k)
+        return spread if state.manifolds[k].count and spread > rounding.TIGHT * size else size
     if not state.point.evaluate() or not (stiffness := rounding.stiffness(state, k)):
         return 0.0
     return rounding.typical(state.point.field[state.parts[k]], span) / stiffness

@@ -82,21 +82,26 @@ def has_unit(state: State, k: int) -> bool:
     return not manifold.has_positive_entries and (manifold.has_one_unit or not manifold.has_ambient_metric)
 
 
-def scales(state: State, of_spread: bool = False) -> Vector:
-    """For each coordinate, a change that is as large as the point.
+def spread(state: State, k: int) -> float:
+    """A typical entry of a flat variable, less an offset that its rows share, as map coordinates do."""
+    manifold, entries = state.manifolds[k], state.point.x[state.parts[k]]
+    if (count := total_of(manifold.shape[0])) > 1:
+        rows = entries.reshape(-1, math.prod(manifold.shape[1:]) * (1 + manifold.is_complex))
+        entries = (rows - manifold.span.sum(rows.sum(axis=0)) / count).ravel()
+    return typical(entries, manifold.span)
 
-    With `of_spread`, a common offset of a variable's rows or items, as in map coordinates, does not count.
-    """
+
+def scales(state: State, of_spread: bool = False) -> Vector:
+    """For each coordinate, a change that is as large as the point, or as its spread."""
     out = np.abs(state.point.x)
     for k, (manifold, part) in enumerate(zip(state.manifolds, state.parts, strict=True)):
-        own, span = out[part], manifold.span
+        own = out[part]
         if not (manifold.has_ambient_metric or manifold.has_positive_entries):
             own[:] = 1.0
-        elif of_spread and manifold.is_flat and total_of(manifold.shape[0]) > 1:
-            rows = state.point.x[part].reshape(-1, math.prod(manifold.shape[1:]) * (1 + manifold.is_complex))
-            own[:] = typical((rows - span.sum(rows.sum(axis=0)) / total_of(manifold.shape[0])).ravel(), span)
-        elif has_unit(state, k) or not manifold.has_one_unit or manifold.has_positive_entries:
-            np.maximum(own, typical(own, span), out=own)
+        elif of_spread and manifold.is_flat:
+            own[:] = spread(state, k)
+        else:
+            np.maximum(own, typical(own, manifold.span), out=own)
         if manifold.has_positive_entries:
             own *= in_coordinates(state, k) / state.point.x[part]
     return out
