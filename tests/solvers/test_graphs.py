@@ -98,3 +98,12 @@ def test_terms_without_a_block_of_their_own_item():
     result = rs.minimize(magnet, seed=0, preconditioner="direct")
     assert result.success and result.fun == pytest.approx(-len(tails))
     assert {setup.outcome for setup in result.setups} <= {"built", "refreshed"}
+
+
+def test_map_coordinates_cost_few_steps_and_no_digits_that_they_leave():
+    graph, offset = example()["city_walk"](300, seed=3), np.array([5e5, 4.5e6])
+    start, near = example()["chordal_start"](graph), solve(graph)
+    far = rs.minimize(example()["problem"].bind(**graph), start | {"t": start["t"] + offset})
+    assert far.success and far.nit < 15
+    shapes = [(x["t"] - x["t"][0]) @ x["R"][0] for x in (near.x, far.x)]
+    np.testing.assert_allclose(*shapes, atol=1e-6)

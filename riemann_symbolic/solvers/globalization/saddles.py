@@ -21,21 +21,20 @@ from ..verdict.correction import FLAT
 from ..verdict.dominance import is_dominant
 from ..verdict.modes import Modes
 from ..verdict.noise import SIGNIFICANT
-from ..verdict.rounding import EPSILON, scales
+from ..verdict.rounding import FLOOR, scales
 from ..verdict.tolerance import Tolerance
 from ..verdict.verdict import Verdict
 
 # A start is as rough as noise if its first step is this share of the point, and its gradient this share of
 # what noise would give.
 _LONG_STEP, _ROUGH_GRADIENT = 0.1, 0.2
-# The noise added to such a step, and the least multiple of the step that leaves enough of it.
-NOISE, _PERTURBED_FROM = 0.01, 0.01
+# The share of noise in such a step. A step that is cut to this share leaves too little of it.
+NOISE = 0.01
 # The chance, roughly, that the random probe has too little of a direction of negative curvature.
 _RISK = 0.01
 # A step along negative curvature must gain this share of its prediction, and more than the cost's rounding.
-_LEAST_GAIN, _COST_NOISE = 0.1, 10 * EPSILON
-_SHORTEST = 1e-14
-# A cost is zero if the gradient would remove it over this share of the point's length.
+_LEAST_GAIN = 0.1
+# A cost is zero if the gradient would remove it over this share of the point's spread.
 _ZERO = 1e-2
 UNFINISHED = (
     "The gradient meets the tolerance, but the search for negative curvature did not finish, so this may be "
@@ -69,18 +68,18 @@ class Saddles:
             self._is_perturbed = True
 
     def update(self, alpha: float) -> None:
-        self._is_generic |= self._is_perturbed and alpha > _PERTURBED_FROM
+        self._is_generic |= self._is_perturbed and alpha > NOISE
         self._is_perturbed = False
 
     def leave(self, verdict: Verdict, has_moved: bool) -> Move | None:
         """At a critical point: a step along negative curvature, if there is any."""
         state = self.state
-        if state.dimension == 0 or self._is_lowest():
+        if state.dimension == 0:
             return None
         if verdict.modes is not None:
             return self._leave_by_modes(verdict.modes, verdict.cost_noise)
         is_generic = (self._is_generic and has_moved) or (state.starts_at_minimum and not state.steps)
-        if is_generic and not self.quadratic.is_indefinite:
+        if (is_generic and not self.quadratic.is_indefinite) or self._is_lowest():
             return None
         descent = self._negative_curvature()
         return None if descent is None else self._follow(descent, verdict.cost_noise)
@@ -100,11 +99,10 @@ class Saddles:
     def _is_lowest(self) -> bool:
         """Whether a cost that cannot be negative is already zero, as nearly as the gradient is."""
         state, cost = self.state, self.state.binding.program.derivation.cost
-        return (
-            cost is not None
-            and state.point.cost <= _ZERO * state.point.residual_norm * state.length
-            and is_nonnegative(cost)
-        )
+        reach = _ZERO * state.point.residual_norm
+        if cost is None or state.point.cost > reach * state.length or not is_nonnegative(cost):
+            return False
+        return bool(state.point.cost <= reach * state.layout.span.norm(scales(state, of_spread=True)))
 
     def _negative_curvature(self) -> Descent | None:
         """CG on a random right side cannot shrink its component along negative curvature.
@@ -143,9 +141,9 @@ class Saddles:
         """Both ways, since a kink or the edge of the domain may block one."""
         state, step = self.state, self.quadratic.step
         length = min(state.length, state.longest_fraction(step))
-        noise = max(cost_noise, _COST_NOISE * abs(state.point.cost))
+        noise = max(cost_noise, FLOOR * abs(state.point.cost))
         # The origin has no length to compare with, and the way out may be as short as the data is small.
-        shortest = _SHORTEST * state.length if state.is_bounded or not noise else 0.0
+        shortest = FLOOR * state.length if state.is_bounded or not noise else 0.0
         while (predicted := -0.5 * length**2 * descent.curvature) > noise and length > shortest:
             wanted = max(_LEAST_GAIN * predicted, noise)
             for alpha in (length, -length):

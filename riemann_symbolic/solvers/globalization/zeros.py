@@ -13,14 +13,12 @@ import numpy as np
 
 from ..state import Move, State
 from ..verdict.entries import Entries
-from ..verdict.rounding import FLOOR
+from ..verdict.rounding import FLOOR, LIMIT, TIGHT
 from ..verdict.tolerance import Tolerance
 from ..verdict.verdict import Verdict
 
-# Entries below this share of their variable's largest one, now or at the start, may be zeros.
-_VANISHING = 1e-10
-# They are looked for once the residual has fallen by this factor and is still this share of its sensitivity.
-_FALLEN, _UNEXPLAINED = 1e-6, 1e-5
+# Zeros are looked for once the residual has fallen by `LIMIT`, and is still this share of its sensitivity.
+_UNEXPLAINED = 1e-5
 
 
 class Zeros:
@@ -35,9 +33,9 @@ class Zeros:
         if tolerance.tol is not None:
             return None
         self._highest = max(self._highest, residual)
-        has_shrunk = state.length < _VANISHING * state.start_size
+        has_shrunk = state.length < TIGHT * state.start_size
         is_unexplained = has_shrunk or residual > _UNEXPLAINED * tolerance.sensitivity()
-        has_vanished = is_unexplained and residual < _FALLEN * self._highest
+        has_vanished = is_unexplained and residual < LIMIT * self._highest
         if not has_vanished and verdict.entries is None and verdict.correction is None:
             return None
         with state.clock("stopping test"):
@@ -50,7 +48,7 @@ class Zeros:
                     tolerance.is_met() and Entries(state, FLOOR).unresolved() is None
                 ):
                     return None
-        self.may_hide_saddle = not state.is_bounded or length > _VANISHING * state.length
+        self.may_hide_saddle = not state.is_bounded or length > TIGHT * state.length
         return Move("zeros", 1.0, length, 0, "none", None)
 
     def _write_trial(self, tails: np.ndarray | None) -> float:
@@ -66,7 +64,8 @@ class Zeros:
                 continue
             x, span = state.trial.x[part], manifold.span
             largest = max(span.max(np.abs(x)), span.max(np.abs(starts[k])) if k in starts else 0.0)
-            is_vanishing = (np.abs(x) < _VANISHING * largest) | (False if tails is None else tails[part])
+            # Beside the variable's largest entry, now or at the start.
+            is_vanishing = (np.abs(x) < TIGHT * largest) | (False if tails is None else tails[part])
             if removed := float(span.masked_norm(x, is_vanishing)):
                 length = math.hypot(length, removed)
                 x[is_vanishing] = 0
