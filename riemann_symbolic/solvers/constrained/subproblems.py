@@ -75,6 +75,10 @@ class _Inexact(Tolerance):
         needs_step = self.state.steps == 0 and self.goal > 0 and self.state.point.residual_norm > 0
         return not needs_step and super().is_met()
 
+    def is_one_step_away(self) -> bool:
+        """Only the last subproblem needs the judge's deep solve."""
+        return not self.goal and super().is_one_step_away()
+
     def suffices(self) -> bool:
         is_below = self.state.steps > 0 and self.state.point.residual_norm < self.goal
         return is_below or (self.goal > 0 and self.is_met())
