@@ -27,7 +27,10 @@ from ..options import Options
 from ..scaling.start import fit_to_units
 from ..state import Memory, Move, State
 from ..verdict import rounding
+from ..verdict.judge import Judge, prefers_modes
+from ..verdict.noise import SIGNIFICANT
 from ..verdict.tolerance import Tolerance
+from ..verdict.verdict import SOLVED, Verdict
 from .kinks import AcrossKinks
 from .parameters import INEXACT
 from .scaling import are_alike
@@ -63,6 +66,8 @@ class _Inexact(Tolerance):
     def __init__(self, state: State, tol: float | None, goal: Goal) -> None:
         super().__init__(state, tol)
         self._goal, self._known = goal, (-1, 0.0)
+        # Relative to the point, if the last step was Newton's whole one.
+        self.last_correction = math.inf
 
     @property
     def goal(self) -> float:
@@ -75,6 +80,11 @@ class _Inexact(Tolerance):
         needs_step = self.state.steps == 0 and self.goal > 0 and self.state.point.residual_norm > 0
         return not needs_step and super().is_met()
 
+    def update(self, move: Move, previous_residual: float) -> None:
+        super().update(move, previous_residual)
+        is_whole = move.direction == "newton" and move.step_length == 1
+        self.last_correction = move.step_norm / self.state.length if is_whole else math.inf
+
     def is_one_step_away(self) -> bool:
         """Only the last subproblem needs the judge's deep solve."""
         return not self.goal and super().is_one_step_away()
@@ -86,6 +96,25 @@ class _Inexact(Tolerance):
     def inner_target(self) -> float:
         enough = min(_OF_GOAL * self.goal, INEXACT * self.state.point.residual_norm)
         return max(super().inner_target(), enough)
+
+
+class _WithScale(Iteration):
+    """For large problems whose manifolds give every variable a scale.
+
+    Low-rank programmes have singular solutions, along which a deep solve only follows the penalty's rounding
+    errors. So a whole Newton step that was negligible, and met the tolerance, stands for the correction.
+    """
+
+    _tolerance: _Inexact
+
+    def _judge(self, has_stalled: bool) -> Verdict:
+        tolerance = self._tolerance
+        if SIGNIFICANT * tolerance.last_correction > rounding.LIMIT or not tolerance.is_met():
+            return super()._judge(has_stalled)
+        return Judge(self.state, tolerance, self._stepper.equation, True).on_manifold(SOLVED)
+
+    def _last_step(self, verdict: Verdict) -> Move | None:
+        return None
 
 
 class _LastingSaddles(Saddles):
@@ -203,7 +232,10 @@ class Subproblems:
                 state.begin()
                 if not monitor.history:
                     monitor.initial_residual = state.point.residual_norm
-                yield from Iteration(state, tolerance, stepper, options).steps()
+                has_scale = not (self.has_offsets or prefers_modes(state.layout))
+                yield from (_WithScale if has_scale else Iteration)(
+                    state, tolerance, stepper, options
+                ).steps()
             except Halt as halt:
                 status, message = halt.status, halt.message
             except KeyboardInterrupt:
