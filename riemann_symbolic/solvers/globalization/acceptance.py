@@ -43,7 +43,9 @@ class Acceptance:
     def search(self, descent: Descent, ridge: float) -> Accepted:
         """Leaves the accepted point in the run's trial point, or halts. The cost gets ½·ridge·‖x‖² added."""
         state, alpha, is_blocked = self.state, self.longest(descent), False
-        while alpha * descent.length > EPSILON * state.length or (alpha == 1 and descent.length > 0):
+        # At the origin `length` is only a guess, and the shortest step counts.
+        shortest = EPSILON * state.length if state.steps or state.layout.span.any(state.point.x) else 0.0
+        while alpha * descent.length > shortest or (alpha == 1 and descent.length > 0):
             predicted = -alpha * (descent.slope + 0.5 * alpha * descent.curvature)
             is_finite = state.try_step(self.step, alpha)
             is_blocked |= not is_finite

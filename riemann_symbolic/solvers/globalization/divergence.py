@@ -20,7 +20,7 @@ class Divergence:
     @property
     def is_in_flight(self) -> bool:
         """Far out, a slope can sink into rounding, and the way to infinity then looks like a symmetry."""
-        return self._outwards >= _FLIGHT
+        return self._outwards >= _FLIGHT and self._since <= 1
 
     def has_escaped(self, move: Move, previous_residual: float) -> bool:
         """After each step."""

@@ -26,8 +26,14 @@ class Contraction:
 
     def is_noise(self, verdict: Verdict) -> bool:
         """Samples miss errors that many rows share. Negligible corrections that do not contract are such."""
-        is_iterative = verdict.solve is not None and verdict.correction is not None
-        return is_iterative and verdict.error <= NEGLIGIBLE and self.failures >= DRAWS
+        # A weaker preconditioner may be what keeps them from contracting.
+        is_reliable = verdict.solve is not None and verdict.solve.preconditioner in ("direct", "amg", "gamg")
+        return (
+            is_reliable
+            and verdict.correction is not None
+            and verdict.error <= NEGLIGIBLE
+            and self.failures >= DRAWS
+        )
 
     def has_ended(self, verdict: Verdict) -> bool:
         assert verdict.correction is not None

@@ -6,15 +6,17 @@ one that has been perturbed. Any other needs a search for negative curvature at 
 
 from __future__ import annotations
 
+import contextlib
 import math
 
 import numpy as np
 
 from ...compiler.ir.signs import is_nonnegative
 from ...linear.cg import Accuracy, Descent
+from ...linear.krylov import NotDefinite
 from ...results.result import Status
 from .. import tuning
-from ..directions.steihaug import MOST_ITERATIONS, Quadratic
+from ..directions.steihaug import MOST_ITERATIONS, Quadratic, flat_shift
 from ..monitor import Halt
 from ..state import Move, State
 from ..verdict.correction import FLAT
@@ -117,17 +119,31 @@ class Saddles:
                 # The point may be the origin, where a relative change is none.
                 state.point.product(probe, step)
                 size = math.sqrt(state.space.dot(step, step))
-            shift = FLAT * size + 2 * state.point.residual_norm / state.length
+            blur = FLAT * size + 2 * state.point.residual_norm / state.length
             with state.clock("saddle search"):
-                if tuning.paths.diagonal_dominance and is_dominant(state, shift):
+                if tuning.paths.diagonal_dominance and is_dominant(state, blur):
                     return None
-            # A flat direction keeps the residual up until CG has resolved the shift itself.
-            accuracy = Accuracy(_RISK / math.sqrt(state.dimension), flat=SIGNIFICANT * shift)
+            preconditioning, is_sharp = self.quadratic.preconditioning, True
             while True:
+                # A shift that outweighs the soft rows would hide them, and spoil a preconditioner.
+                is_sharp &= not preconditioning.fixes_gauge
+                shift = blur
+                if is_sharp and preconditioning.is_nearly_inverse:
+                    with contextlib.suppress(NotDefinite):
+                        shift = min(blur, flat_shift(state, probe, preconditioning.apply) * FLAT / FLOOR)
+                # A flat direction keeps the residual up until CG has resolved the shift itself.
+                accuracy = Accuracy(_RISK / math.sqrt(state.dimension), flat=SIGNIFICANT * shift)
                 descent = self.quadratic.solve(
                     probe, accuracy, math.inf, MOST_ITERATIONS, shift, "saddle search"
                 )
-                if descent.ending != "cut short" or descent.iterations == MOST_ITERATIONS:
+                if (
+                    descent.ending == "negative curvature"
+                    and shift < blur
+                    and shift - descent.curvature < blur
+                ):
+                    # Off a solution a symmetry has that much.
+                    is_sharp = False
+                elif descent.ending != "cut short" or descent.iterations == MOST_ITERATIONS:
                     break
         if descent.ending == "cut short":
             raise Halt(Status.MAX_ITERATIONS, UNFINISHED)

@@ -19,7 +19,7 @@ from ..state import State, Vector
 from . import noise as noises
 from . import rounding
 from .correction import NewtonEquation, relative_size
-from .iterative import Iteratively
+from .iterative import NEGLIGIBLE, Iteratively
 from .modes import Modes
 from .noise import SIGNIFICANT, Noise
 from .rounding import EPSILON, FLOOR, LIMIT
@@ -98,11 +98,12 @@ class Judge:
         errors, is_flat = modes.errors(scales), modes.is_null
         error, is_inexact = float(errors.max()), modes.errors(modes.sizes()) > FLOOR
         has_offset = is_inexact.any() and any(manifold.is_flat for manifold in self.state.manifolds)
-        if error > LIMIT or (has_offset and modes.distortion(is_inexact) > LIMIT):
+        if error > LIMIT or (has_offset and modes.distortion(is_inexact) > NEGLIGIBLE):
             is_flat = modes.are_flat(is_inexact, errors)
             error = float((errors * ~is_flat).max())
             if has_offset and (is_inexact & ~is_flat).any():
-                error = max(error, modes.distortion(is_inexact & ~is_flat))
+                # Along a valley the derivative changes less than the point does, hence the margin.
+                error = max(error, modes.distortion(is_inexact & ~is_flat) * LIMIT / NEGLIGIBLE)
         return settled(error)._replace(modes=modes, cost_noise=noise.cost, is_degenerate=bool(is_flat.any()))
 
     def _checked(self, verdict: Verdict) -> Verdict:
@@ -128,7 +129,7 @@ class Judge:
         with state.space.borrow(1) as (image,):
             state.point.product(state.point.x - state.trial.x, image)
             is_along_flat_direction = span.norm(image[part]) <= bar
-        return is_along_flat_direction and bar < _CONTRAST * LIMIT * rounding.sensitivity(state, only=k)
+        return is_along_flat_direction and bar < _CONTRAST**2 * FLOOR * rounding.sensitivity(state, only=k)
 
     def on_manifold(self, verdict: Verdict) -> Verdict:
         state = self.state

@@ -35,11 +35,13 @@ class Verdict(NamedTuple):
 
     @property
     def message(self) -> str:
-        if math.isnan(self.error) and self.is_degenerate:
-            return "The field vanishes, and what is left of Newton's correction lies in flat directions."
         if math.isnan(self.error):
-            return MESSAGES[Status.CONVERGED]
-        return f"Newton's correction bounds the relative error by about {max(self.error, EPSILON):.0e}."
+            flat = "The field vanishes, and what is left of Newton's correction lies in flat directions."
+            return flat if self.is_degenerate else MESSAGES[Status.CONVERGED]
+        aside = "Flat directions aside, " * self.is_degenerate
+        return (
+            f"{aside}Newton's correction bounds the relative error by about {max(self.error, EPSILON):.0e}."
+        )
 
 
 NOT_JUDGED, SOLVED = Verdict(False), Verdict(True)
