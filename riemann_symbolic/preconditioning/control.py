@@ -17,12 +17,12 @@ from ..native.spans import total_of
 from ..runtime.linear_operator import is_from_operator
 from . import policy
 from .costs import assembly_work, plain_work
-from .handover import Borrowed, Handover
 from .interface import Cost, Host, Inverse, Kind, Lifetime, Need
 from .kinds import every_kind
 from .kinds.user import adapt
 from .pausing import Pausing
 from .systems.matrix_free import is_mostly_matrix_free
+from .warm_start import Borrowed, WarmStart
 from .work import WorkCount
 
 CHOICES = ("auto", "jacobi", "block-jacobi", "amg", "gamg", "direct")
@@ -45,7 +45,7 @@ class Preconditioning:
         self._kind: Kind | None = None
         self._inverse: Inverse | None = None
         self._wanted: Kind | None = None
-        self._inherited: Handover | None = None
+        self._inherited: WarmStart | None = None
         # Of the present set-up; and if that is an earlier run's, the work of its iterations so far.
         self._setup_work = 0.0
         self._spent_elsewhere: float | None = None
@@ -144,37 +144,37 @@ class Preconditioning:
         """Whether the last solve was cut short to make way for a set-up."""
         return self._wanted is not None
 
-    def hand_over(self) -> Handover | None:
+    def warm_start(self) -> WarmStart | None:
         """At the end of the run."""
         kind = self._kind
         if kind is None or self._inverse is None:
             return self._inherited
         inverse = None if kind.lifetime is Lifetime.POINT else Borrowed.of(self._inverse)
         spent = self._work.since_setup + (self._spent_elsewhere or 0.0)
-        return Handover(self.need, self._identity(kind), inverse, self._setup_work, spent)
+        return WarmStart(self.need, self._identity(kind), inverse, self._setup_work, spent)
 
     def _identity(self, kind: Kind) -> tuple[type, ...]:
         return type(self), type(kind), type(getattr(kind, "form", None))
 
-    def take_over(self, handover: Handover) -> None:
+    def start_from(self, warm_start: WarmStart) -> None:
         """Before the first solve. It is then treated like any set-up from an earlier point."""
-        self._inherited = handover if handover.need == self.need else None
+        self._inherited = warm_start if warm_start.need == self.need else None
 
-    def _install_inherited(self, handover: Handover) -> None:
+    def _install_inherited(self, warm_start: WarmStart) -> None:
         self._inherited = None
-        if (kind := next((k for k in self._kinds if self._identity(k) == handover.kind), None)) is None:
+        if (kind := next((k for k in self._kinds if self._identity(k) == warm_start.kind), None)) is None:
             return
-        left = policy.refresh_interval(kind, 0, is_trusted=True) * handover.setup_work - handover.spent
-        if handover.inverse is None or left <= 0:
+        left = policy.refresh_interval(kind, 0, is_trusted=True) * warm_start.setup_work - warm_start.spent
+        if warm_start.inverse is None or left <= 0:
             self._wanted = None if self._must_choose else kind
             return
-        self._install(kind, handover.inverse.moved(self.site))
+        self._install(kind, warm_start.inverse.moved(self.site))
         self._wanted, self._must_choose = None, False
         self._first_at = self._built_at = -1
-        self._setup_work, self._spent_elsewhere = handover.setup_work, handover.spent
+        self._setup_work, self._spent_elsewhere = warm_start.setup_work, warm_start.spent
         # It may be for quite other data.
         self._refresh_after = min(
-            left, policy.refresh_interval(kind, 0, is_trusted=False) * handover.setup_work
+            left, policy.refresh_interval(kind, 0, is_trusted=False) * warm_start.setup_work
         )
         self.site.record(kind.name, "reused", kind.description, 0.0)
 

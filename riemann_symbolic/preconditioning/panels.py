@@ -58,7 +58,7 @@ class PanelPreconditioning(Preconditioning):
     def scaling(self) -> np.ndarray | None:
         return None if self._inverse is None else self._inverse.scaling
 
-    def spend(self, work: float, residual: float) -> bool:
+    def count(self, work: float, residual: float) -> bool:
         """Counts work towards a goal of 1. True means that the solve should make way for a set-up."""
         self.site.check_time()
         return self._work.add(work, residual) and self._review(has_stalled=False)

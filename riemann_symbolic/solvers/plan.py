@@ -64,7 +64,7 @@ def plan(
         "start": "random" if x0 is None else "an earlier result" if isinstance(x0, Result) else "given",
         "retraction": ", ".join(retractions),
         "preconditioner": _named(options.preconditioner),
-        "verdict": _verdict(instance, options),
+        "verdict": _verdict(instance, constraints, options),
     }
     if constraints is None:
         method, more, finish = _unconstrained(instance, x0, options, monitor, resources, retractions, rng)
@@ -79,9 +79,11 @@ def _named(choice: object) -> str:
     return choice if isinstance(choice, str) else "none" if choice is None else "the user's"
 
 
-def _verdict(instance: Instance, options: Options) -> str:
+def _verdict(instance: Instance, constraints: Constraints | None, options: Options) -> str:
     if options.tol is not None:
         return f"a residual of at most {options.tol:g}"
+    if constraints is not None:
+        return "the Newton correction under the active constraints, and each constraint by its own terms"
     way = "a dense decomposition" if prefers_modes(instance.binding.layout) else "an iterative solve"
     return f"the Newton correction, from {way}"
 

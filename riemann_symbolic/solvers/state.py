@@ -15,7 +15,7 @@ from scipy.linalg import norm
 from ..linear.vectors import Workspace
 from ..manifolds.base import RESTING
 from ..preconditioning.control import Preconditioning
-from ..preconditioning.handover import Handover
+from ..preconditioning.warm_start import WarmStart
 from ..results.result import Setup, Status
 from ..runtime.binding import Binding
 from ..runtime.instance import Instance
@@ -115,7 +115,7 @@ class State:
         self.bounded_below: list[slice] = []
         self.rescaled_at = -1
         # From an earlier run that ended at the start, and for a later one.
-        self.inherited: Handover | None = None
+        self.inherited: WarmStart | None = None
         self.starts_at_minimum = False
         self.preconditioning: Preconditioning | None = None
 
@@ -148,7 +148,7 @@ class State:
         """Makes it the one that passes from run to run."""
         self.preconditioning = preconditioning
         if self.inherited is not None:
-            preconditioning.take_over(self.inherited)
+            preconditioning.start_from(self.inherited)
 
     def close(self) -> None:
         self.monitor.products += self.products

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..preconditioning.handover import Handover
+from ..preconditioning.warm_start import WarmStart
 from ..results.result import Result
 from .options import Options
 from .state import State
@@ -22,17 +22,17 @@ _KEPT = 2
 
 
 @dataclass
-class _WarmStart:
+class _Remembered:
     # Weak, so that a result does not keep its model's data alive.
     program: weakref.ref[object]
     binding: weakref.ref[object]
     shapes: list[tuple[int, int]]
     # Of the point, if it is a minimum.
     checksum: int | None
-    handover: Handover | None
+    warm_start: WarmStart | None
 
 
-_warm_starts: weakref.WeakKeyDictionary[Result, _WarmStart] = weakref.WeakKeyDictionary()
+_remembered: weakref.WeakKeyDictionary[Result, _Remembered] = weakref.WeakKeyDictionary()
 _latest: list[weakref.ref[Result]] = []
 _lock = threading.Lock()
 
@@ -43,13 +43,13 @@ def resume(state: State, start: object, options: Options) -> None:
     if not isinstance(start, Result) or state.layout.span.is_split:
         return
     with _lock:
-        if (known := _warm_starts.get(start)) is None:
+        if (known := _remembered.get(start)) is None:
             return
-        handover = known.handover
+        warm_start = known.warm_start
         _keep(start)
     if known.program() is not state.binding.program or known.shapes != state.layout.shapes:
         return
-    state.inherited = handover
+    state.inherited = warm_start
     if options.minimizes and known.binding() is state.binding:
         state.starts_at_minimum = known.checksum == _checksum(start)
 
@@ -57,26 +57,26 @@ def resume(state: State, start: object, options: Options) -> None:
 def leave_for_later(state: State, result: Result, options: Options) -> None:
     if state.layout.span.is_split:
         return
-    handover = state.inherited if state.preconditioning is None else state.preconditioning.hand_over()
+    warm_start = state.inherited if state.preconditioning is None else state.preconditioning.warm_start()
     state.preconditioning = None
-    known = _WarmStart(
+    known = _Remembered(
         weakref.ref(state.binding.program),
         weakref.ref(state.binding),
         state.layout.shapes,
         _checksum(result) if options.minimizes and result.success else None,
-        handover,
+        warm_start,
     )
     with _lock:
-        _warm_starts[result] = known
+        _remembered[result] = known
         _keep(result)
 
 
 def _keep(result: Result) -> None:
-    if _warm_starts[result].handover is None:
+    if _remembered[result].warm_start is None:
         return
     others = [other for reference in _latest if (other := reference()) is not None and other is not result]
     while len(others) >= _KEPT:
-        _warm_starts[others.pop(0)].handover = None
+        _remembered[others.pop(0)].warm_start = None
     _latest[:] = map(weakref.ref, [*others, result])
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from ...native.blas import limited_blas
-from ...preconditioning.handover import Handover
+from ...preconditioning.warm_start import WarmStart
 from ...results.result import Status
 from ...runtime.constraints import Blocks, Constraints
 from ...runtime.instance import Instance
@@ -145,7 +145,7 @@ class Subproblems:
         self._instance: Instance | None = None
         self._watchdog = Watchdog() if constraints.is_inequality.any() else None
         # By the cost's sense, since a search for feasibility has quite another Hessian.
-        self._handovers: dict[float, tuple[Handover, np.ndarray]] = {}
+        self._warm_starts: dict[float, tuple[WarmStart, np.ndarray]] = {}
 
     @contextlib.contextmanager
     def at(self, x: Blocks, sense: float, weights: np.ndarray, shifts: np.ndarray) -> Iterator[State]:
@@ -243,16 +243,16 @@ class Subproblems:
             finally:
                 monitor.max_iterations = options.max_iterations
             self._is_generic |= saddles.is_generic
-            if state.preconditioning is not None and (handover := state.preconditioning.hand_over()):
-                self._handovers[sense] = handover, weights
+            if state.preconditioning is not None and (warm_start := state.preconditioning.warm_start()):
+                self._warm_starts[sense] = warm_start, weights
             state.preconditioning = None
             x = state.layout.blocks(state.point.x.copy())
             return Ending(x, status, message, state.point.residual_norm, state.products, tolerance.goal)
 
-    def _inherited(self, sense: float, weights: np.ndarray) -> Handover | None:
+    def _inherited(self, sense: float, weights: np.ndarray) -> WarmStart | None:
         """Under other weights only the kind of preconditioner is still right, and is set up afresh."""
-        if sense not in self._handovers:
+        if sense not in self._warm_starts:
             return None
-        handover, earlier = self._handovers.pop(sense)
+        warm_start, earlier = self._warm_starts.pop(sense)
         is_current = np.all((weights <= earlier) | are_alike(weights, earlier))
-        return handover if is_current else handover._replace(inverse=None)
+        return warm_start if is_current else warm_start._replace(inverse=None)

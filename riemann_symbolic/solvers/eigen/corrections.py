@@ -44,7 +44,7 @@ class Corrections:
         else:
             basis.give_back(out)
             out, work = window.residuals, self._iterate(window)
-        preconditioning.spend(work + form.plain_work + form.outer_work, distance)
+        preconditioning.count(work + form.plain_work + form.outer_work, distance)
         return out
 
     def _iterate(self, window: Window) -> float:

@@ -11,7 +11,7 @@ from ..linear.krylov import Vector
 from .interface import Inverse, Need, Site
 
 
-class Handover(NamedTuple):
+class WarmStart(NamedTuple):
     need: Need
     # The classes of its holder, its kind and its form, which find the kind again in another run.
     kind: tuple[type, ...]
