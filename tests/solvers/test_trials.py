@@ -88,3 +88,11 @@ def test_the_judge_of_poses_ignores_the_gauge_but_not_the_manifold():
 def test_alphabets_keep_names_apart_and_reorder_them():
     for alphabet in ALPHABETS.values():
         assert len(set(alphabet)) == 52 and list(alphabet) != sorted(alphabet)
+
+
+@pytest.mark.parametrize("seed", [31, 55])
+def test_a_cost_that_is_all_rounding_error_has_no_minimum(seed):
+    """The start is beside the curve's pole, where the last bit of x outweighs the data."""
+    trial = hard_trial("thermistor", seed, "combined")
+    result = trial.solve(seed)
+    assert verdict(result.success, trial.examine(result.x)) is not Verdict.FALSE_SUCCESS

@@ -119,13 +119,18 @@ class Judge:
         return self.on_manifold(verdict)
 
     def _drowns_the_data(self, k: int) -> bool:
-        """Far enough along a flat direction, any residual is within rounding."""
+        """Far enough along a flat direction, or up an exponential, any residual is within rounding."""
         state, part, span = self.state, self.state.parts[k], self.state.manifolds[k].span
         bar = _CONTRAST * float(span.norm(state.point.field[part]))
         state.trial.x[:] = state.point.x
         state.trial.x[part] = 0
         if not (bar and state.try_point() and 0 < span.norm(state.trial.field[part]) <= bar):
             return False
+        if self._minimizes:
+            # Rounding x changes the cost by more than all that separates it from the origin's.
+            excess = state.point.cost - state.trial.cost
+            if 0 < excess <= FLOOR * bar * span.norm(state.point.x[part]):
+                return True
         with state.space.borrow(1) as (image,):
             state.point.product(state.point.x - state.trial.x, image)
             is_along_flat_direction = span.norm(image[part]) <= bar
