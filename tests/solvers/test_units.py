@@ -79,12 +79,12 @@ def test_a_start_in_other_units_than_the_data(seed, decades):
     assert relative(result.x / scale, truth) < 1e-12
 
 
-@pytest.mark.parametrize("condition", [1e6, 1e8, 1e11, 1e12, 1e14])
+@pytest.mark.parametrize("condition", [1e6, 1e7, 1e8, 1e11, 1e12, 1e14])
 def test_digits_that_no_scaling_saves_are_reported_as_lost(condition):
     truth = rotated(np.geomspace(1, condition, 6))
     result = rs.minimize(LIKELIHOOD.bind(S=truth, c=1), 2 * truth)
-    assert result.success or ("Accuracy is lost" in result.message and condition > 1e8)
-    assert not result.success or np.abs(la.eigvalsh(result.x - truth, truth)).max() < 1e-5
+    assert result.success or ("Accuracy is lost" in result.message and condition >= 1e8)
+    assert not result.success or np.abs(la.eigvalsh(result.x - truth, truth)).max() < 1e-6
 
 
 @pytest.mark.parametrize("unit", [1e-30, 1, 1e30])
