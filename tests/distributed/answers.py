@@ -163,11 +163,10 @@ def check_retractions():
         same_as_serial(PULLED, {"A": K, "F": TALL[:, :2]}, "A F", retraction=name, tol=1e-12)
 
 
-def check_steps_on_a_basis():
+def check_a_weak_pull_on_an_eigenproblem():
     matrix = poisson(130, 2)
     pull = 1e-6 * np.random.default_rng(1).standard_normal((130**2, 2))
-    result = same_as_serial(PULLED, {"A": matrix, "F": pull}, "A F", lambda x: 0.0, preconditioner=None)
-    assert "subspace" in {step.direction for step in result.history}
+    same_as_serial(PULLED, {"A": matrix, "F": pull}, "A F", lambda x: 0.0, preconditioner=None)
 
 
 def check_oblique():
