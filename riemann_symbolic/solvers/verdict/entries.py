@@ -13,8 +13,9 @@ import numpy as np
 
 from ..state import State, Vector
 from . import rounding
+from .correction import SHALLOW
 from .noise import SIGNIFICANT, Noise
-from .rounding import DRAWS, FLOOR, TIGHT
+from .rounding import DRAWS, FLOOR, LIMIT, TIGHT
 
 # An entry's backward error may be this many times that which is asked of all together.
 _UNEVEN = 1e3
@@ -39,7 +40,10 @@ class Entries:
 
     def __init__(self, state: State, share: float, noise: Noise | None = None) -> None:
         """`share` is the relative residual that is asked of the whole."""
-        self.state, self._span, self._bound = state, state.layout.span, max(TIGHT, _UNEVEN * share)
+        self.state, self._span = state, state.layout.span
+        # With one unit, no change of units can have made an entry small, and a wrong one is far above this.
+        least = SHALLOW * LIMIT if all(manifold.has_one_unit for manifold in state.manifolds) else TIGHT
+        self._bound = max(least, _UNEVEN * share)
         self._values = np.abs(state.point.field)
         for manifold, block in zip(state.manifolds, state.layout.blocks(self._values), strict=True):
             if manifold.is_two_sided and manifold.is_complex:
